@@ -1,0 +1,25 @@
+"""Set-up shared by the tests and the docstring examples."""
+
+import os
+
+# The suite's time goes into compiling small programs, which is several times quicker without LLVM's optimiser.
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsensi as js
+
+
+@pytest.fixture(autouse=True)
+def _names_for_examples(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, js=js)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield

@@ -1,0 +1,1 @@
+"""Input distributions, sampling designs, and running a model on one."""

@@ -1,0 +1,1 @@
+"""What is measured: the indices, the measures Q and the metrics."""

@@ -1,0 +1,1 @@
+"""Results, and their tables, frames and plots."""

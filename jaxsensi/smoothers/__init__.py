@@ -1,0 +1,1 @@
+"""How Given-Data estimates the conditional law of the output."""
