@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsensi.designs.distributions import check_finite, evaluate, quantile_function
+from jaxsensi.designs import storage
+from jaxsensi.designs.distributions import check_finite, evaluate, kind_of, quantile_function
 from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.sequences import MAX_POINTS, check_range, typed_key, unit_points
 from jaxsensi.groups import input_names, resolve_groups
@@ -62,6 +63,26 @@ class Design(PyTree):
         if not self.layout.as_dict:
             return xp.where(from_b, b, a).reshape(*shape, len(self.names))
         return {name: xp.where(from_b[:, j], b[..., j], a[..., j]).reshape(shape) for j, name in enumerate(self.names)}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the design at exactly `path`, as an `.npz` archive. A file already there is replaced atomically.
+
+        Example:
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     js.sample([js.Uniform(0, 1)], n=16, key=jax.random.key(0)).save(f"{folder}/design.npz")
+            ...     js.Design.load(f"{folder}/design.npz")
+            Design(n=16, runs=3, names=('x1',), sampler='sobol')
+        """
+        storage.write(path, self.a, self.b, self.layout)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Design":
+        """Read a design that `save` wrote; see the example there. A damaged, foreign or newer file is a ValueError.
+
+        Its `a`, `b` and `x` are NumPy arrays of the dtype that was saved, whether x64 is on or off.
+        """
+        return cls(*storage.read(path))
 
     def __repr__(self) -> str:
         rows = self.n if np.ndim(self.a) >= 2 else None  # JAX may put placeholders in the leaves.
@@ -186,15 +207,22 @@ def _draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: jax.Array
         )
     u_a, u_b = u[:d], u[d:]
     # JAX sorts a dict that passes through a transform, and that must not change the draw.
-    order = sorted(names) if layout.as_dict else names
-    columns = []
-    for name, function in zip(names, quantiles.functions, strict=True):
-        j = order.index(name)
-        p: Any = jnp.concatenate([u_a[j], u_b[j]])
-        x = evaluate(function, np.array(p, np.float64) if name in quantiles.host_only else p, name)
+    dimension = np.argsort(sorted(range(d), key=names.__getitem__)) if layout.as_dict else np.arange(d)
+    # The package's own laws of one kind share one vmapped call, or the time to compile would grow with d.
+    kinds: dict[Any, list[int]] = {}
+    for j, function in enumerate(quantiles.functions):
+        kinds.setdefault(kind_of(function) or j, []).append(j)
+    parts = []
+    for members in kinds.values():
+        p = jnp.concatenate([u_a[dimension[members]], u_b[dimension[members]]], axis=1)  # (members, 2 * count)
+        functions, name = [quantiles.functions[j] for j in members], names[members[0]]
+        if len(members) > 1:
+            parts.append(jax.vmap(Function.__call__)(jax.tree.map(lambda *v: jnp.array(v, float), *functions), p))
+            continue
+        x = evaluate(functions[0], np.array(p[0], np.float64) if name in quantiles.host_only else p[0], name)
         with np.errstate(over="ignore"):  # The caller reports the infinity, with the input's name.
-            columns.append(jnp.asarray(x, float))
-    both = jnp.stack(columns, axis=1)
+            parts.append(jnp.asarray(x, float)[None])
+    both = jnp.concatenate(parts)[np.argsort(np.concatenate(list(kinds.values())))].T
     return Design(both[:count], both[count:], layout)
 
 

@@ -70,7 +70,7 @@ class Distribution(PyTree):
     def _check_resolved(self, label: str) -> None:
         if not is_traced(self):
             with np.errstate(all="ignore"):
-                _check_probe(jax.tree.map(float, self)._quantile(_PROBE, np), label)
+                _check_probe(jax.tree.map(np.float64, self)._quantile(_PROBE, np), label)
 
     def _valid(self) -> Any:
         raise NotImplementedError
@@ -264,6 +264,12 @@ def quantile_function(law: Any, name: str) -> tuple[Function, bool]:
         if probe is not None:
             _check_probe(probe, label)
     return function, True
+
+
+def kind_of(function: Function) -> Any:
+    """A key shared by the quantile functions of one of this module's classes. It is None for any other function."""
+    is_own = isinstance(function.wrapped, _Method) and isinstance(function.wrapped.owner, Distribution)
+    return (function.structure, function.constants) if is_own else None
 
 
 def evaluate(function: Callable[[Any], Any], u: Any, name: str) -> Any:
