@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     TOO_FEW_ROWS = 3
     LOWER_BOUND = 4
     UPPER_BOUND = 5
+    BIASED = 6
 
     @property
     def message(self) -> str:
@@ -49,6 +50,7 @@ _MESSAGES = {
         f"The value is an upper bound, and the interval leaves out its bias: {_UNLEARNT}. "
         "Add rows, try another smoother, or use a sampling design."
     ),
+    Status.BIASED: "The value combines lower and upper bounds, so it has a bias of unknown sign.",
 }
 
 

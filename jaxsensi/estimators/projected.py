@@ -1,0 +1,155 @@
+"""The estimator of a sampling design: project the influence function off the statistics whose mean is known to be 0."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.entry import arrays, faults
+from jaxsensi.estimators import common
+from jaxsensi.estimators.contrasts import Family, Margins, Scheme
+from jaxsensi.indices.space import Index, Nodes
+from jaxsensi.kernels import sums
+from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.kernels.screening import failed
+from jaxsensi.report.estimate import Indices
+from jaxsensi.term import Term, rounding
+
+LEAST_ROWS = 16
+
+
+class Summary(NamedTuple):
+    """All that the estimator needs of k statistics: `ratios` numerators, their denominator, then the controls."""
+
+    n: Array  # () float
+    means: Array  # (k,)
+    scatter: Array  # (k, k) the sum over rows of products of their influence functions
+    blocks: Array | None  # (k, blocks) the sums of those over consecutive blocks, for a quasi-random design
+    parts: dict[str, Array]  # (ratios + 1, m) what an estimated Q adds outside the rows
+
+
+def block_count(n: int, quasi: bool) -> int | None:
+    """How many blocks give the standard error of a quasi-random design.
+
+    Comparing blocks misses an error that they all share. That is likelier in a short sequence, which finer blocks
+    make up for.
+    """
+    return min(max(2**16 >> (n.bit_length() - 1), 8), 64, 1 << (n.bit_length() - 2)) if quasi else None
+
+
+def project(summary: Summary, ratios: int) -> tuple[Array, Array]:
+    """The values `(ratios,)`, and the weights `(ratios, k)` that the statistics have in their influence functions."""
+    n, means, scatter, blocks, _ = summary
+    split, variances, tiny = ratios + 1, jnp.diag(scatter), jnp.finfo(means.dtype).tiny ** 0.5
+    # A control can be identically 0, or repeat another. The ridge leaves it out without dividing by 0.
+    ridge = 1e-5 * variances + jnp.maximum(1e-13 * variances.sum(), tiny)
+    if blocks is not None:
+        # Quasi-random points integrate some statistics far better than others. Lean less on the others.
+        errors = (blocks**2).sum(-1)
+        gain = (errors / (variances + ridge))[:ratios].mean()
+        ridge += 0.1 * errors / (gain + 1e-6)
+    controls = (scatter + jnp.diag(ridge))[split:, split:]
+    slopes = jax.scipy.linalg.solve(controls, scatter[split:, :split], assume_a="pos")
+    residual = jnp.concatenate([jnp.eye(split, dtype=means.dtype), -slopes.T], axis=1)
+    adjusted = einsum("ik,k->i", residual, means)
+    # With a handful of rows or a rare event, the fit can be wild. The plain ratio is then the safer one.
+    sound = jnp.abs(adjusted[-1] - means[ratios]) < 0.75 * means[ratios]
+    residual = jnp.where(sound, residual, jnp.eye(split, len(means), dtype=means.dtype))
+    adjusted = jnp.where(sound, adjusted, means[:split])
+    values = adjusted[:-1] / safe(adjusted[-1])
+    # Fitting the slopes costs variance, and makes the residuals look smaller than they are.
+    inflation = n / safe(n - len(controls) - 1)
+    return values, (residual[:-1] - values[:, None] * residual[-1]) * inflation / safe(adjusted[-1])
+
+
+def terms(summary: Summary, ratios: int, rows: Array | None = None) -> Term:
+    """The `Term` `(ratios,)` of the indices. Without the statistics' `rows`, it has stand-ins of the same variance."""
+    values, weights = project(summary, ratios)
+    if rows is None and summary.blocks is None:
+        combined = norm(jnp.maximum(einsum("ik,kl,il->i", weights, summary.scatter, weights), 0))[:, None]
+    else:
+        combined = einsum("ik,kn->in", weights, summary.blocks if rows is None else rows)
+    parts = {name: einsum("ik,km->im", weights[:, : ratios + 1], part) for name, part in summary.parts.items()}
+    term = Term(values, combined, n=summary.n, **parts)
+    return term.replace(floor=rounding(values), blocks=None if summary.blocks is None else summary.blocks.shape[1])
+
+
+def node_effects(family: Family, member: Any, weights: Array, between: Array, spread: Array, runs: int) -> Array:
+    """Each node's centred effect `(ratios + 1, m)` on the numerators and the denominator. Controls are 0 at any Q."""
+    same = jnp.broadcast_to(spread, (runs, len(spread)))
+    effects = jnp.stack([*family.contrasts(Margins(between, same, same, spread, spread), member).numerators, spread])
+    return effects - (weights * effects).sum(-1, keepdims=True)
+
+
+def node_parts(nodes: Nodes, effects: Array) -> dict[str, Array]:
+    return {} if nodes.attribution is None else jax.vmap(nodes.attribution)(effects)
+
+
+def run(
+    y: Any,
+    scheme: Scheme,
+    names: tuple[str, ...],
+    quasi: bool,
+    index: Index,
+    per_output: bool,
+    nan_policy: str,
+    *,
+    influence: bool = False,
+    given: Any = None,
+) -> Any:
+    """Analyse the outputs `(runs, n, ...)`, ordered as in `Scheme`. `given` is the object that they came in."""
+    arrays.check_options(index, per_output, nan_policy)
+    arrays.check_rows(y.shape[1], LEAST_ROWS, "The design")
+    options = {"per_output": bool(per_output), "omit": nan_policy == "omit", "influence": influence}
+    blocks = block_count(y.shape[1], quasi)
+    results = arrays.call(_kernel, *arrays.prepare(index, y, per_output), scheme=scheme, blocks=blocks, **options)
+    indices = assemble(results, scheme, names, arrays.output_labels(given, y.shape[2:], per_output))
+
+    def search() -> dict[str, Any]:
+        return {f"the design, at {scheme.runs} runs a row,": failed(np.asarray(y), index.needs_moments).any(0)}
+
+    faults.report([each for each in indices if each is not None], nan_policy, search)
+    return indices
+
+
+def assemble(results: dict[str, Any], scheme: Scheme, names: tuple[str, ...], outputs: dict[str, Any]) -> Indices:
+    couples = tuple(f"{names[i]}:{names[j]}" for i, j in scheme.couples)
+    labels = {"first": names, "total": names, "second": couples}
+    return Indices(**{kind: each.replace(names=labels[kind], **outputs) for kind, each in results.items()})
+
+
+@partial(jax.jit, static_argnames=("scheme", "blocks", "per_output", "omit", "influence"))
+def _kernel(
+    index: Index, y: Array, *, scheme: Scheme, blocks: int | None, per_output: bool, omit: bool, influence: bool
+) -> Any:
+    keep = common.kept_rows(index, y, omit)
+    n = sums.count(y.shape[1], keep)
+
+    def estimate(y: Array) -> dict[str, Any]:
+        space, failed = common.embed(index, y, keep)
+        between, spread = space.between(scheme.pairs), space.spread
+        margins = Margins(between.rows, spread.rows, space.moment(1).rows, spread.rows[2:].mean(0), spread.value)
+
+        def member(family: Family, j: Any) -> dict[str, Any]:
+            ratios, statistics = len(family.kinds), family.statistics(margins, j)
+            means = sums.mean(statistics, keep)
+            effects = node_effects(family, j, space.nodes.weights, between.nodes, spread.nodes, scheme.runs)
+            parts = node_parts(space.nodes, effects)
+            rows = statistics - means[:, None]
+            rows = sums.masked(rows.at[: ratios + 1].add(parts.pop("rows")) if "rows" in parts else rows, keep)
+            by_block = None if blocks is None else sums.block_sums(rows, blocks)
+            summary = Summary(n.astype(means.dtype), means, einsum("kn,ln->kl", rows, rows), by_block, parts)
+            term = terms(summary, ratios, rows if influence else None).replace(n=n)
+            term = common.judge(term, space.varies, failed, LEAST_ROWS)
+            return {kind: term[k] if influence else term[k].estimate() for k, kind in enumerate(family.kinds)}
+
+        results: dict[str, Any] = {}
+        for family in scheme.families:
+            results |= jax.lax.map(partial(member, family), family.members)
+        return results
+
+    return common.one_count(common.each_output(estimate, y, per_output, 1))

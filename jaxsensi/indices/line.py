@@ -1,0 +1,198 @@
+"""The space of all indicators 1{y ≤ z} of a scalar. There D = ½ |u(y) − u(y')|, with the score u(y) = Q(Z < y)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.indices.space import Average, Features, Nodes, Space, Statistic, representative
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.derivatives import no_derivative, safe
+from jaxsensi.kernels.geometry import Absolute
+from jaxsensi.kernels.sorting import take
+
+QUADRATURE = 64  # indicators that stand for a continuous Q where a smoother regresses them one by one
+
+
+class _Quadrature(NamedTuple):
+    """A midpoint rule on the scores, for a Q without a short list of nodes."""
+
+    left: Array  # the left end of each cell. It is a score that some row has, so atoms are exact.
+    nodes: Nodes
+
+    @classmethod
+    def of(cls, ascending: Array, count: Array) -> "_Quadrature":
+        u, last = jax.lax.stop_gradient(ascending), count - 1
+        rank = jnp.arange(len(u), dtype=jnp.int32)
+        # Cells are even in rank plus score, so that none holds much of either Y's mass or Q's.
+        progress = rank.astype(u.dtype) / safe(last.astype(u.dtype)) + (u - u[0]) / safe(u[last] - u[0])
+        cuts = locate(jnp.where(rank <= last, progress, 3), jnp.linspace(0, 2, QUADRATURE, dtype=u.dtype))
+        left = u[jnp.minimum(cuts, last).at[-1].set(last)]
+        width = jnp.diff(left, append=jnp.ones(1, u.dtype))
+        return cls(left, Nodes(left + width / 2, width))
+
+    def sketch(self, size: int, scores: Array) -> Array:
+        chosen, weights = representative(self.nodes.weights, size)
+        return jnp.where(scores <= self.nodes.z[chosen, None], jnp.sqrt(weights)[:, None], 0)
+
+
+class _Line(Space):
+    geometry = Absolute()
+    scores: Array  # (runs, n)
+
+    def __init__(self, y: Array, keep: Array | None) -> None:
+        self.keep = keep
+        self.pooled_keep = None if keep is None else jnp.tile(keep, len(y[:2]))
+        self.pooled_count = jnp.maximum(sums.count(y[:2].size, self.pooled_keep), 1)
+
+    def _indicators(self, y: Array, nodes: Nodes, spread: Average | None = None) -> Features:
+        return Features(lambda z: (y <= z).astype(self.scores.dtype), nodes, self.keep, y.size, spread)
+
+
+class Continuous(_Line):
+    """A known, continuous Q, given the scores `(runs, n)`."""
+
+    def __init__(self, scores: Array, keep: Array | None) -> None:
+        super().__init__(scores, keep)
+        self.scores, self.nodes = scores, Nodes(None, jnp.zeros(0, scores.dtype))
+        pooled = scores[:2].ravel()
+        order = sorting.sort_kept(sorting.order_words(jax.lax.stop_gradient(pooled)), self.pooled_keep).order
+        self.spread = self._spread(take(pooled, order), order)
+        self.quadrature = _Quadrature.of(take(pooled, order), self.pooled_count)
+
+    def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        return without_nodes(statistic(self.geometry, self.scores), self.keep)
+
+    def moment(self, power: int) -> Average:
+        return Average(self.pooled_mean(1 - self.scores), 1 - self.scores, self.nodes.weights)
+
+    def _spread(self, u: Array, order: Array) -> Average:
+        count = self.pooled_count
+        position = jnp.arange(len(u), dtype=jnp.int32)
+        middle = jax.lax.stop_gradient(u[count // 2])
+        rank = sorting.unsort(position, order).reshape(self.scores[:2].shape)
+        if len(self.scores) > 2:
+            rank = jnp.concatenate([rank, locate(jnp.where(position < count, u, 2), self.scores[2:])])
+        below = sums.pad(sums.cumsum(jnp.where(position < count, u - middle, 0)), 1, 0)
+        total = (2 * rank - count).astype(u.dtype) * (self.scores - middle) - 2 * take(below, rank) + below[-1]
+        rows = total / (2 * count.astype(u.dtype))
+        return Average(self.pooled_mean(rows), rows, self.nodes.weights)
+
+    def sketch(self, size: int, order: Array) -> Array:
+        return self.quadrature.sketch(size, take(self.scores[0], order))
+
+    def features(self) -> Features:
+        message = "With a Known q, a smoother that regresses has no derivative. Give the index `smoothing`."
+        nodes = self.quadrature.nodes
+        spoilt = jnp.where(jnp.isnan(self.scores).any(), jnp.nan, nodes.weights)
+        return self._indicators(no_derivative(self.scores, message), nodes._replace(weights=spoilt))
+
+
+class _Steps(_Line):
+    """A discrete Q. Its nodes are sorted, and a row's bin is the number of nodes below its output."""
+
+    bins: Array  # (runs, n)
+
+    def _cumulate(self, values: Array, bins: Array) -> Array:
+        """At each node z, the sum of `values` over the entries with y ≤ z."""
+        slots = jnp.zeros(len(self.nodes.weights) + 1, values.dtype).at[bins]
+        return sums.cumsum(slots.add(values, mode="promise_in_bounds", wrap_negative_indices=False)[:-1])
+
+    def _cdf(self) -> tuple[Array, Array]:
+        """P(Y ≤ z) and P(Y > z) at each node, both from exact counts."""
+        bins, count, dtype = self.bins[:2], self.pooled_count, self.scores.dtype
+        below = self._cumulate(sums.masked(jnp.ones(bins.shape, jnp.int32), self.keep), bins)
+        return below.astype(dtype) / count.astype(dtype), (count - below).astype(dtype) / count.astype(dtype)
+
+    def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        # The statistic is linear in Q, and a node's weight is in the score of every output above it. So the share of
+        # node z is the sum of the derivatives in those scores, and as all of them add up to 0, minus that of the rest.
+        def total(scores: Array) -> Array:
+            return sums.masked((rough or statistic)(self.geometry, scores), self.keep).sum()
+
+        rows = statistic(self.geometry, self.scores)
+        count = safe(sums.count(rows.shape[-1], self.keep).astype(rows.dtype))
+        slopes = jax.grad(total)(jax.lax.stop_gradient(self.scores))
+        return Average(sums.mean(rows, self.keep), rows, -self._cumulate(slopes, self.bins) / count)
+
+    def between(self, pairs: np.ndarray) -> Average:
+        def one(pair: Array) -> Average:
+            u, bins = self.scores[pair], self.bins[pair]
+            rows = self.geometry.distance(u[0], u[1])
+            rising = sums.masked(jnp.sign(bins[1] - bins[0]).astype(rows.dtype), self.keep)
+            straddling = self._cumulate(jnp.stack([rising, -rising]), bins)
+            return Average(sums.mean(rows, self.keep), rows, straddling / self.pooled_count.astype(rows.dtype))
+
+        if len(pairs) == 1:
+            return jax.tree.map(lambda part: part[None], one(pairs[0]))
+        return jax.lax.map(one, jnp.asarray(pairs))
+
+    def moment(self, power: int) -> Average:
+        return Average(self.pooled_mean(1 - self.scores), 1 - self.scores, self._cdf()[0])
+
+    def _spread(self) -> Average:
+        (below, above), q = self._cdf(), self.nodes.weights
+        by_bin = ((q * above).sum() + sums.pad(sums.cumsum(q * (below - above)), 1, 0)) / 2
+        return Average((q * below * above).sum(), take(by_bin, self.bins), below * above)
+
+
+class Thresholds(_Steps):
+    """A Q on given nodes `(m,)`, for outputs `(runs, n)`."""
+
+    def __init__(self, y: Array, nodes: Nodes, keep: Array | None) -> None:
+        super().__init__(y, keep)
+        order = sorting.sort(sorting.order_words(nodes.z)).order
+        self.bins = locate(nodes.z[order], y)
+        self.scores = take(sums.pad(sums.cumsum(nodes.weights[order]), 1, 0), self.bins)
+        given = nodes.attribution
+        attribution = None if given is None else lambda effect: given(sorting.unsort(effect, order))
+        self.nodes = Nodes(nodes.z[order], nodes.weights[order], attribution)
+        self.spread = self._spread()
+        self.listed = self._indicators(y, nodes, self.spread._replace(nodes=sorting.unsort(self.spread.nodes, order)))
+
+    def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        return super().average(statistic)  # few nodes would not average a rough statistic's noise away
+
+    def features(self) -> Features:
+        return self.listed
+
+
+class Ranks(_Steps):
+    """Q is the law of Y: every output in the first two runs of `y` `(runs, n)` is a node."""
+
+    def __init__(self, y: Array, keep: Array | None, dtype: jnp.dtype) -> None:
+        super().__init__(y, keep)
+        pooled, count = y[:2].ravel(), self.pooled_count
+        order, fresh = sorting.sort_kept(sorting.order_words(pooled), self.pooled_keep)
+        used = jnp.arange(len(pooled), dtype=jnp.int32) < count
+        starts = sorting.run_starts(fresh)
+        self.bins = sorting.unsort(starts, order).reshape(y[:2].shape)
+        if len(y) > 2:
+            others = locate(jnp.where(used, take(pooled, order), pooled.max()), y[2:])
+            self.bins = jnp.concatenate([self.bins, jnp.minimum(others, count)])
+        self.scores = self.bins.astype(dtype) / count.astype(dtype)
+        weights = used.astype(dtype) / count.astype(dtype)
+        self.nodes = Nodes(None, weights, lambda effect: {"rows": take(effect, self.bins[:2]).mean(0)})
+        self.spread = self._spread()
+        self.quadrature = _Quadrature.of(starts.astype(dtype) / count.astype(dtype), count)
+
+    def sketch(self, size: int, order: Array) -> Array:
+        return self.quadrature.sketch(size, take(self.scores[0], order))
+
+    def features(self) -> Features:
+        left, nodes = self.quadrature
+        cell = jnp.searchsorted(left, self.scores[:2], side="right") - 1
+        own = nodes._replace(attribution=lambda effect: {"rows": take(effect, cell).mean(0)})
+        return self._indicators(self.scores, own)
+
+
+def locate(ascending: Array, values: Array) -> Array:
+    """How many entries of `ascending` `(m,)` lie below each of `values`."""
+    return jnp.searchsorted(ascending, values).astype(jnp.int32)
+
+
+def without_nodes(rows: Array, keep: Array | None) -> Average:
+    """The average of `rows` `(..., n)` where Q is known, so that no node has an effect."""
+    return Average(sums.mean(rows, keep), rows, jnp.zeros((*rows.shape[:-1], 0), rows.dtype))

@@ -1,0 +1,72 @@
+"""Sigmoids in place of steps, so that an index has a derivative."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.indices.space import Nodes
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.pytree import is_traced
+
+STRATA = 128
+REMEDY = (
+    "Give the index `smoothing`, such as smoothing=0.05, or wrap what is not to be differentiated in stop_gradient."
+)
+
+
+def check_smoothing(smoothing: Any) -> Any:
+    if smoothing is None or is_traced(smoothing):
+        return smoothing
+    if isinstance(smoothing, bool | str) or np.ndim(smoothing) or not 0 < smoothing < np.inf:
+        raise ValueError(f"smoothing must be a positive number such as 0.05, or None; got {smoothing!r}.")
+    return float(smoothing)
+
+
+def soft_step(gap: Array, width: Array) -> Array:
+    """A smooth 1{gap ≥ 0}."""
+    return 0.5 + 0.5 * jnp.tanh(gap * (0.5 / width))
+
+
+def width(smoothing: Any, scale: Array) -> Array:
+    """The sigmoid's width, or NaN for a traced `smoothing` that is not positive."""
+    smoothing = jnp.asarray(smoothing, scale.dtype)
+    return jnp.where(smoothing > 0, smoothing * safe(scale), jnp.nan)
+
+
+def strata(y: Array, keep: Array | None, cap: int | None = None) -> Nodes:
+    """The law of `y` `(runs, n)` as the means of equal strata of its sorted values.
+
+    The derivative of a single quantile stays noisy at any n, and that of a stratum's mean does not.
+    """
+    pooled = y[:2].ravel()
+    kept = None if keep is None else jnp.tile(keep, len(y[:2]))
+    m, count = min(STRATA, cap or STRATA, len(pooled)), safe(sums.count(len(pooled), kept).astype(y.dtype))
+    order = sorting.sort_kept(sorting.order_words(jax.lax.stop_gradient(pooled)), kept).order
+    stratum = ((jnp.arange(len(pooled), dtype=y.dtype) + 0.5) * (m / count)).astype(jnp.int32)
+    ascending = sorting.take(pooled, order)
+    middle = jax.lax.stop_gradient(ascending[count.astype(jnp.int32) // 2])
+    size = jax.ops.segment_sum(jnp.ones_like(stratum), stratum, m).astype(y.dtype)  # dropped rows fall past the last
+    means = middle + jax.ops.segment_sum(ascending - middle, stratum, m) / safe(size)
+    of_row = sorting.unsort(jnp.minimum(stratum, m - 1), order).reshape(y[:2].shape)
+    return Nodes(means, size / count, lambda effect: {"rows": sorting.take(effect, of_row).mean(0)})
+
+
+def robust_scale(law: Nodes) -> Array:
+    """A scale from the central 80% of `strata`, equal to the standard deviation for a normal law.
+
+    Where that part is one atom, the standard deviation itself.
+    """
+
+    def deviation(weights: Array) -> Array:
+        offset = law.z - jax.lax.stop_gradient(law.z[jnp.argmax(weights)])
+        offset -= (weights * offset).sum() / safe(weights.sum())
+        reach = safe(jax.lax.stop_gradient(jnp.where(weights > 0, jnp.abs(offset), 0).max()))
+        return reach * norm((weights * jnp.where(weights > 0, offset / reach, 0) ** 2).sum() / safe(weights.sum()))
+
+    level = jnp.cumsum(law.weights) - law.weights / 2
+    central = deviation(jnp.where((level > 0.1) & (level < 0.9), law.weights, 0)) / 0.6616
+    return jnp.where(central > 0, central, deviation(law.weights))

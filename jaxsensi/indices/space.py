@@ -1,0 +1,206 @@
+"""What an index offers the estimators.
+
+An `Index` embeds a sample of outputs `(runs, n, ...)` in a `Space`, which has a distance
+D(y, y') = ½ ∫ (T_z(y) − T_z(y'))² dQ(z). The first two runs, or the only one, stand for the law of Y.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.geometry import Geometry, Squared
+from jaxsensi.pytree import PyTree
+from jaxsensi.term import Term, centred
+
+# From the coordinates `(..., runs, n)` of the sample to one number per row `(..., n)`. It must be linear in D.
+Statistic = Callable[[Geometry, Array], Array]
+
+# From the centred effect `(m,)` of each node on a value to the parts that an estimated Q adds to its `Term`.
+Attribution = Callable[[Array], dict[str, Array]]
+
+
+class Average(NamedTuple):
+    """A mean over rows and over Q, with both of its margins."""
+
+    value: Array  # (...)
+    rows: Array  # (..., n) each row's share, integrated over Q
+    nodes: Array  # (..., m) the mean over rows at each node
+
+
+class Nodes(NamedTuple):
+    """A discrete Q."""
+
+    z: Any  # (m, ...), or a pytree of such arrays
+    weights: Array  # (m,)
+    attribution: Attribution | None = None  # None where Q is known
+
+
+class Space(abc.ABC):
+    """A sample, with a distance between its rows."""
+
+    geometry: Geometry
+    keep: Array | None  # (n,) the rows that count
+    nodes: Nodes
+    spread: Average  # E D(Y, Ỹ) = φ1 − φ2, whose `rows` `(runs, n)` are mean distances to the sample
+    unit: Any = 1.0  # D in the output's own units, over D as computed
+
+    @abc.abstractmethod
+    def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        """Integrate a statistic over Q. A cheaper, noisier one with the same mean may stand in for `nodes`."""
+
+    @abc.abstractmethod
+    def moment(self, power: int) -> Average:
+        """∫ T_z(y)^power dQ for power 1 or 2. `rows` is `(runs, n)`; the power 1 may be off by an affine map."""
+
+    @abc.abstractmethod
+    def features(self) -> "Features":
+        """This space as a list of test functions, for smoothers that regress them. A quadrature may stand in for Q."""
+
+    def between(self, pairs: np.ndarray) -> Average:
+        """The distance between two runs of each row, for each of `pairs` `(p, 2)`. `rows` is `(p, n)`."""
+        return self.average(lambda geometry, t: geometry.distance(*(pick_runs(t, side) for side in pairs.T)))
+
+    def sketch(self, size: int, order: Array) -> Array:
+        """At most `size` test functions `(size, n)` of the first run, in `order`. Their distance is close to D."""
+        return self.features().sketch(size, order)
+
+    @property
+    def varies(self) -> Array:
+        """Whether the index is defined. It is not where the spread is zero."""
+        return ~(self.spread.value <= 0)
+
+    def term(self, average: Average) -> Term:
+        """Turn the margins of a scalar's influence function into a `Term`, with what an estimated Q adds."""
+        parts: dict[str, Array] = {}
+        if self.nodes.attribution is not None:
+            parts = self.nodes.attribution(average.nodes - (self.nodes.weights * average.nodes).sum())
+        rows = centred(average.rows + parts.pop("rows", 0), self.keep)
+        return Term(average.value, rows, n=sums.count(len(rows), self.keep), **parts)
+
+    def pooled_mean(self, values: Array) -> Array:
+        """The mean of `values` `(runs, n)` under the sample's law of Y."""
+        return sums.mean(values[:2], self.keep).mean(0)
+
+
+def pick_runs(t: Array, runs: np.ndarray) -> Array:
+    """`t[..., runs, :]`, as slices where the runs are consecutive, since those fuse and a gather does not."""
+    groups = np.split(runs, np.flatnonzero(np.diff(runs) != 1) + 1)
+    if len(groups) > 64:
+        return t[..., runs, :]
+    return jnp.concatenate([t[..., group[0] : group[-1] + 1, :] for group in groups], axis=-2)
+
+
+def representative(weights: Array, size: int) -> tuple[Array, Array]:
+    """Indices and weights of at most `size` nodes that stand for all of them."""
+    if len(weights) <= size:
+        return jnp.arange(len(weights)), weights
+    mass = jnp.cumsum(weights)
+    chosen = jnp.searchsorted(mass, (jnp.arange(size, dtype=mass.dtype) + 0.5) / size * mass[-1])
+    return jnp.minimum(chosen, len(weights) - 1), jnp.full(size, mass[-1] / size)
+
+
+class Features(Space):
+    """The general space: a test function evaluated at each node, a block of nodes at a time."""
+
+    geometry = Squared()
+
+    def __init__(
+        self, test: Callable[[Any], Array], nodes: Nodes, keep: Array | None, size: int, spread: Average | None = None
+    ) -> None:
+        """`test(z)` is `(runs, n)` for one node, and takes about `size` entries of work."""
+        self.test, self.nodes, self.keep, self.size = test, nodes, keep, size
+        self.spread = spread or self._integrate(self._mean_distance, self.pooled_mean)
+
+    def _integrate(self, f: Callable[[Array], Array], over_rows: Callable[[Array], Array]) -> Average:
+        def at_node(z: Any) -> tuple[Array, Array]:
+            rows = f(self.test(z))
+            return rows, over_rows(rows)
+
+        rows, nodes = sums.over_nodes(at_node, self.nodes.z, self.nodes.weights, self.size)
+        return Average((nodes * self.nodes.weights).sum(-1), rows, nodes)
+
+    def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        return self._integrate(lambda t: statistic(self.geometry, t), lambda rows: sums.mean(rows, self.keep))
+
+    def moment(self, power: int) -> Average:
+        return self._integrate(lambda t: t**power, self.pooled_mean)
+
+    def _mean_distance(self, t: Array) -> Array:
+        centre = self.pooled_mean(t)
+        square = (t - centre) ** 2
+        variance = self.pooled_mean(square)
+        # A test function that is constant leaves the rounding of its mean behind.
+        return jnp.where(variance < (4 * jnp.finfo(t.dtype).eps * centre) ** 2, 0, (square + variance) / 2)
+
+    def features(self) -> "Features":
+        return self
+
+    def sketch(self, size: int, order: Array) -> Array:
+        # Drawing nodes by their share of the spread finds the few that matter among many that do not.
+        scale = safe(self.spread.nodes)
+        chosen, weights = representative(self.nodes.weights * self.spread.nodes, size)
+        t = jax.lax.map(lambda z: self.test(z)[0], jax.tree.map(lambda z: z[chosen], self.nodes.z))
+        return jax.lax.stop_gradient(sorting.take(t, order) * jnp.sqrt(weights / scale[chosen])[:, None])
+
+
+class Index(PyTree, abc.ABC):
+    """A family of test functions T_z and a measure Q on z."""
+
+    @property
+    def needs_moments(self) -> bool:
+        """Whether an infinite output is a fault."""
+        return True
+
+    def narrow(self, y: np.ndarray, axes: tuple[int, ...]) -> tuple["Index", np.ndarray]:
+        """Rewrite the index and 64-bit host outputs `(runs, n, ...)` so that 32 bits hold them without loss.
+
+        One output spans `axes`, together with the runs and the rows. NaN must stay NaN. Outputs that are left as they
+        are, and that 32 bits would spoil, are analysed in 64.
+        """
+        return self, y
+
+    def on_host(self, y: Any, axes: tuple[int, ...]) -> tuple["Index", Any]:
+        """Apply whatever part of the index JAX cannot trace."""
+        return self, y
+
+    @abc.abstractmethod
+    def embed(self, y: Array, keep: Array | None) -> Space:
+        """The space of the outputs `(runs, n, ...)`. They are all valid: a dropped row holds a copy of another."""
+
+
+def float_type(y: Any) -> Any:
+    """The dtype to compute in: that of `y`, but at least float32, or the default one for integers."""
+    if jnp.issubdtype(y.dtype, jnp.floating):
+        return y.dtype if y.dtype.itemsize >= 4 else jnp.dtype(jnp.float32)
+    return jnp.result_type(float)
+
+
+def common_type(a: Array, b: Array) -> Any:
+    """The dtype in which to compare two arrays."""
+    return a.dtype if a.dtype == b.dtype else max(float_type(a), float_type(b), key=lambda dtype: dtype.itemsize)
+
+
+def standardise(y: np.ndarray, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Centre each column of host data `(runs, n, ...)`, and divide by a scale common to `axes`. Returns all three."""
+    finite = np.isfinite(y)
+    some = y[0, :: max(y.shape[1] // 1001, 1)]
+    if not finite.all():
+        some = np.where(finite, y, np.nan).reshape(-1, *y.shape[2:])
+    # A middle value, not a mean: it is exact for integers, and an outlier does not move it.
+    middle = np.maximum(np.isfinite(some).sum(0, keepdims=True) - 1, 0) // 2
+    centre = np.nan_to_num(np.take_along_axis(np.sort(some, axis=0), middle, axis=0)[0])
+    if y.dtype.kind in "iu":  # differences of 64-bit integers are exact modulo 2⁶⁴
+        gap = (np.maximum(y, centre) - np.minimum(y, centre)).astype(np.uint64).astype(float)
+        moved = np.where(y < centre, -gap, gap)
+    else:
+        moved = y - centre
+    scale = np.abs(moved).max(axis=(0, 1, *axes), keepdims=True, where=finite, initial=0)[0, 0]
+    scale = np.where(scale > 0, scale, 1)
+    return (moved / scale).astype(np.float32), centre, scale

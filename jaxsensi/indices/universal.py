@@ -1,0 +1,68 @@
+"""The universal index."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsensi.indices.measures import Discrete
+from jaxsensi.indices.space import Features, Index, float_type
+from jaxsensi.kernels.derivatives import needs_derivative
+from jaxsensi.pytree import Function
+
+_STEP = (
+    "The test function of Universal has no derivative in {}, so the index's would be silently 0. Replace its steps by "
+    "smooth ones, as `smoothing` does, or wrap what is not to be differentiated in stop_gradient."
+)
+
+
+class Universal(Index):
+    """The index of any family of test functions: ∫ Var E[T_z(Y) | X] dQ(z) / ∫ Var T_z(Y) dQ(z).
+
+    Args:
+        test: `test(z, y)` gives a scalar for one node and one output, written with `jax.numpy`. If it is a pytree,
+            such as a `jax.tree_util.Partial`, its arrays can be differentiated.
+        q: the nodes, as `Atoms` or `Sampled`.
+
+    Example:
+        >>> excess = js.Universal(lambda z, y: jnp.maximum(y - z, 0), js.Atoms([0.0, 1.0]))
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 10_000))
+        >>> round(float(js.given_data(x, x + noise, excess).value), 1)
+        0.4
+    """
+
+    def __init__(self, test: Callable[[Any, Array], Any], q: Discrete) -> None:
+        if not callable(test):
+            raise TypeError(f"test must be a function test(z, y); got {type(test).__name__}.")
+        if not isinstance(q, Discrete):
+            raise TypeError(f"q must be js.Atoms or js.Sampled; got {type(q).__name__}. Give a quadrature as Atoms.")
+        self.test, self.q = Function(test), q
+
+    def embed(self, y: Array, keep: Array | None) -> Features:
+        dtype = float_type(y)
+        nodes = self.q.nodes(dtype)
+        nodes = nodes._replace(z=jax.tree.map(jnp.asarray, nodes.z))
+        z = jax.tree.map(lambda z: z[0], nodes.z)
+        one = scalar_function(self.test, "test(z, y)", z, y[0, 0])
+        # Probe each argument alone, so that a smooth one cannot hide a step in another.
+        fixed_test, fixed_z, fixed_y = jax.lax.stop_gradient((self.test, z, y[0, 0]))
+        probes = [
+            needs_derivative(fixed_test(fixed_z, y[0, 0]), y[0, 0], _STEP.format("the output")),
+            needs_derivative(fixed_test(z, fixed_y), z, _STEP.format("the nodes")),
+            needs_derivative(self.test(fixed_z, fixed_y), self.test, _STEP.format("its parameters")),
+        ]
+        del probes
+        return Features(lambda z: jax.vmap(jax.vmap(lambda y: one(z, y)))(y).astype(dtype), nodes, keep, y.size)
+
+
+def scalar_function(f: Function, name: str, *args: Any) -> Callable[..., Array]:
+    """Check on example arguments that `f` can be traced and gives one real number."""
+    try:
+        result = jax.eval_shape(lambda *args: jnp.asarray(f(*args)), *args)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where in place of `if`.") from error
+    if result.size != 1 or jnp.issubdtype(result.dtype, jnp.complexfloating):
+        raise ValueError(f"{name} must give one real number; got shape {result.shape} and dtype {result.dtype}.")
+    return lambda *args: jnp.reshape(f(*args), ())

@@ -1,0 +1,18 @@
+"""The two places where hardware shows: picking a CPU-specific kernel, and the precision of products."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def on_cpu(tuned: Callable[..., Any], portable: Callable[..., Any], *args: Any) -> Any:
+    """Call `tuned` where the program is compiled for a CPU, and `portable` elsewhere. They must agree."""
+    return jax.lax.platform_dependent(*args, cpu=tuned, default=portable)
+
+
+def einsum(subscripts: str, *operands: Any) -> Array:
+    """`jnp.einsum` in full precision: by default, accelerators round float32 factors to 10 bits or fewer."""
+    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)

@@ -1,0 +1,47 @@
+"""Keeping derivatives honest: finite where they exist, and an error where they would be silently zero."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+
+def norm(squared: Array) -> Array:
+    """The square root, with derivative 0 at 0 instead of infinity."""
+    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+
+
+def safe(denominator: Array) -> Array:
+    """`denominator`, or 1 where it is not positive, for a ratio that is discarded there."""
+    return jnp.where(denominator > 0, denominator, 1)
+
+
+def needs_derivative(result: Any, argument: Any, message: str) -> Any:
+    """Return `result`, but raise `message` if `argument` is differentiated and none of that reaches `result`."""
+    return _needs_derivative(message, result, argument)
+
+
+def no_derivative(argument: Any, message: str) -> Any:
+    """Return `argument`, but raise `message` if it is differentiated."""
+    return needs_derivative(jax.lax.stop_gradient(argument), argument, message)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _needs_derivative(message: str, result: Any, argument: Any) -> Any:
+    return result
+
+
+def _rule(message: str, primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    reached, differentiated = (
+        any(not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0 for leaf in jax.tree.leaves(tree))
+        for tree in tangents
+    )
+    if differentiated and not reached:
+        raise TypeError(message)
+    return primals[0], tangents[0]
+
+
+_needs_derivative.defjvp(_rule, symbolic_zeros=True)

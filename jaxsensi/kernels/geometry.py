@@ -1,0 +1,129 @@
+"""Sums of a distance D over windows and cells, for the three kinds of distance that the indices use.
+
+`t` holds one coordinate per row, in its last axis. Both sums return `(near, inner)`: for each row, the sum of D from
+it to the other rows of its window or cell, and the sum of D over all unordered pairs in there.
+"""
+
+import abc
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsensi.kernels import sorting, sums
+
+
+class Segments(NamedTuple):
+    """Consecutive cells."""
+
+    start: Array  # (n,) the first position of each row's cell
+    stop: Array  # (n,) the position after its last
+
+    def total(self, values: Array) -> Array:
+        """The sum of `values` `(..., n)` over each row's cell."""
+        return sorting.take(sums.segment_cumsum(values, self.start), self.stop - 1)
+
+    def size(self, like: Array) -> Array:
+        return (self.stop - self.start).astype(like.dtype)
+
+
+def window_size(n: int, h: Array, count: Array) -> Array:
+    """How many of the first `count` rows lie within `h` positions of each row, itself included."""
+    i = jnp.arange(n, dtype=jnp.int32)
+    return jnp.minimum(i, h) + jnp.clip(count - 1 - i, 0, h) + 1
+
+
+class Geometry(abc.ABC):
+    """A distance. That is all a subclass must give; it overrides a sum where it knows a faster way."""
+
+    widest = 64  # the largest half-width worth its cost: the general window takes 4h distances per row
+
+    @abc.abstractmethod
+    def distance(self, a: Array, b: Array) -> Array:
+        """D between paired rows."""
+
+    def window_sums(self, t: Array, h: Array, widest: int, count: Array) -> tuple[Array, Array]:
+        """Windows reach `h` rows to each side, a traced power of two up to `widest`, within the first `count` rows."""
+        n, chunk = t.shape[-1], min(widest, 16)
+        i = jnp.arange(n, dtype=jnp.int32)
+        t = jnp.where(i < count, t, 0)
+        padded = sums.pad(t, 2 * widest, 2 * widest + chunk)
+        to_padding = self.distance(t, jnp.zeros_like(t))
+
+        def lag_sum(first: Array) -> Array:
+            @jax.checkpoint
+            def add(total: Array, done: Array) -> Array:
+                # Unrolled, so that the lags of a chunk fuse into one pass over the rows.
+                for lag in range(chunk):
+                    other = lax.dynamic_slice_in_dim(padded, 2 * widest + first + done + lag, n, axis=-1)
+                    total += (done + lag < h).astype(t.dtype) * self.distance(t, other)
+                return total
+
+            def step(total: Array, done: Array) -> tuple[Array, None]:
+                return lax.cond(done < h, add, lambda total, _: total, total, done), None
+
+            outside = jnp.clip(-(i + first), 0, h) + jnp.clip(i + first + h - count, 0, h)
+            total = lax.scan(step, jnp.zeros_like(to_padding), jnp.arange(0, widest, chunk, dtype=jnp.int32))[0]
+            return jnp.where((i < count) & (outside < h), total - outside.astype(t.dtype) * to_padding, 0)
+
+        far_back, back, ahead, far_ahead = lax.map(lag_sum, jnp.stack([-2 * h, -h, jnp.ones_like(h), h + 1]))
+        # Sliding by one row, the window gains the pairs of the row that enters and loses those of the row that leaves.
+        entering, leaving = far_back + back, ahead + far_ahead
+        change = sums.shift(entering, h, widest) - sums.shift(leaving, -h - 1, widest + 1)
+        return back + ahead, sums.cumsum(change) + jnp.where(i[:widest] < h, entering[:widest], 0).sum()
+
+    def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:
+        n = t.shape[-1]
+
+        def to_row(j: Array) -> tuple[Array, Array]:
+            return jnp.where(cells.start == cells.start[j], self.distance(t, t[..., j, None]), 0), j
+
+        near = sums.over_nodes(to_row, jnp.arange(n), jnp.ones(n, t.dtype), t.size)[0]
+        return near, cells.total(near) / 2
+
+
+class Squared(Geometry):
+    """D = ½ (t − t')², for one test function. Its sums follow from those of t and t²."""
+
+    widest = 1024
+
+    def distance(self, a: Array, b: Array) -> Array:
+        return (a - b) ** 2 / 2
+
+    def window_sums(self, t: Array, h: Array, widest: int, count: Array) -> tuple[Array, Array]:
+        keep = jnp.arange(len(t), dtype=jnp.int32) < count
+        t = sums.masked(t - sums.mean(t, keep), keep)
+        size = window_size(len(t), h, count).astype(t.dtype)
+        first, second = sums.window_sum(jnp.stack([t, t**2]), h, widest)
+        return (size * t**2 - 2 * t * first + second) / 2, (size * second - first**2) / 2
+
+    def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:
+        size = cells.size(t)
+        square = (t - cells.total(t) / size) ** 2
+        scatter = cells.total(square)
+        return (size * square + scatter) / 2, size * scatter / 2
+
+
+class Absolute(Geometry):
+    """D = ½ |t − t'|, for all indicators of a scalar at once."""
+
+    def distance(self, a: Array, b: Array) -> Array:
+        return jnp.abs(a - b) / 2
+
+    def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:
+        words = jnp.concatenate([sorting.order_words(cells.start), sorting.order_words(lax.stop_gradient(t))])
+        order = sorting.sort(words).order
+        t = sorting.take(t, order)
+        t -= sorting.take(t, (cells.start + cells.stop) // 2)
+        below = sums.segment_cumsum(t, cells.start)
+        rank = (jnp.arange(1, len(t) + 1, dtype=jnp.int32) - cells.start).astype(t.dtype)
+        near = ((2 * rank - cells.size(t)) * t - 2 * below + sorting.take(below, cells.stop - 1)) / 2
+        return sorting.unsort(near, order), cells.total(near) / 2
+
+
+class Orthants(Geometry):
+    """D = half the volume between the boxes from 0 to t and from 0 to t', with the coordinates in the first axis."""
+
+    def distance(self, a: Array, b: Array) -> Array:
+        return (a.prod(0) + b.prod(0)) / 2 - jnp.minimum(a, b).prod(0)

@@ -1,0 +1,38 @@
+"""Finding failed and constant outputs `(runs, n, ...)`, in NumPy or in JAX."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def failed(y: Any, needs_moments: bool) -> Any:
+    """Which entries of `y` `(runs, n)` hold NaN, or infinity if that is a fault."""
+    xp: Any = np if isinstance(y, np.ndarray) else jnp
+    return (~xp.isfinite(y) if needs_moments else xp.isnan(y)).any(axis=tuple(range(2, y.ndim)))
+
+
+def patch(y: Array, bad: Array) -> Array:
+    """Overwrite the entries `bad` `(runs, n)` with a good one, so that neither they nor a derivative spread NaN."""
+    expand = (..., *[None] * (y.ndim - 2))
+    # A sum and a minimum, not a gather, so that rows stay on their devices.
+    row = jnp.arange(y.shape[1], dtype=jnp.int32)
+    first = (row == jnp.where(bad[0], len(row), row).min())[expand]
+    return jnp.where(bad[expand], jax.lax.stop_gradient(jnp.where(first, y[0], 0).sum(0, dtype=y.dtype)), y)
+
+
+def flatten_constant(y: Any) -> Any:
+    """Make each column that varies by rounding alone exactly constant, since ranks would blow that noise up."""
+    if not jnp.issubdtype(y.dtype, jnp.floating):
+        return y
+    tolerance = float(jnp.finfo(y.dtype).eps) * (4 if y.dtype.itemsize >= 4 else 1)
+    if isinstance(y, np.ndarray):
+        low, high = np.fmin.reduce(y, axis=(0, 1)), np.fmax.reduce(y, axis=(0, 1))
+        with np.errstate(invalid="ignore", over="ignore"):
+            flat = high - low < tolerance * np.maximum(-low, high)
+        return np.where(flat & ~np.isnan(y), high, y) if flat.any() else y
+    fixed = jax.lax.stop_gradient(y)
+    low, high = fixed.min(axis=(0, 1)), fixed.max(axis=(0, 1))
+    return y - jnp.where(high - low < tolerance * jnp.maximum(-low, high), fixed - high, 0)

@@ -1,0 +1,123 @@
+"""Sorting and ranking along the last axis, on unsigned integer keys."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsensi.kernels import backend
+from jaxsensi.kernels.sums import shift
+
+_MULTIPLIER = 0x45D9F3B
+
+
+class Sorted(NamedTuple):
+    order: Array  # (..., n) the row at each sorted position
+    fresh: Array  # (..., n) whether that position's key differs from the one before
+
+
+def order_words(x: Any) -> Any:
+    """Map numbers `(...)` to uint32 words `(1 or 2, ...)` whose lexical order is that of the numbers.
+
+    NumPy in gives NumPy out, so 64-bit host data keep their order and their ties when x64 is off.
+    """
+    xp: Any = np if isinstance(x, np.ndarray) else jnp
+    floating = jnp.issubdtype(x.dtype, jnp.floating)
+    if x.dtype.itemsize < 4:
+        x = x.astype(np.float32 if floating else np.int32)
+    unsigned = np.dtype(f"uint{8 * x.dtype.itemsize}")
+    sign = unsigned.type(1 << (8 * x.dtype.itemsize - 1))
+    bits = x.view(unsigned)
+    if floating:
+        bits = xp.where(bits > sign, ~bits + unsigned.type(1), bits | sign)  # -0.0 and 0.0 meet at `sign`
+    elif jnp.issubdtype(x.dtype, jnp.signedinteger):
+        bits = bits ^ sign
+    if x.dtype.itemsize == 4:
+        return bits[None]
+    return xp.stack([(bits >> unsigned.type(32)).astype(np.uint32), bits.astype(np.uint32)])
+
+
+def mix(bits: Array, multiplier: int = _MULTIPLIER) -> Array:
+    """A fixed pseudo-random bijection of uint32. The multiplier's inverse modulo 2³² undoes it."""
+    for _ in range(2):
+        bits = (bits ^ (bits >> 16)) * np.uint32(multiplier)
+    return bits ^ (bits >> 16)
+
+
+def sort(words: Array, *, shuffle_ties: bool = False) -> Sorted:
+    """Sort by `words` `(w, ..., n)`, the most significant first. Ties keep their order, or take a pseudo-random one."""
+    position = lax.broadcasted_iota(jnp.uint32, words.shape[1:], words.ndim - 2)
+    key, tie = _sort_pairs(words[-1], mix(position) if shuffle_ties else position)
+    order = (mix(tie, pow(_MULTIPLIER, -1, 2**32)) if shuffle_ties else tie).astype(jnp.int32)
+    for word in words[-2::-1] if len(words) > 1 else ():
+        key, moved = _sort_pairs(take(word, order), position)
+        order = take(order, moved.astype(jnp.int32))
+    fresh = position == 0
+    for key_word in [key, *(take(word, order) for word in words[1:])]:
+        fresh |= key_word != jnp.roll(key_word, 1, axis=-1)
+    return Sorted(order, fresh)
+
+
+def sort_kept(words: Array, keep: Array | None, *, shuffle_ties: bool = False) -> Sorted:
+    """As `sort`, with the rows that `keep` `(n,)` drops at the end."""
+    if keep is not None:
+        words = jnp.concatenate([jnp.broadcast_to(~keep, (1, *words.shape[1:])).astype(jnp.uint32), words])
+    return sort(words, shuffle_ties=shuffle_ties)
+
+
+def shuffled_rows(n: int, keep: Array | None) -> Array:
+    """The kept rows in a fixed pseudo-random order, then the others. It does not depend on where those are."""
+    number = jnp.arange(1, n + 1, dtype=jnp.uint32) if keep is None else jnp.cumsum(keep, dtype=jnp.uint32)
+    return sort_kept(mix(number)[None], keep).order
+
+
+def _sort_pairs(key: Array, tie: Array) -> tuple[Array, Array]:
+    def packed(key: Array, tie: Array) -> tuple[Array, Array]:
+        # XLA's CPU sort is fast for a single integer operand only.
+        with jax.enable_x64(True):
+            both = lax.bitcast_convert_type(jnp.stack([tie, key], axis=-1), jnp.uint64)
+            halves = lax.bitcast_convert_type(lax.sort(both, is_stable=False), jnp.uint32)
+        return halves[..., 1], halves[..., 0]
+
+    def paired(key: Array, tie: Array) -> tuple[Array, Array]:
+        key, tie = lax.sort((key, tie), num_keys=2, is_stable=False)
+        return key, tie
+
+    return backend.on_cpu(packed, paired, key, tie)
+
+
+def take(values: Array, index: Array) -> Array:
+    """`values[..., index]` for indices known to be in range. Leading axes of `index` pair with those of `values`."""
+    if index.ndim > 1 and values.ndim > 1:
+        return jax.vmap(take)(values, index)
+    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def unsort(values: Array, order: Array) -> Array:
+    """Undo `take(values, order)` for a permutation `order` `(n,)`."""
+    slots = jnp.zeros_like(values).at[..., order]
+    return slots.set(values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+
+
+def run_starts(fresh: Array) -> Array:
+    """For each position of `fresh` `(n,)`, where its run of ties starts: the number of smaller values."""
+
+    def doubling(start: Array) -> Array:
+        # Runs are mostly short, so a few passes beat the CPU's general scan.
+        def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            start, reach = state
+            return jnp.maximum(start, shift(start, -reach, len(start))), 2 * reach
+
+        return lax.while_loop(lambda state: state[0].min() == 0, spread, (start, jnp.int32(1)))[0]
+
+    def scan(start: Array) -> Array:
+        return lax.cummax(start)
+
+    return backend.on_cpu(doubling, scan, jnp.where(fresh, jnp.arange(1, len(fresh) + 1, dtype=jnp.int32), 0)) - 1
+
+
+def run_bounds(fresh: Array) -> tuple[Array, Array]:
+    """The first position of each position's run of ties, and the position after its last."""
+    return run_starts(fresh), len(fresh) - run_starts(jnp.roll(fresh, -1)[::-1])[::-1]

@@ -1,0 +1,128 @@
+"""Means, running sums and blocked sums along the last axis. `keep` is a mask of rows, or None for all of them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsensi.kernels import backend
+
+BLOCK = 2**20  # entries in one block of a sum over nodes
+
+
+def count(n: int, keep: Array | None) -> Array:
+    """How many of `n` rows are kept, as int32."""
+    return jnp.int32(n) if keep is None else keep.sum(dtype=jnp.int32)
+
+
+def masked(values: Array, keep: Array | None) -> Array:
+    """`values` `(..., n)` with zeros in the dropped rows."""
+    return values if keep is None else jnp.where(keep, values, 0)
+
+
+def mean(values: Array, keep: Array | None) -> Array:
+    """The mean of `values` `(..., n)` over the kept rows."""
+    return masked(values, keep).sum(-1) / jnp.maximum(count(values.shape[-1], keep), 1).astype(values.dtype)
+
+
+def block_sums(values: Array, blocks: int) -> Array:
+    """Sum `values` `(..., n)` over consecutive blocks."""
+    n = values.shape[-1]
+    if n % blocks == 0:
+        return values.reshape(*values.shape[:-1], blocks, -1).sum(-1)
+    return backend.einsum("...n,bn->...b", values, block_members(jnp.arange(n), n, blocks).astype(values.dtype))
+
+
+def block_members(row: Array, n: int, blocks: int) -> Array:
+    """Whether each of `row` `(r,)` is in each of the nearly equal, consecutive blocks of `n` rows: `(blocks, r)`."""
+    edges = jnp.array([-(-b * n // blocks) for b in range(blocks + 1)], row.dtype)[:, None]
+    return (edges[:-1] <= row) & (row < edges[1:])
+
+
+def pad(values: Array, before: int, after: int) -> Array:
+    """Add zeros at both ends of the last axis."""
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
+
+
+def shift(values: Array, by: Array, reach: int) -> Array:
+    """`values[..., i + by]` at each `i`, and zero past either end, for a traced `by` of size at most `reach`."""
+    return lax.dynamic_slice_in_dim(pad(values, reach, reach), reach + by, values.shape[-1], axis=-1)
+
+
+def cumsum(values: Array) -> Array:
+    """The running sum of `values` `(..., n)`."""
+
+    def by_products(values: Array, width: int = 32) -> Array:
+        # A product with a triangle of ones is twice as fast as the CPU's general scan.
+        *lead, n = values.shape
+        blocks = pad(values, 0, -n % width).reshape(*lead, -1, width)
+        sums = backend.einsum("...i,ij->...j", blocks, jnp.triu(jnp.ones((width, width), values.dtype)))
+        return (sums + pad(scan(sums[..., :-1, -1]), 1, 0)[..., None]).reshape(*lead, -1)[..., :n]
+
+    def scan(values: Array) -> Array:
+        return jnp.cumsum(values, axis=-1, dtype=values.dtype)
+
+    if values.shape[-1] < 2**14 or not jnp.issubdtype(values.dtype, jnp.floating):
+        return scan(values)
+    return backend.on_cpu(by_products, scan, values)
+
+
+def segment_cumsum(values: Array, start: Array) -> Array:
+    """The running sum of `values` `(..., n)` that begins again at each position's `start` `(n,)`.
+
+    It adds pairwise, so a short segment keeps its precision at the end of a long array.
+    """
+    n = values.shape[-1]
+    depth = jnp.arange(n, dtype=jnp.int32) - start
+
+    def double(sums: Array, reach: Array) -> tuple[Array, None]:
+        return sums + jnp.where(depth >= reach, shift(sums, -reach, n), 0), None
+
+    return lax.scan(jax.checkpoint(double), values, 1 << jnp.arange((n - 1).bit_length(), dtype=jnp.int32))[0]
+
+
+def window_sum(values: Array, h: Array, widest: int) -> Array:
+    """The sum of `values[..., i - h : i + h + 1]` at each `i`, for a traced power of two `h <= widest`."""
+    n = values.shape[-1]
+    padded = pad(values, widest, widest)
+
+    def double(sums: Array, reach: Array) -> tuple[Array, None]:
+        return sums + jnp.where(reach < h, shift(sums, reach, widest), 0), None
+
+    ahead = lax.scan(double, padded, 1 << jnp.arange(widest.bit_length() - 1, dtype=jnp.int32))[0]  # h values each
+    return values + lax.dynamic_slice_in_dim(ahead, widest - h, n, axis=-1) + ahead[..., widest + 1 : widest + 1 + n]
+
+
+def over_nodes(f: Callable[[Any], tuple[Array, Array]], z: Any, weights: Array, size: int) -> tuple[Array, Array]:
+    """Sum `f(z)[0]` over weighted nodes, and list `f(z)[1]` in a last axis, with `size` entries of work per node.
+
+    Nodes are `vmap`ped in blocks, and the backward pass recomputes each block instead of storing it.
+    """
+    m = len(weights)
+    blocks = -(-m // max(BLOCK // size, 1))
+    width = -(-m // blocks)
+
+    def block(z: Any, weights: Array) -> tuple[Array, Array]:
+        summed, listed = jax.vmap(f)(z)
+        if width == 1:
+            return weights[0] * summed[0], listed
+        return backend.einsum("z,z...->...", weights, summed), listed
+
+    def step(total: Array, nodes: tuple[Any, Array]) -> tuple[Array, Array]:
+        part, listed = jax.checkpoint(block, prevent_cse=False)(*nodes)
+        return total + part, listed
+
+    def split(array: Array, mode: str) -> Array:
+        padding = [(0, blocks * width - m)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding, mode=mode).reshape(blocks, width, *array.shape[1:])
+
+    if blocks == 1:
+        total, listed = block(z, weights)
+    else:
+        nodes = jax.tree.map(lambda array: split(array, "edge"), z), split(weights, "constant")
+        like = jax.eval_shape(block, *jax.tree.map(lambda array: array[0], nodes))[0]
+        total, listed = lax.scan(step, jnp.zeros(like.shape, like.dtype), nodes)
+        listed = listed.reshape(blocks * width, *listed.shape[2:])[:m]
+    return total, jnp.moveaxis(listed, 0, -1)

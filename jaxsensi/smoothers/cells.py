@@ -1,0 +1,78 @@
+"""The exact smoother of categorical inputs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.indices.space import Space
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.geometry import Geometry, Segments
+from jaxsensi.smoothers.base import Columns, Fit, Smoother, one_step
+
+
+class Cells(Smoother):
+    """A row's neighbours are the other rows of its level.
+
+    A row that is alone in its level has none. It counts as unexplained, which biases the index towards 0.
+    With `plug_in`, a level's rows are its conditional law: the estimate is the index of the empirical law.
+    """
+
+    static = ("plug_in",)
+
+    def __init__(self, plug_in: bool = False) -> None:
+        self.plug_in = plug_in
+
+    def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
+        used = np.flatnonzero(members.any(0))
+        words = jnp.pad(columns.words[:, used], [(0, 0), (0, 1), (0, 0)])  # a constant column serves an empty group
+        levels = jax.lax.map(lambda words: level_of_rows(words, keep), jnp.moveaxis(words, 1, 0))
+
+        def cells(member: Array) -> tuple[Array, Segments]:
+            def refine(level: Array, column: Array) -> tuple[Array, None]:
+                return level_of_rows(jnp.stack([level, levels[column]]).astype(jnp.uint32), keep), None
+
+            level = levels[member[0]]
+            if len(member) > 1:
+                level = jax.lax.scan(refine, level, member[1:])[0]
+            order, fresh = sorting.sort(level.astype(jnp.uint32)[None])
+            return order, Segments(*sorting.run_bounds(fresh))
+
+        # Groups of different sizes repeat their columns, which changes no cell.
+        lists = [np.flatnonzero(member[used]) if member.any() else [len(used)] for member in members]
+        lists = [np.resize(each, max(map(len, lists))) for each in lists]
+        return None, jax.lax.map(cells, jnp.asarray(np.array(lists)))
+
+    def fit(self, shared: Any, own: tuple[Array, Segments], space: Space) -> Fit:
+        order, cells = own
+        n, spread = len(order), space.spread
+        size = cells.size(spread.value)
+
+        def shares(geometry: Geometry, t: Array) -> Array:
+            near, inner = geometry.cell_sums(sorting.take(t[..., 0, :], order), cells)
+            share = 2 * near / size - 2 * inner / size**2 if self.plug_in else one_step(near, inner, size)
+            return sorting.unsort(share, order)
+
+        within = space.average(shares)
+        if self.plug_in:
+            return Fit(within)
+        count = safe(sums.count(n, space.keep).astype(size.dtype))
+        alone = sums.masked(sorting.unsort(size == 1, order).astype(size.dtype), space.keep)
+        rows = alone * (2 * spread.rows[0] - spread.value) * count / safe(count - 1)
+        lost, share = sums.mean(rows, space.keep), sums.mean(alone, space.keep)
+        unexplained = within._replace(
+            value=within.value + lost, rows=within.rows + rows, nodes=within.nodes + share * spread.nodes
+        )
+        # At an index of 0 the estimate is a centred χ², whose variance the rows can miss when levels are few.
+        levels = sums.masked(jnp.where(size > 1, 1 / size, 0), space.keep).sum()
+        floor = jax.lax.stop_gradient(within.value * jnp.sqrt(2 * jnp.clip(levels - 1, 0, 8)) / count)
+        return Fit(unexplained, bias=lost, floor=floor)
+
+
+def level_of_rows(words: Array, keep: Array | None) -> Array:
+    """Name each row's level by the first row that has it, so labels cannot matter. `words` is `(w, n)`."""
+    order, fresh = sorting.sort_kept(words, keep)
+    return sorting.unsort(sorting.take(order, sorting.run_starts(fresh)), order)

@@ -1,0 +1,95 @@
+"""A sliding window along one sorted input."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.indices.space import Space
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.geometry import Geometry, window_size
+from jaxsensi.smoothers.base import Columns, Fit, Smoother, one_step
+
+
+class Window(Smoother):
+    """A row's neighbours are the h rows on each side of it, in the order of one input. The default for one column.
+
+    Args:
+        half_width: h, a power of two. By default it is chosen for each input from the data, up to √n.
+
+    Example:
+        >>> x = np.random.default_rng(0).uniform(size=4000)
+        >>> round(float(js.given_data(x, np.sin(100 * x), smoother=js.Window()).value), 2)
+        1.0
+    """
+
+    static = ("half_width",)
+
+    def __init__(self, half_width: int | None = None) -> None:
+        if half_width is not None and (half_width not in 2 ** np.arange(11) or isinstance(half_width, bool)):
+            raise ValueError(f"half_width must be a power of two from 1 to 1024, or None; got {half_width!r}.")
+        self.half_width = None if half_width is None else int(half_width)
+
+    def check(self, group: str, size: int) -> None:
+        if size > 1:
+            raise ValueError(f"Window sorts one column, but {group} needs {size}. Use js.Ridge(), or smoother=None.")
+
+    def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
+        # Tables often come sorted by the output, so ties in row order would look like dependence.
+        return None, sorting.sort_kept(columns.words[:, members.argmax(1)], keep, shuffle_ties=True).order
+
+    def fit(self, shared: Any, own: Array, space: Space) -> Fit:
+        order, n = own, len(own)
+        count = sums.count(n, space.keep)
+        if self.half_width is None:
+            widest = min(1 << (math.isqrt(n).bit_length() - 1), space.geometry.widest)
+            h, bias = choose_half_width(space.sketch(min(max(2**22 // n, 4), 64), order), count, widest)
+        elif 2 * self.half_width < n:
+            h, bias, widest = jnp.int32(self.half_width), jnp.zeros(()), self.half_width
+        else:
+            raise ValueError(f"half_width={self.half_width} needs more than {2 * self.half_width} rows; got {n}.")
+
+        def shares(geometry: Geometry, t: Array) -> Array:
+            near, inner = geometry.window_sums(sorting.take(t[..., 0, :], order), h, widest, count)
+            return sorting.unsort(one_step(near, inner, window_size(n, h, count).astype(t.dtype)), order)
+
+        def next_row(geometry: Geometry, t: Array) -> Array:
+            t = sorting.take(t[..., 0, :], order)
+            return jnp.where(jnp.arange(1, n + 1) < count, geometry.distance(t, jnp.roll(t, -1, axis=-1)), 0)
+
+        # A step in E[T | X] can leave a bias that is small, yet larger than the sampling error.
+        unexplained = space.average(shares, rough=next_row)
+        return Fit(unexplained, floor=2 * bias.astype(unexplained.value.dtype) * unexplained.value)
+
+
+def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array]:
+    """The half-width for test functions `t` `(k, n)` in the input's order, and its bias relative to E D(Y, Y').
+
+    Cut the rows into blocks of g. Where E[T | X] is linear over three blocks, the second differences of their sums are
+    noise, whose energy per row is the same for every g. The first g where it is clearly more shows curvature that a
+    window would smooth away, and the half-width is an eighth of that g. All sizes together cost O(n).
+    """
+    sizes = 1 << np.arange(widest.bit_length() + 2)
+    sizes = sizes[t.shape[1] // sizes >= 3]
+    steps = jnp.diff(t[:, :4096], axis=1)
+    gram = einsum("in,jn->ij", steps, steps)
+    concentration = ((gram / safe(jnp.trace(gram))) ** 2).sum()  # 1 for one function, and less if noise averages out
+    energies = []
+    for size in sizes:
+        blocks = count // int(size)
+        curvature = ((t[:, 1:-1] - (t[:, 2:] + t[:, :-2]) / 2) ** 2).sum(0) / 1.5
+        inside = jnp.where(jnp.arange(t.shape[1] - 2, dtype=jnp.int32) < blocks - 2, curvature, 0).sum()
+        ends = ((t[:, 0] - t[:, 1]) ** 2 + (t[:, blocks - 1] - t[:, blocks - 2]) ** 2).sum() / 2
+        energies.append((inside + ends) / (int(size) * jnp.maximum(blocks, 1).astype(t.dtype)))
+        t = t[:, 0 : t.shape[1] - 1 : 2] + t[:, 1::2]
+    size = jnp.asarray(sizes, jnp.int32)
+    excess = (jnp.stack(energies) - energies[0]) / safe(energies[0])
+    noise = jnp.sqrt(4 * concentration * size.astype(t.dtype) / count.astype(t.dtype))
+    smooth = (excess <= 0.3 + 2.5 * noise) & (size // 4 <= count // jnp.maximum(size // 4, 1))
+    level = jnp.maximum((jnp.cumsum(~smooth) == 0).sum() - 1, 0)
+    h = jnp.maximum(size[level] // 4, 1)
+    return h, jnp.maximum(excess[level] - noise[level], 0) / (32 * h).astype(t.dtype)
