@@ -4,14 +4,17 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import scipy.special
 from jax import Array
 from jax.scipy import special
 
-from jaxsensi.pytree import PyTree
+from jaxsensi.report.result import Result
+from jaxsensi.report.summary import Summaries, positions, summarise
+from jaxsensi.status import Status
 
 
-class Estimate(PyTree):
+class Estimate(Result):
     """Estimated indices with their standard errors. It is a pytree, and prints as a table.
 
     Attributes:
@@ -40,7 +43,12 @@ class Estimate(PyTree):
 
     @property
     def pvalue(self) -> Array:
-        """The one-sided p-value of "the index is 0", shaped as `value`."""
+        """The one-sided p-value of "the index is 0", shaped as `value`.
+
+        Example:
+            >>> round(float(js.Estimate(jnp.array(0.04), jnp.array(0.02), n=1000, status=0).pvalue), 3)
+            0.023
+        """
         z = self.value / self.stderr
         if self.dof is None:
             return special.ndtr(-z)
@@ -48,15 +56,51 @@ class Estimate(PyTree):
         return jnp.where(z > 0, tail, 1 - tail)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The two-sided confidence interval `(low, high)`, each shaped as `value`."""
+        """The two-sided confidence interval `(low, high)`, each shaped as `value`.
+
+        Example:
+            >>> low, high = js.Estimate(jnp.array(0.5), jnp.array(0.1), n=1000, status=0).interval()
+            >>> round(float(low), 3), round(float(high), 3)
+            (0.304, 0.696)
+        """
         if not 0 < level < 1 or math.isnan(level):
             raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95 for 95%; got {level!r}.")
         upper = (1 + float(level)) / 2
         quantile = float(scipy.special.ndtri(upper) if self.dof is None else scipy.special.stdtrit(self.dof, upper))
         return self.value - quantile * self.stderr, self.value + quantile * self.stderr
 
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """Plain Python values, with the interval at `level`.
 
-class Indices(PyTree):
+        `value`, `stderr`, `low`, `high`, `pvalue` and `status` (a word) are nested lists shaped as `value`. The other
+        keys are `names`, `output_names`, `n` and `level`.
+
+        Example:
+            >>> plain = js.Estimate(jnp.array([0.5, 0.25]), jnp.full(2, 0.02), n=1000, status=0).to_dict()
+            >>> plain["value"], plain["status"]
+            ([0.5, 0.25], ['ok', 'ok'])
+        """
+        columns = summarise(self, level).columns()
+        return {
+            "names": self.names and list(self.names),
+            "output_names": self.output_names and list(self.output_names),
+            **{name: column.reshape(np.shape(self.value)).tolist() for name, column in columns.items()},
+            "n": np.asarray(self.n).tolist(),
+            "level": float(level),
+        }
+
+    def _summaries(self, level: float) -> Summaries:
+        return {"estimate": summarise(self, level)}
+
+    def _outputs(self) -> tuple[str, np.ndarray]:
+        """What the trailing axes are called, and a label for each of their entries."""
+        return "output", np.array(self.output_names, object) if self.output_names else positions(self.output_shape)
+
+    def _explain(self, status: Status) -> str:
+        return status.message
+
+
+class Indices(Result):
     """The `Estimate`s of a sampling design: `first`, `total` and `second`, which is None unless it was asked for.
 
     `first` and `total` have one value per input or group. `second` has one per pair, named `"a:b"`.
@@ -73,3 +117,28 @@ class Indices(PyTree):
 
     def __iter__(self) -> Any:
         return iter((self.first, self.total, self.second))
+
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """`Estimate.to_dict` of `first`, `total` and `second`, under those keys.
+
+        Example:
+            >>> estimate = js.Estimate(jnp.array([0.5]), jnp.array([0.02]), n=1000, status=0)
+            >>> plain = js.Indices(estimate, estimate).to_dict()
+            >>> plain["total"]["value"], plain["second"]
+            ([0.5], None)
+        """
+        return {"first": None, "total": None, "second": None} | {
+            title: estimate.to_dict(level) for title, estimate in self._estimates().items()
+        }
+
+    def _estimates(self) -> dict[str, Estimate]:
+        """The members that are present. Those from `js.influence` are `Term`s, which give their `Estimate`."""
+        members = zip(("first", "total", "second"), self, strict=True)
+        return {
+            title: member if isinstance(member, Estimate) else member.estimate()
+            for title, member in members
+            if title != "second" or member is not None
+        }
+
+    def _summaries(self, level: float) -> Summaries:
+        return {title: summarise(estimate, level) for title, estimate in self._estimates().items()}

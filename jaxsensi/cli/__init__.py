@@ -1,0 +1,5 @@
+"""The `jaxsensi` command, which analyses a table of runs."""
+
+from jaxsensi.cli.command import main
+
+__all__ = ["main"]

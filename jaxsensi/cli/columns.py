@@ -1,0 +1,153 @@
+"""From a frame of cells to the inputs and the output, as numbers and labels."""
+
+import difflib
+import re
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from jaxsensi.cli.cells import MARKS, MISSING, MISSING_NUMBER, NUMBER, clean, key, likely_decimal
+from jaxsensi.extras import require
+from jaxsensi.status import warn
+
+# Names such as "run", "Case no." and "jobID".
+_COUNTER = r"(?i:(.*[\W_])?(id|run|row|case|index|idx|no|nr|sample|trial|seed)([\W_]*(no|nr|number))?\.?)|.*[a-z]I[dD]"
+_QUANTITY = r"[^\w#]{0,3}[0-9][0-9.,' ]*[^0-9]{0,10}"  # such as $12, 5%, (3.5) or 12 mm
+_MANY_LEVELS = 20
+
+
+def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any]:
+    """The frame of inputs, whose categorical columns have that dtype, and the series of outputs."""
+    names = list(cells.columns)
+    output = _find(options.output, names, "--output")
+    chosen = _find_all(options.inputs, names, "--inputs")
+    listed = _find_all(options.categorical, names, "--categorical")
+    if output in chosen + listed:
+        raise ValueError(f"{output!r} is the output. Take it out of --inputs and --categorical.")
+    sample = cells.head(1 + 20_000 // len(names)).to_numpy(object).flat
+    decimal = options.decimal or likely_decimal(sample, usual_decimal)
+    columns = {}
+    for name in [*(chosen or [name for name in names if name and name != output]), output]:
+        if names.count(name) > 1:
+            raise ValueError(f"{names.count(name)} columns are called {name!r}. Rename them, or choose with --inputs.")
+        column = _convert(cells[name], decimal, bool(options.decimal), name in listed, name == output)
+        if reason := not (chosen or name in listed or name == output) and _no_input(column):
+            warn(f"Left out the column {name!r}, which {reason}. To use it, list it in --inputs.")
+        else:
+            columns[name] = column
+    if not chosen and (unnamed := [j + 1 for j, name in enumerate(names) if not name and any(cells.iloc[:, j] != "")]):
+        warn(f"Left out column {', '.join(map(str, unnamed))}, which has no name.")
+    if len(columns) == 1:
+        raise ValueError(f"No column besides {output!r} looks like an input. List the inputs in --inputs.")
+    frame = _complete(require("pandas", "tables").DataFrame(columns), cells, options.drop_missing)
+    return frame.drop(columns=output), frame[output]
+
+
+def _find(name: str, names: list[str], option: str) -> str:
+    matches = [name] if name in names else list(dict.fromkeys(each for each in names if key(each) == key(name)))
+    if len(matches) > 1:
+        raise ValueError(f"{option} {name!r} could be any of {matches}. Give it in its exact letter case.")
+    if not matches or not matches[0]:
+        close = difflib.get_close_matches(name, names, 1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        hint += "" if "".join(names).isascii() else " If the names look wrong, give --encoding."
+        some = ", ".join(map(repr, names[:20])) + ", ..." * (len(names) > 20)
+        raise ValueError(f"{option} names {name!r}, which is not among the columns: {some}.{hint}")
+    return matches[0]
+
+
+def _find_all(given: list[str], names: list[str], option: str) -> list[str]:
+    """Names may be separated by commas as well as spaces, unless a column has the comma in its name."""
+    known = set(map(key, names))
+    parts = [part for name in given for part in ([name] if key(name) in known else name.split(",")) if part]
+    return list(dict.fromkeys(_find(clean(part), names, option) for part in parts))
+
+
+def _convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: bool) -> Any:
+    """A column as numbers or as a categorical, with NaN where a value is missing."""
+    if cells.dtype == "category" and not is_output:
+        return cells
+    numbers = cells
+    if cells.dtype.kind not in "iuf":
+        cells = cells.astype(object)
+        is_text = cells.map(type).isin([str])
+        text = cells[is_text].astype(str)
+        if is_output:  # whether a run failed is an output too
+            text = text.str.replace("(?i)^true$", "1", regex=True).str.replace("(?i)^false$", "0", regex=True)
+        valid = text.str.fullmatch(NUMBER[decimal]).astype(bool)
+        words = text[~valid & ~text.str.lower().isin(MISSING_NUMBER)]
+        if len(words):
+            if listed or not (is_output or _meant_as_numbers(words, cells.drop(text.index[~valid]))):
+                return _labels(cells, listed)
+            remedy = "" if is_output else ", or list the column in --categorical if it holds labels"
+            raise ValueError(f"{_place(words)} is not a number with a decimal {decimal}. Mend it{remedy}.")
+        numbers = cells.mask(is_text).astype(float).fillna(_numbers(text[valid], decimal, certain))
+    numbers = numbers.where(np.isfinite(numbers.astype(float)))
+    return numbers.astype("category") if listed else numbers
+
+
+def _meant_as_numbers(words: Any, numbers: Any) -> bool:
+    """Whether the cells that are no numbers are slips, or numbers in a form we do not read, and not labels."""
+    many = words.nunique() + numbers.nunique() > _MANY_LEVELS
+    return len(numbers) >= len(words) or (many and words.str.fullmatch(_QUANTITY).mean() > 0.5)
+
+
+def _numbers(text: Any, decimal: str, certain: bool) -> Any:
+    mark, group = MARKS[decimal]
+    grouped = text[text.str.contains(group, regex=False)]
+    # 1,234 may be a thousand or a slip for 1.234. A cell such as 1,234.5 in the column settles it.
+    if len(grouped) and not certain and grouped.str.fullmatch(r"[+-]?[0-9]+[.,][0-9]{3}").all():
+        raise ValueError(f"{_place(grouped)} may have a decimal or a thousands mark. Give --decimal point or comma.")
+    text = text.str.replace(f"[{group} ']", "", regex=True).str.replace(mark, ".")
+    return text.str.replace("[dD]", "e", regex=True).astype(float)
+
+
+def _labels(cells: Any, listed: bool) -> Any:
+    labels = cells.astype(str)
+    labels = labels[~labels.str.lower().isin([""] if listed else MISSING)]
+    spellings = labels.drop_duplicates().sort_values(key=lambda each: -each.map(labels.value_counts()), kind="stable")
+    keys = spellings.str.casefold().str.rstrip(".")
+    if keys.duplicated().any() and len(spellings) <= len(labels) / 2:
+        rare, usual = spellings[keys.duplicated()], spellings[keys == keys[keys.duplicated()].iloc[0]].iloc[0]
+        problem = f"{_place(rare)} differs from {usual!r} only in letter case or a full stop."
+        if not listed:
+            raise ValueError(f"{problem} Mend it, or list the column in --categorical to keep them apart.")
+        warn(f"{problem} They count as two levels.")
+    return labels.reindex(cells.index).astype("category")
+
+
+def _no_input(column: Any) -> str:
+    """Why a column that nobody asked for is no input, if it is none."""
+    values = column.dropna()
+    levels = values.nunique()
+    if levels < 2:
+        return "is empty" if values.empty else "has a single value"
+    if column.dtype == "category":
+        return "looks like an identifier or free text" if levels > max(len(values) / 2, _MANY_LEVELS) else ""
+    counts = levels == len(values) and (values % 1 == 0).all()
+    if counts and (re.fullmatch(_COUNTER, column.name) or (values.diff().iloc[1:] == 1).all()):
+        return "looks like a row number or an identifier"
+    return ""
+
+
+def _complete(frame: Any, cells: Any, drop: bool) -> Any:
+    """The rows that have every value."""
+    missing = frame.isna()
+    bad = missing.any(axis=1)
+    if not bad.any():
+        return frame
+    if missing.all().any():
+        raise ValueError(f"The column {missing.all().idxmax()!r} has no values. Fill it in, or use other columns.")
+    name = missing[bad].iloc[0].idxmax()
+    count = f"{bad.sum():,} of {len(frame):,} rows"
+    place = f"{_place(cells.loc[bad, name])} is missing or infinite"
+    if not drop:
+        raise ValueError(f"{place}. Mend it, or give --drop-missing to leave out {count}.")
+    warn(f"Left out {count}. The first: {place}.")
+    return frame[~bad]
+
+
+def _place(cells: Any) -> str:
+    """Where the first of these cells stands, and what it holds."""
+    return f"{cells.index.name.capitalize()} {cells.index[0]}, column {cells.name!r}: {str(cells.iloc[0])[:60]!r}"

@@ -1,0 +1,138 @@
+"""From a file to a frame of its cells, which is indexed by line number."""
+
+import codecs
+import csv
+import io
+import os
+import re
+import zipfile
+from argparse import Namespace
+from collections import Counter
+from typing import Any
+
+from jaxsensi.cli import header
+from jaxsensi.cli.cells import clean, is_number, key
+from jaxsensi.extras import require
+from jaxsensi.status import warn
+
+MAX_BYTES = 100 * 10**6
+SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+
+
+def read(options: Namespace) -> tuple[Any, str]:
+    """The frame, and the decimal mark that is usual in such a file. The content decides the format, not the name."""
+    require("pandas", "tables")
+    with open(options.file, "rb") as file:
+        _check_size(os.fstat(file.fileno()).st_size, "The file")
+        data = file.read(MAX_BYTES + 1)  # a pipe has no size to ask for
+    _check_size(len(data), "The file")
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook(data, options), "point"
+    if options.sheet is not None:
+        raise ValueError("The file is not an xlsx workbook. Leave out --sheet.")
+    if data.startswith(b"PAR1"):
+        return _parquet(data), "point"
+    lines = io.StringIO(_decode(data, options.encoding), newline=None).readlines()
+    declared = re.fullmatch(r'"?sep=([^"])"?\s*', lines[0], re.IGNORECASE) if lines else None  # Excel's convention
+    separator = SEPARATORS.get(options.separator) or (declared[1] if declared else _separator(lines))
+    return header.table(_split(lines, separator), options.output), "comma" if separator == ";" else "point"
+
+
+def _check_size(size: int, what: str) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{what} is over the limit of {MAX_BYTES // 10**6} MB. Keep fewer rows, or call js.given_data from Python."
+        )
+
+
+def _decode(data: bytes, encoding: str | None) -> str:
+    encoding = encoding or next((name for name, marks in _MARKS.items() if data.startswith(marks)), None)
+    if not encoding:
+        even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
+        if abs(even - odd) > len(data[:2000]) / 4:  # UTF-16 without its mark: every other byte of a digit is 0
+            encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(f"Cannot read the file as {encoding} ({error}). Give the right --encoding.") from None
+    if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2000])) > 2:
+        raise ValueError("The file is not text, Parquet or xlsx. Unpack it, or save it as one of those.")
+    if stray := re.search("[\udc80-\udcff]", text):
+        line = text.count("\n", 0, stray.start()) + 1
+        warn(f"Line {line} is not UTF-8, and was read as the code page cp1252. If names look wrong, give --encoding.")
+        text = text.translate(_CP1252)  # code pages agree on digits and separators, so no number depends on this
+    return text.removeprefix("\ufeff").rstrip("\x1a")
+
+
+def _separator(lines: list[str]) -> str:
+    """The first separator that most lines hold equally often. The last lines are used, as titles stand at the top."""
+    sample = [re.sub(r'"[^"]*"', "q", line).strip() for line in lines if re.search(r"\w", line)][-50:]
+    for separator in "\t;|,":
+        count, times = Counter(line.count(separator) for line in sample or [""]).most_common(1)[0]
+        if count and (times > len(sample) / 2 or all(separator in line for line in sample)):
+            words = sample[-1].split()
+            decimal_commas = separator == "," and all(
+                is_number(word) and word[-1] != "," for word in words if "," in word
+            )
+            return " " if decimal_commas and len(words) > 1 else separator
+    return " " if sample and all(len(line.split()) > 1 for line in sample[-3:-1]) else ","
+
+
+def _split(lines: list[str], separator: str) -> header.Rows:
+    if separator == " ":
+        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    rows, line = {}, 1
+    try:
+        for cells in reader:
+            if reader.line_num > line and "\n" in cells[-1] and reader.line_num == len(lines) and cells[-1][-1] == "\n":
+                raise csv.Error("a quote is never closed")  # it has swallowed the rest of the file
+            rows[line], line = list(map(clean, cells)), reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"Cannot split line {line} into fields ({error}). Check its quotes.") from None
+    return rows
+
+
+def _workbook(data: bytes, options: Namespace) -> Any:
+    pd = require("pandas", "tables")
+    require("openpyxl", "tables")
+    try:
+        _check_size(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()), "Unpacked, the file")
+        book = pd.ExcelFile(io.BytesIO(data), engine="openpyxl")
+    except (zipfile.BadZipFile, KeyError, OSError):
+        raise ValueError("The file is a damaged workbook or another kind of archive. Save it as xlsx or CSV.") from None
+    with book:
+        names = [name for name in book.sheet_names if options.sheet is None or key(name) == key(options.sheet)]
+        if not names:
+            raise ValueError(f"There is no sheet {options.sheet!r}. Give --sheet one of {book.sheet_names}.")
+        grids = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
+    cells = {name: grid.to_numpy(na_value="#N/A") for name, grid in grids.items()}  # only an error cell is NaN
+    sheets = {name: {i + 1: list(map(clean, row)) for i, row in enumerate(cells[name])} for name in names}
+    found = [name for name in names if header.has_numbers(sheets[name], options.output)]
+    if len(found) > 1:
+        raise ValueError(f"The sheets {found} all have a column {options.output!r}. Choose one with --sheet.")
+    name = found[0] if found else max(names, key=lambda name: len(sheets[name]))
+    if len(names) > 1:
+        warn(f"Read the sheet {name!r}. --sheet chooses another.")
+    return header.table(sheets[name], options.output)
+
+
+def _parquet(data: bytes) -> Any:
+    try:
+        file = require("pyarrow.parquet", "tables").ParquetFile(io.BytesIO(data))
+    except (ValueError, OSError):
+        raise ValueError("The Parquet file is damaged or cut short. Write it again.") from None
+    _check_size(8 * file.metadata.num_rows * file.metadata.num_columns, "Unpacked, the file")
+    frame = file.read().to_pandas()
+    frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
+    frame.columns, frame.index = [str(clean(name)) for name in frame.columns], (frame.index + 1).rename("row")
+    for j, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "iuf" and dtype != "category":
+            frame.isetitem(j, frame.iloc[:, j].astype(object).map(clean, na_action="ignore").fillna("").astype(object))
+    return frame

@@ -1,0 +1,49 @@
+"""The command's results, as a table, CSV, JSON or a picture."""
+
+import json
+import math
+from argparse import Namespace
+from typing import Any
+
+from jaxsensi.extras import require
+from jaxsensi.report.estimate import Estimate, Indices
+from jaxsensi.report.tables import label
+
+_INDICES = {"sobol": "Sobol'", "cvm": "Cramer-von Mises"}
+
+
+def render(result: Estimate | Indices, x: Any, output: str, options: Namespace) -> str:
+    """All that goes to standard output."""
+    categorical = list(x.select_dtypes("category").columns)
+    if options.format == "table":
+        kinds = f" (categorical: {', '.join(map(label, categorical))})" if categorical else ""
+        return f"{_title(output, options)}{kinds}\n\n{result.to_text(options.level)}\n"
+    frame = result.to_frame(options.level).reset_index()
+    if not options.total:
+        frame.insert(0, "order", "first")
+    if options.format == "csv":
+        frame["input"] = frame["input"].str.replace(r"^([=+\-@])", r"'\1", regex=True)  # else a spreadsheet runs it
+        return frame.to_csv(index=False, float_format="%.7g", lineterminator="\n")
+    rows = [{name: _for_json(value) for name, value in row.items()} for row in frame.to_dict("records")]
+    about = {"output": output, "index": options.index, "level": options.level, "categorical": categorical}
+    return json.dumps(about | {"indices": rows}, indent=2, allow_nan=False) + "\n"
+
+
+def save_plot(result: Estimate | Indices, output: str, options: Namespace) -> None:
+    """Write the picture that `--plot` names."""
+    ax = result.plot(level=options.level)
+    try:
+        ax.set_title(_title(label(output, 36), options), parse_math=False)
+        ax.figure.savefig(options.plot, dpi=150)
+    finally:
+        require("matplotlib.pyplot", "plot").close(ax.figure)
+
+
+def _title(output: str, options: Namespace) -> str:
+    return f"{'' if options.total else 'First-order '}{_INDICES[options.index]} indices of {label(output)}"
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, float):
+        return float(f"{value:.7g}") if math.isfinite(value) else None
+    return value

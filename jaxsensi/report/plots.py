@@ -1,0 +1,111 @@
+"""Results as Matplotlib plots: sorted intervals, or bands along the outputs."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsensi.extras import require
+from jaxsensi.report.summary import Summaries
+from jaxsensi.report.tables import label
+from jaxsensi.status import Status
+
+_MAX_INTERVALS, _MAX_BANDS, _NAME_WIDTH = 50, 7, 36
+_TITLES = {"first": "first-order", "total": "total"}
+# A bound's marker points to where the index lies: (among intervals, on a band, in the legend).
+_BOUNDS = {
+    Status.LOWER_BOUND: (">", "^", "lower bound"),
+    Status.UPPER_BOUND: ("<", "v", "upper bound"),
+    Status.BIASED: ("X", "X", "biased"),
+}
+Legend = list[tuple[str, dict[str, Any]]]  # the text and the style of each entry
+
+
+def draw(summaries: Summaries, ax: Any) -> Any:
+    """Draw on `ax`, or on a new figure that is sized to fit."""
+    summaries = {title: each for title, each in summaries.items() if title != "second"}
+    last = list(summaries.values())[-1]
+    if "batch" in last.labels:
+        raise ValueError("The result has axes from vmap. Plot one member: jax.tree.map(lambda a: a[0], result).plot()")
+    names = [label(name, _NAME_WIDTH) for name in dict.fromkeys(last.labels.get("input", [""]))]
+    along = next((axis for axis in last.labels if axis != "input"), None)
+    if ax is None:
+        height = 4.2 if along else 1.3 + min(len(names), _MAX_INTERVALS) * (0.12 + 0.1 * len(summaries))
+        size = (6.4 + 1.2 * bool(along) + 0.07 * max(map(len, names)), max(height, 2.2))
+        ax = require("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
+    # NaN sorts last, as the least important.
+    peaks = np.fmax.reduce([each.value.reshape(len(names), -1) for each in summaries.values()], axis=(0, 2))
+    order = np.argsort(-peaks, kind="stable")
+    legend = _bands(ax, summaries, names, order, along) if along else _intervals(ax, summaries, names, order)
+    for status, (beside, above, meaning) in _BOUNDS.items():
+        if any(status in each.messages for each in summaries.values()):
+            legend.append((meaning, {"marker": above if along else beside, "color": "0.3", "linestyle": ""}))
+    if legend:
+        handles = [require("matplotlib.lines", "plot").Line2D([], [], **style) for _, style in legend]
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if along else {"loc": "best"}
+        for text in ax.legend(handles, [name for name, _ in legend], **place).get_texts():
+            text.set_parse_math(False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def _intervals(ax: Any, summaries: Summaries, names: list[str], order: np.ndarray) -> Legend:
+    shown, legend = order[:_MAX_INTERVALS], []
+    for k, (title, each) in enumerate(summaries.items()):
+        y, color = np.arange(len(shown)) + 0.32 * (k - (len(summaries) - 1) / 2), f"C{k}"
+        value, status, zero = each.value[shown], each.status[shown], each.low[shown] <= 0
+        ax.hlines(y, each.low[shown], each.high[shown], color=color, linewidth=2)
+        for at, x, code, hollow in zip(y, value, status, zero, strict=True):
+            marker, size = (_BOUNDS[code][0], 7) if code in _BOUNDS else ("o", 5)
+            ax.plot(x, at, marker, color=color, markersize=size, markerfacecolor="white" if hollow else color)
+            if np.isnan(x):
+                ax.annotate("no value", (0, at), (6, 0), textcoords="offset points", va="center", color=color, size=8)
+        if title in _TITLES:
+            legend.append((_TITLES[title], {"color": color, "marker": "o", "markersize": 5}))
+    if any((each.low[shown] <= 0).any() for each in summaries.values()):
+        legend.append(("cannot be told from 0", {"marker": "o", "color": "0.3", "mfc": "white", "linestyle": ""}))
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(shown)), [names[j] for j in shown], parse_math=False)
+    ax.set_ylim(len(shown) - 0.4, -0.6)
+    cut = f" (the {len(shown)} largest of {len(names):,})" if len(shown) < len(names) else ""
+    ax.set_xlabel(f"index, with its {100 * each.level:.6g}% interval{cut}")
+    ax.grid(color="0.93")
+    return legend
+
+
+def _bands(ax: Any, summaries: Summaries, names: list[str], order: np.ndarray, along: str) -> Legend:
+    first = next(iter(summaries.values()))
+    x = _abscissa(ax, first.labels[along][: first.outputs])
+    steps = np.argsort(x, kind="stable")
+    colors = {j: f"C{rank}" for rank, j in enumerate(order[:_MAX_BANDS])}
+    legend: Legend = [(names[j], {"color": color}) for j, color in colors.items() if names[j]]
+    x, rest = x[steps], order[_MAX_BANDS:]
+    if len(rest):
+        legend.append((f"{len(rest):,} more", {"color": "0.75"}))
+    for (title, each), dashes in zip(summaries.items(), ("-", "--"), strict=False):
+        value, low, high, status = (
+            array.reshape(len(names), -1)[:, steps] for array in (each.value, each.low, each.high, each.status)
+        )
+        ax.plot(x, value[rest].T, dashes, color="0.75", linewidth=0.7, zorder=1)
+        for j, color in colors.items():
+            ax.plot(x, value[j], dashes, color=color, marker="." if len(x) <= 30 else "")
+            ax.fill_between(x, low[j], high[j], color=color, alpha=0.18, linewidth=float(len(x) == 1))
+        for code, (_, marker, _) in _BOUNDS.items():
+            for j in np.flatnonzero((status == code).any(1)):
+                ax.plot(x[status[j] == code], value[j, status[j] == code], marker, color=colors.get(j, "0.75"))
+        if title in _TITLES:
+            legend.append((_TITLES[title], {"color": "0.3", "linestyle": dashes}))
+    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set(xlabel=along, ylabel=f"index, with a pointwise {100 * first.level:.6g}% band")
+    ax.grid(color="0.93")
+    return legend
+
+
+def _abscissa(ax: Any, labels: np.ndarray) -> np.ndarray:
+    """Where each output lies: at its label if those are numbers, such as times, and else at a tick with its name."""
+    try:
+        return labels.astype(float)
+    except ValueError:
+        ticks = range(0, len(labels), 1 + len(labels) // 16)
+        ax.set_xticks(ticks, [label(labels[j], 20) for j in ticks], rotation=30, ha="right", parse_math=False)
+        return np.arange(len(labels))

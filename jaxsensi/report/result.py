@@ -1,0 +1,68 @@
+"""The ways to show a result, which `Estimate` and `Indices` share."""
+
+from typing import Any
+
+from jaxsensi.pytree import PyTree
+from jaxsensi.report import plots, summary, tables
+
+
+class Result(PyTree):
+    """A pytree that prints as a table, renders in a notebook, and gives frames and plots."""
+
+    def _summaries(self, level: float) -> summary.Summaries:
+        raise NotImplementedError
+
+    def to_text(self, level: float = 0.95, *, max_rows: int | None = None) -> str:
+        """The table that `print` shows, with intervals at `level`, and by default with all its rows.
+
+        Example:
+            >>> estimate = js.Estimate(jnp.array(0.5), jnp.array(0.02), n=1000, status=0)
+            >>> print(estimate.to_text(0.9))
+            estimate    90% interval
+               0.500  [0.467, 0.533]
+            <BLANKLINE>
+            n = 1,000
+        """
+        return tables.as_text(self._summaries(level), max_rows)
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas frame with a row per value: `value`, `stderr`, `low`, `high`, `pvalue`, `status` and `n`.
+
+        Its index has those of these levels that apply: `order` ("first", "total" or "second"), `batch` (from `vmap`),
+        `input`, and `output` or `threshold`. `status` is a word, such as "ok" or "lower_bound".
+
+        Example:
+            >>> estimate = js.Estimate(jnp.array([0.5, 0.25]), jnp.full(2, 0.02), n=1000, status=0)
+            >>> float(estimate.replace(names=("a", "b")).to_frame().loc["b", "value"])
+            0.25
+        """
+        return summary.frame(self._summaries(level))
+
+    def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
+        """Draw on a Matplotlib `Axes`, by default a new one, and return it.
+
+        The 50 largest indices are drawn as sorted intervals, first-order beside total. A result with an axis of
+        outputs is drawn as pointwise bands along it, with the 7 largest inputs in colour. A triangle marks a bound.
+        Pairs have their own plot, `indices.second.plot()`.
+
+        Example:
+            >>> js.Estimate(jnp.array(0.5), jnp.array(0.02), n=1000, status=0).plot().get_xlabel()
+            'index, with its 95% interval'
+        """
+        return plots.draw(self._summaries(level), ax)
+
+    def _printable(self) -> summary.Summaries | None:
+        """None where the leaves are tracers, deleted arrays or the placeholders that JAX puts in a pytree."""
+        try:
+            summaries = self._summaries(0.95)
+        except (TypeError, ValueError, AttributeError, RuntimeError):
+            return None
+        return summaries if all(each.value.size for each in summaries.values()) else None
+
+    def __repr__(self) -> str:
+        summaries = self._printable()
+        return super().__repr__() if summaries is None else tables.as_text(summaries, tables.MAX_ROWS)
+
+    def _repr_html_(self) -> str | None:
+        summaries = self._printable()
+        return None if summaries is None else tables.as_html(summaries, tables.MAX_ROWS)

@@ -1,0 +1,88 @@
+"""An estimate as flat columns on the host, from which its tables, frames and plots are all made."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsensi.extras import require
+from jaxsensi.pytree import is_traced
+from jaxsensi.status import Status
+
+NUMBERS = ("value", "stderr", "low", "high", "pvalue")
+
+
+class Summary(NamedTuple):
+    """One row per value. Each array is `(rows,)`, in the order of `value.ravel()`."""
+
+    labels: dict[str, np.ndarray]  # those of "batch", "input" and "output" or "threshold" that the estimate has
+    value: np.ndarray
+    stderr: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    pvalue: np.ndarray
+    status: np.ndarray
+    n: np.ndarray
+    level: float
+    outputs: int  # how many consecutive rows each input has
+    messages: dict[Status, str]  # for each fault that occurs
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The numbers, and each status as a word."""
+        words = np.array([status.name.lower() for status in Status])
+        return {name: getattr(self, name) for name in NUMBERS} | {"status": words[self.status]}
+
+
+# The estimates of one result, by title: "estimate" alone, or "first", "total" and perhaps "second".
+Summaries = dict[str, Summary]
+
+
+def summarise(estimate: Any, level: float) -> Summary:
+    """Bring an `Estimate` to the host, with its interval at `level`."""
+    if is_traced(estimate):
+        raise TypeError("The result is being traced and has no values yet. Return it from the transform first.")
+    estimate = jax.tree.map(np.asarray, estimate)
+    if estimate.value.dtype.kind in "biuOU":
+        raise TypeError(f"value must hold floating-point numbers; got dtype {estimate.value.dtype}.")
+    shape, names = estimate.value.shape, estimate.names
+    own = (*(() if names is None else (len(names),)), *estimate.output_shape)
+    batch = shape[: len(shape) - len(own)]
+    if (*batch, *own) != shape:
+        raise ValueError(f"value has shape {shape}, but its names need it to end in {own}. Use vmap's out_axes=0.")
+    grid = (math.prod(batch), 1 if names is None else len(names), math.prod(estimate.output_shape))
+
+    def flat(array: np.ndarray, *axes: int) -> np.ndarray:
+        return np.broadcast_to(array.reshape(axes), grid).ravel()
+
+    labels = {}
+    if batch:
+        labels["batch"] = flat(positions(batch), -1, 1, 1)
+    if names is not None:
+        labels["input"] = flat(np.array(names, object), 1, -1, 1)
+    if estimate.output_shape:
+        title, outputs = estimate._outputs()
+        labels[title] = flat(outputs, -1, 1, grid[2])
+    with jax.ensure_compile_time_eval():  # a finished result may be printed from inside a traced function
+        numbers = (estimate.value, estimate.stderr, *estimate.interval(level), estimate.pvalue)
+    value, stderr, low, high, pvalue = (np.asarray(each, float).reshape(math.prod(grid)) for each in numbers)
+    status = np.broadcast_to(estimate.status, shape).ravel().astype(int)
+    messages = {Status(code): estimate._explain(Status(code)) for code in np.unique(status) if code}
+    n = flat(estimate.n, -1, 1, 1)
+    return Summary(labels, value, stderr, low, high, pvalue, status, n, level, grid[2], messages)
+
+
+def positions(shape: tuple[int, ...]) -> np.ndarray:
+    """Flat labels for axes that have no names: 0, 1, ... for one axis, and "0,0", "0,1", ... for several."""
+    return np.arange(shape[0]) if len(shape) == 1 else np.array([",".join(map(str, at)) for at in np.ndindex(shape)])
+
+
+def frame(summaries: Summaries) -> Any:
+    """A pandas frame with a row per value, indexed by the labels, and first by "order" if there are several."""
+    pd = require("pandas", "tables")
+    parts = []
+    for title, each in summaries.items():
+        labels = ({"order": title} if len(summaries) > 1 else {}) | each.labels
+        part = pd.DataFrame(labels | each.columns() | {"n": each.n})
+        parts.append(part.set_index(list(labels)) if labels else part)
+    return pd.concat(parts)

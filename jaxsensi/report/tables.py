@@ -1,0 +1,146 @@
+"""Results as aligned text and as HTML. The marks are ASCII, so that any console can print them."""
+
+import html
+import math
+import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsensi.report.summary import Summaries, Summary
+from jaxsensi.status import Status
+
+MAX_ROWS = 30
+_DECIMALS = 6  # all that float32 holds of an index
+_BOUNDS = {Status.LOWER_BOUND: ">=", Status.UPPER_BOUND: "<=", Status.BIASED: "?"}
+_ZERO = "~0"
+
+
+class _Column(NamedTuple):
+    title: str
+    cells: list[str]
+    numeric: bool = False
+
+
+def as_text(summaries: Summaries, max_rows: int | None) -> str:
+    """The tables, then the notes."""
+    tables, notes = _layout(summaries, max_rows)
+    blocks = ["\n".join("  ".join(row).rstrip() for row in zip(*map(_pad, table), strict=True)) for table in tables]
+    return "\n\n".join([*blocks, "\n".join(notes)])
+
+
+def as_html(summaries: Summaries, max_rows: int | None) -> str:
+    """The same as `as_text`, for a notebook."""
+    tables, notes = _layout(summaries, max_rows)
+
+    def row(tag: str, table: list[_Column], cells: tuple[str, ...]) -> str:
+        styles = ("right;white-space:pre;font-family:monospace" if column.numeric else "left" for column in table)
+        pairs = zip(styles, map(_escape, cells), strict=True)
+        return "<tr>" + "".join(f'<{tag} style="text-align:{style}">{cell}</{tag}>' for style, cell in pairs) + "</tr>"
+
+    parts = []
+    for table in tables:
+        head, *body = zip(*([column.title, *column.cells] for column in table), strict=True)
+        rows = "\n".join(row("td", table, cells) for cells in body)
+        parts.append(f"<table><thead>{row('th', table, head)}</thead><tbody>\n{rows}\n</tbody></table>")
+    return f"<div>{''.join(parts)}<p>{'<br>'.join(map(_escape, notes))}</p></div>"
+
+
+def label(name: object, width: int | None = None) -> str:
+    """A name on one line, without control characters, and cut in the middle if it is longer than `width`."""
+    text = f"{name:.8g}" if isinstance(name, float) else str(name)
+    text = "".join(" " if unicodedata.category(char) in ("Cc", "Zl", "Zp") else char for char in text)
+    return text if width is None or len(text) <= width else f"{text[: width // 2 - 1]}...{text[2 - width // 2 :]}"
+
+
+def _layout(summaries: Summaries, max_rows: int | None) -> tuple[list[list[_Column]], list[str]]:
+    """First-order and total indices share their rows and so a table. Pairs get their own."""
+    if max_rows is not None and max_rows < 1:
+        raise ValueError(f"max_rows must be at least 1, or None for all rows; got {max_rows!r}.")
+    tables, notes = [], _notes(summaries)
+    for pairs in (False, True):
+        group = {title: each for title, each in summaries.items() if (title == "second") == pairs}
+        if not group:
+            continue
+        last = list(group.values())[-1]
+        rows, cut = _shown(last, max_rows)
+        table = [
+            _Column("pair" if pairs and axis == "input" else axis, [label(name) for name in names[rows]])
+            for axis, names in last.labels.items()
+        ]
+        tables.append(table + [column for title, each in group.items() for column in _columns(title, each, rows)])
+        if cut:
+            notes.append(f"{len(rows)} of {len(last.value):,} rows are shown ({cut}). to_text() gives them all.")
+    return tables, notes
+
+
+def _shown(summary: Summary, max_rows: int | None) -> tuple[np.ndarray, str]:
+    """The rows to print, and how they were chosen if they are not all. The first rows could miss all that matter."""
+    if max_rows is None or len(summary.value) <= max_rows:
+        return np.arange(len(summary.value)), ""
+    curves = summary.value.reshape(-1, summary.outputs)
+    points = min(summary.outputs, max_rows, max(max_rows // len(curves), 3))
+    largest = np.sort(np.argsort(-np.fmax.reduce(curves, axis=1), kind="stable")[: max_rows // points])
+    spaced = np.linspace(0, summary.outputs - 1, points).round().astype(int)
+    rules = ["the largest"] * (len(largest) < len(curves)) + ["evenly spaced"] * (points < summary.outputs)
+    return (largest[:, None] * summary.outputs + spaced).ravel(), ", ".join(rules)
+
+
+def _columns(title: str, summary: Summary, rows: np.ndarray) -> list[_Column]:
+    value, low, high = (
+        _align([_number(numbers[i], summary.value[i], summary.stderr[i]) for i in rows])
+        for numbers in (summary.value, summary.low, summary.high)
+    )
+    bounds = [_BOUNDS.get(Status(code), "") for code in summary.status[rows]]
+    missing = np.isnan(summary.value[rows])
+    value = ["nan" if gone else f"{a} {b}" if a else b for a, b, gone in zip(bounds, value, missing, strict=True)]
+    intervals = ["" if gone else f"[{a}, {b}]" for a, b, gone in zip(low, high, missing, strict=True)]
+    marks = [_ZERO if summary.low[i] <= 0 else "" for i in rows]
+    columns = [_Column(title, value, True), _Column(f"{100 * summary.level:.6g}% interval", intervals, True)]
+    return [*columns, _Column("", marks)] if any(marks) else columns
+
+
+def _number(number: float, value: float, stderr: float) -> str:
+    """`number` to the second significant digit of the standard error."""
+    if not (math.isfinite(value) and 0 < stderr < math.inf and 1e-7 < max(abs(value), stderr) < 1e7):
+        return f"{number:.4g}"
+    return f"{number:z.{min(max(1 - math.floor(math.log10(stderr)), 0), _DECIMALS)}f}"
+
+
+def _align(numbers: list[str]) -> list[str]:
+    """Pad numbers so that their decimal points line up."""
+    parts = [(number if number != "nan" else "").partition(".") for number in numbers]
+    left = max((len(whole) for whole, _, _ in parts), default=0)
+    right = max((len(point + rest) for _, point, rest in parts), default=0)
+    return [whole.rjust(left) + (point + rest).ljust(right) for whole, point, rest in parts]
+
+
+def _notes(summaries: Summaries) -> list[str]:
+    everything = summaries.values()
+    counts = np.concatenate([each.n for each in everything])
+    notes = ["n = " + " to ".join(dict.fromkeys(f"{n:,.0f}" for n in (counts.min(), counts.max())))]
+    if any((each.low <= 0).any() for each in everything):
+        notes.append(f"{_ZERO} marks an index that cannot be told from 0.")
+    if any((each.value < -(10**-_DECIMALS) / 2).any() for each in everything):
+        notes.append("Estimates are not clipped, so sampling error can make a small index negative.")
+    if "total" in summaries and (summaries["first"].value > summaries["total"].value + 10**-_DECIMALS).any():
+        notes.append("A first-order index above its total comes from sampling error, or from dependent inputs.")
+    messages = {status: message for each in everything for status, message in each.messages.items()}
+    return notes + [f"{_BOUNDS.get(status, 'nan')} {message}" for status, message in sorted(messages.items())]
+
+
+def _pad(column: _Column) -> list[str]:
+    cells = [column.title, *column.cells]
+    widths = [_width(cell) for cell in cells]
+    widest = max(widths)
+    gaps = [" " * (widest - width) for width in widths]
+    return [gap + cell if column.numeric else cell + gap for cell, gap in zip(cells, gaps, strict=True)]
+
+
+def _width(text: str) -> int:
+    """How many cells of a terminal the text takes."""
+    return sum(1 + (unicodedata.east_asian_width(char) in "WF") for char in text if not unicodedata.combining(char))
+
+
+def _escape(text: str) -> str:
+    return html.escape(text).replace("$", "<span>$</span>")  # a notebook would typeset what lies between two dollars
