@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     LOWER_BOUND = 4
     UPPER_BOUND = 5
     BIASED = 6
+    COARSE = 7
 
     @property
     def message(self) -> str:
@@ -51,6 +52,10 @@ _MESSAGES = {
         "Add rows, try another smoother, or use a sampling design."
     ),
     Status.BIASED: "The value combines lower and upper bounds, so it has a bias of unknown sign.",
+    Status.COARSE: (
+        "The histogram's edges, which come from the first batch, are too coarse for the rest, so the value may be off "
+        "by more than 0.02. Start from a larger or more typical batch."
+    ),
 }
 
 

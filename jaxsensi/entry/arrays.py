@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsensi.entry import devices
 from jaxsensi.indices.space import Index
 from jaxsensi.kernels.screening import flatten_constant
 from jaxsensi.pytree import is_traced
 
 MAX_ROWS = 2**29  # a pooled pair of samples must have int32 positions, with room to add two of them
+SPOILT = "y is 64-bit host data whose variation float32 would lose. Centre and scale it, or turn on jax_enable_x64."
 
 
 def as_numbers(values: Any, argument: str, *, rows: bool = True) -> Any:
     """A real array, by default with an axis of rows. JAX arrays stay where they are, and the rest go to NumPy."""
     if is_traced(values) or isinstance(values, jax.Array):
-        array = jnp.asarray(values)
+        array = devices.release(jnp.asarray(values))
     else:
         array = _from_host(values, argument)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
@@ -101,18 +103,16 @@ def prepare(index: Index, y: Any, per_output: bool, *, units: bool = False) -> t
 
 def call(kernel: Callable[..., Any], index: Index, y: Any, *args: Any, **static: Any) -> Any:
     """`kernel(index, y, ...)`, in 64 bits if `y` is still host data that 32 would spoil."""
-    if not (is_wide(y) and _spoilt(y)):
+    if not (is_wide(y) and spoilt(y)):
         return kernel(index, y, *args, **static)
     if is_traced(index, args):
-        raise ValueError(
-            "y is 64-bit host data whose variation float32 would lose. Centre and scale it, or turn on jax_enable_x64."
-        )
+        raise ValueError(SPOILT)
     with jax.enable_x64(True):
         result = kernel(index, y, *args, **static)
         return jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == np.float64 else leaf, result)
 
 
-def _spoilt(y: np.ndarray) -> bool:
+def spoilt(y: np.ndarray) -> bool:
     if y.dtype.kind in "iu":
         return bool(y.max() > 2**24 or y.min() < -(2**24))
     finite = np.isfinite(y)

@@ -18,7 +18,7 @@ def report(results: list[Any], nan_policy: str, search: Search) -> None:
         return
     codes = {Status(code) for result in results for code in np.unique(result.status)}
     if Status.NOT_FINITE in codes and nan_policy != "propagate":
-        raise ValueError(_not_finite(search() if nan_policy == "raise" else {}))
+        raise ValueError(not_finite(search() if nan_policy == "raise" else {}))
     if Status.TOO_FEW_ROWS in codes:
         raise ValueError(f"{int(results[0].n)} rows have no missing value. {Status.TOO_FEW_ROWS.message}")
     for status in sorted(codes - {Status.OK, Status.NOT_FINITE}):
@@ -26,7 +26,9 @@ def report(results: list[Any], nan_policy: str, search: Search) -> None:
         warn((f"For {_some(list(labels))}: " if labels else "") + status.message)
 
 
-def _not_finite(found: dict[str, Any]) -> str:
+def not_finite(found: dict[str, Any]) -> str:
+    if any(bad is None for bad in found.values()):
+        return f"{next(iter(found))} could not be used. {Status.NOT_FINITE.message}"
     rows = {argument: np.flatnonzero(bad).tolist() for argument, bad in found.items() if np.any(bad)}
     if not rows:
         return "The index's test function, metric, c.d.f. or regressor gave NaN or infinity on finite data. Check it."

@@ -62,10 +62,10 @@ def judge(term: Term, varies: Any, failed: Array, least_rows: int) -> Term:
     return term.flag(~varies, Status.CONSTANT).flag(~jnp.isfinite(value), Status.NOT_FINITE)
 
 
-def total_spread(space: Space, inflation: Any = 1.0) -> Average:
+def total_spread(space: Space) -> Average:
     """E D(Y, Ỹ) with its influence function. A row is in both places of that mean, so its distance counts twice."""
     value, rows, nodes = space.spread
-    return Average(inflation * value, inflation * (2 * rows[:2].mean(0) - value), inflation * nodes)
+    return Average(value, 2 * rows[:2].mean(0) - value, nodes)
 
 
 def index_term(space: Space, unexplained: Average, total: Average) -> Term:

@@ -4,6 +4,7 @@ Runs are ordered A, B, then C_j, which is A with group j from B, then for second
 from A. Write ⟨P, Q⟩ for the inner product of two runs' centred test functions. Its mean is 0 if they are independent.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -43,9 +44,13 @@ class Family(NamedTuple):
         return jnp.stack([*numerators, m.spread[A] + m.spread[B] - m.variance, *controls])
 
 
-class Scheme(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Scheme:
+    """The runs of a row, and the indices that they give."""
+
     groups: int
     second_order: bool
+    least_rows = 16
 
     @property
     def runs(self) -> int:
@@ -74,6 +79,9 @@ class Scheme(NamedTuple):
             Family(("first", "total"), np.arange(self.groups), self._mirrored),
             Family(("second",), couples, self._interaction),
         ]
+
+    def others(self, spread: Array) -> Array:
+        return spread[min(2, self.runs - 1) :].mean(0)
 
     def _distance(self, m: Margins, block: int, j: Any) -> Array:
         """Blocks 0 to 4 are (A, C), (B, C), (A, C'), (B, C') and (C, C'), for each group."""
@@ -107,3 +115,19 @@ class Scheme(NamedTuple):
         alone_i, alone_j = (self._distance(m, 1, each) + self._distance(m, 2, each) for each in (i, j))
         second = ((alone_i - joint) + (alone_j - 2 * m.between[0])) / 2
         return Contrasts([second], [*self._common(m), *self._swapped(m, i), *self._swapped(m, j)])
+
+
+@dataclasses.dataclass(frozen=True)
+class Pair(Scheme):
+    """A Pick-Freeze pair, as a design with no controls."""
+
+    groups: int = 0
+    second_order: bool = False
+    least_rows = 4
+
+    @property
+    def families(self) -> list[Family]:
+        def shared(m: Margins, member: Any) -> Contrasts:
+            return Contrasts(self._common(m)[:1], [])
+
+        return [Family(("pair",), np.zeros(1, int), shared)]

@@ -1,15 +1,16 @@
 """The Given-Data estimator: the one-step form, with a smoother for the conditional law."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from jaxsensi.entry import arrays, faults
+from jaxsensi.entry import arrays, devices, faults
 from jaxsensi.entry.table import Table
 from jaxsensi.estimators import common
 from jaxsensi.groups import Groups, resolve_groups
@@ -25,6 +26,7 @@ from jaxsensi.smoothers.choice import choose
 from jaxsensi.status import Status
 from jaxsensi.term import Term
 
+TOLERANCE = 0.005  # a smaller bias sets no status
 _RANKS = (
     "This smoother uses only the order of x, so the derivative in x would be 0. Pass smoother=js.Ridge(), or wrap x in "
     "stop_gradient."
@@ -42,6 +44,7 @@ def given_data(
     smoother: Smoother | None = None,
     per_output: bool = False,
     nan_policy: str = "raise",
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate the first-order index of each input, or of each group of inputs, from any i.i.d. table of runs.
 
@@ -55,6 +58,7 @@ def given_data(
         smoother: `Window`, `Neighbours`, `Ridge` or `CrossFit`; None picks one for each group.
         per_output: give each column of the output its own index, in trailing axes.
         nan_policy: for rows with NaN, or infinity where moments are needed: "raise", "omit" or "propagate".
+        mesh: split the inputs over these devices. In a direct call, the default is the mesh that `x` is sharded on.
 
     Returns:
         An `Estimate` whose value is `()` for an `x` of shape `(n,)`, else `(inputs,)`.
@@ -64,7 +68,7 @@ def given_data(
         >>> js.given_data(x, x[:, 0] + 2 * x[:, 1]).value.round(1)
         Array([0.2, 0.8], dtype=float32)
     """
-    return run(x, y, index, names, groups, categorical, smoother, per_output, nan_policy)
+    return run(x, y, index, names, groups, categorical, smoother, per_output, nan_policy, mesh=mesh)
 
 
 def given_data_total(
@@ -78,6 +82,7 @@ def given_data_total(
     smoother: Smoother | None = None,
     per_output: bool = False,
     nan_policy: str = "raise",
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate total indices: 1 minus the index of all the other columns of `x` together.
 
@@ -88,7 +93,7 @@ def given_data_total(
         >>> js.given_data_total(x, x[:, 0] * x[:, 1]).value.round(1)
         Array([1., 1.], dtype=float32)
     """
-    return run(x, y, index, names, groups, categorical, smoother, per_output, nan_policy, total=True)
+    return run(x, y, index, names, groups, categorical, smoother, per_output, nan_policy, mesh=mesh, total=True)
 
 
 def run(
@@ -102,6 +107,7 @@ def run(
     per_output: bool,
     nan_policy: str,
     *,
+    mesh: Mesh | None = None,
     total: bool = False,
     influence: bool = False,
     plug_in: bool = False,
@@ -118,10 +124,11 @@ def run(
     smoothers, batches = choose(named, table.categorical, Cells(plug_in=True) if plug_in else smoother)
     arrays.check_rows(table.n, 2 if plug_in else max(each.least_rows for each in smoothers), "y")
     kernel: Any = _compiled
+    mesh = devices.automatic(mesh) or devices.mesh_of(table, runs)
     if not all(each.traceable for each in smoothers):
         if is_traced(table, runs, index, jnp.zeros(())):
             raise TypeError("CrossFit calls a regressor outside JAX, so it cannot be traced. Use js.Ridge() there.")
-        kernel = _kernel
+        kernel, mesh = _kernel, None
     result = arrays.call(
         kernel,
         *arrays.prepare(index, runs, per_output, units=influence),
@@ -133,13 +140,14 @@ def run(
         omit=nan_policy == "omit",
         form="influence" if influence else "estimate",
         total=total,
+        mesh=mesh,
         single=table.single and groups is None,
     )
     labels = None if table.single and groups is None else tuple(name for name, _ in named)
     result = common.label(result, names=labels, **arrays.output_labels(y, runs.shape[2:], per_output))
 
     def search() -> dict[str, Any]:
-        bad = screening.failed(np.asarray(runs), index.needs_moments)[0]
+        bad = screening.failed(devices.to_host(runs), index.needs_moments)[0]
         return {"y": bad, **table.faulty_rows(any(each.needs_values for each in smoothers))}
 
     faults.report([result.index if influence and not total else result], nan_policy, search)
@@ -159,9 +167,10 @@ def _kernel(
     form: str,
     total: bool,
     single: bool,
+    mesh: Mesh | None,
 ) -> Any:
     """Each smoother serves one batch of the groups."""
-    y = jnp.asarray(y)
+    y = devices.replicate(jnp.asarray(y), mesh)
     if not any(each.differentiable for each in smoothers):
         table = no_derivative(table, _RANKS)
     words, values, categorical = table.columns()
@@ -175,7 +184,7 @@ def _kernel(
         front = sorting.sort((~keep).astype(jnp.uint32)[None]).order
         words, values, keep, y = words[..., front], values[..., front], keep[front], y[:, front]
     failed_groups = (members & bad.any(1)).any(1) & (not omit)
-    columns = Columns(words, values, categorical)
+    columns = Columns(devices.by_column(words, mesh), values, categorical)
     prepared = [
         each.prepare(columns, members[list(batch)], keep) for each, batch in zip(smoothers, batches, strict=True)
     ]
@@ -185,29 +194,40 @@ def _kernel(
         results = []
         for smoother, batch, (shared, own) in zip(smoothers, batches, prepared, strict=True):
             one = partial(_one_group, smoother, smoother.space(space), shared, form, total, front)
-            results.append(smoother.map(one, (own, failed | failed_groups[np.array(batch)])))
+            items = own, failed | failed_groups[np.array(batch)]
+            results.append(devices.split(partial(smoother.map, one), items, mesh))
         back = np.argsort(np.concatenate(batches))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts)[back] if len(parts) > 1 else parts[0], *results)
 
     loop = min(smoothers, key=lambda each: each.traceable).map
     result = common.each_output(estimate, y, per_output, 1, loop)
-    return common.one_count(jax.tree.map(lambda leaf: leaf[0], result) if single else result)
+    return devices.replicate(common.one_count(jax.tree.map(lambda leaf: leaf[0], result) if single else result), mesh)
 
 
-_compiled = jax.jit(_kernel, static_argnames=("groups", "batches", "per_output", "omit", "form", "total", "single"))
+_compiled = jax.jit(
+    _kernel, static_argnames=("groups", "batches", "per_output", "omit", "form", "total", "single", "mesh")
+)
 
 
 def _one_group(smoother: Smoother, space: Space, shared: Any, form: str, total: bool, front: Any, item: Any) -> Any:
     own, failed = item
     fit: Fit = smoother.fit(shared, own, space)
     n = sums.count(len(fit.unexplained.rows), space.keep).astype(fit.unexplained.rows.dtype)
-    # The numerator leaves out each row's distance to itself, so the denominator does too.
+    unexplained, spread = fit.unexplained, common.total_spread(space)
     plug_in = getattr(smoother, "plug_in", False)
-    spread = common.total_spread(space, 1.0 if plug_in else n / safe(n - 1))
-    term = common.index_term(space, fit.unexplained, spread)
-    term = term.replace(floor=jnp.maximum(term.floor, fit.floor / safe(spread.value)))
-    term = common.judge(term, space.varies, failed, 2 if plug_in else smoother.least_rows)
-    term = term.flag(fit.bias / safe(spread.value) > term.stderr, Status.UPPER_BOUND if total else Status.LOWER_BOUND)
+    if not plug_in:
+        # No row is its own neighbour, so leave out of both means what a row adds by meeting itself.
+        spread = jax.tree.map(lambda part: part * n / safe(n - 1), spread)
+        unexplained, spread = (each._replace(value=each.value - space.self_distance) for each in (unexplained, spread))
+    term = common.judge(
+        common.index_term(space, unexplained, spread), space.varies, failed, 2 if plug_in else smoother.least_rows
+    )
+    bias, floor = (jax.lax.stop_gradient(part / safe(spread.value)) for part in (fit.bias, fit.floor))
+    biased = bias > jnp.maximum(term.stderr / 2, TOLERANCE)
+    # A bias too small for a status can still exceed the sampling error, as can the resolution of n rows.
+    limits = term.floor, floor, jnp.minimum(bias, TOLERANCE) / 2, 0 if plug_in else 0.5 / safe(n)
+    term = term.replace(floor=reduce(jnp.maximum, limits))
+    term = term.flag(biased, Status.UPPER_BOUND if total else Status.LOWER_BOUND)
     if total:
         term = term.map_parts(jnp.negative).replace(value=1 - term.value)
     if form == "estimate":
@@ -216,5 +236,5 @@ def _one_group(smoother: Smoother, space: Space, shared: Any, form: str, total: 
     def restore(term: Term) -> Term:
         return term if front is None else term.replace(rows=sorting.unsort(term.rows, front))
 
-    terms = term if total else common.with_moments(space, fit.unexplained, spread, term)
+    terms = term if total else common.with_moments(space, unexplained, spread, term)
     return jax.tree.map(restore, terms, is_leaf=common.is_result)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.entry import arrays, faults
+from jaxsensi.entry import arrays, devices, faults
 from jaxsensi.estimators import common
 from jaxsensi.groups import input_names
 from jaxsensi.indices.sobol import Sobol
@@ -84,7 +84,7 @@ def run(y: Any, y_frozen: Any, index: Index, names: Any, per_output: bool, nan_p
     result = common.label(result, names=names, **arrays.output_labels(y, runs.shape[2:], per_output))
 
     def search() -> dict[str, Any]:
-        bad = failed(np.asarray(runs), index.needs_moments)
+        bad = failed(devices.to_host(runs), index.needs_moments)
         return {"y": bad[0], "y_frozen": bad[1:].any(0)}
 
     faults.report([result.index if influence else result], nan_policy, search)

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxsensi.entry import arrays, faults
+from jaxsensi.entry import arrays, devices, faults
 from jaxsensi.estimators import common
 from jaxsensi.estimators.contrasts import Family, Margins, Scheme
 from jaxsensi.indices.space import Index, Nodes
@@ -18,8 +17,6 @@ from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.kernels.screening import failed
 from jaxsensi.report.estimate import Indices
 from jaxsensi.term import Term, rounding
-
-LEAST_ROWS = 16
 
 
 class Summary(NamedTuple):
@@ -62,7 +59,7 @@ def project(summary: Summary, ratios: int) -> tuple[Array, Array]:
     adjusted = jnp.where(sound, adjusted, means[:split])
     values = adjusted[:-1] / safe(adjusted[-1])
     # Fitting the slopes costs variance, and makes the residuals look smaller than they are.
-    inflation = n / safe(n - len(controls) - 1)
+    inflation = (n - 1) / safe(n - len(controls) - 1)
     return values, (residual[:-1] - values[:, None] * residual[-1]) * inflation / safe(adjusted[-1])
 
 
@@ -70,7 +67,9 @@ def terms(summary: Summary, ratios: int, rows: Array | None = None) -> Term:
     """The `Term` `(ratios,)` of the indices. Without the statistics' `rows`, it has stand-ins of the same variance."""
     values, weights = project(summary, ratios)
     if rows is None and summary.blocks is None:
-        combined = norm(jnp.maximum(einsum("ik,kl,il->i", weights, summary.scatter, weights), 0))[:, None]
+        variance = einsum("ik,kl,il->i", weights, summary.scatter, weights)
+        resolution = jnp.finfo(values.dtype).eps * einsum("ik,k->i", weights**2, jnp.diag(summary.scatter))
+        combined = norm(jnp.maximum(variance, resolution))[:, None]
     else:
         combined = einsum("ik,kn->in", weights, summary.blocks if rows is None else rows)
     parts = {name: einsum("ik,km->im", weights[:, : ratios + 1], part) for name, part in summary.parts.items()}
@@ -82,7 +81,7 @@ def node_effects(family: Family, member: Any, weights: Array, between: Array, sp
     """Each node's centred effect `(ratios + 1, m)` on the numerators and the denominator. Controls are 0 at any Q."""
     same = jnp.broadcast_to(spread, (runs, len(spread)))
     effects = jnp.stack([*family.contrasts(Margins(between, same, same, spread, spread), member).numerators, spread])
-    return effects - (weights * effects).sum(-1, keepdims=True)
+    return sums.less_mean(effects, weights)
 
 
 def node_parts(nodes: Nodes, effects: Array) -> dict[str, Array]:
@@ -103,14 +102,14 @@ def run(
 ) -> Any:
     """Analyse the outputs `(runs, n, ...)`, ordered as in `Scheme`. `given` is the object that they came in."""
     arrays.check_options(index, per_output, nan_policy)
-    arrays.check_rows(y.shape[1], LEAST_ROWS, "The design")
+    arrays.check_rows(y.shape[1], scheme.least_rows, "The design")
     options = {"per_output": bool(per_output), "omit": nan_policy == "omit", "influence": influence}
     blocks = block_count(y.shape[1], quasi)
     results = arrays.call(_kernel, *arrays.prepare(index, y, per_output), scheme=scheme, blocks=blocks, **options)
     indices = assemble(results, scheme, names, arrays.output_labels(given, y.shape[2:], per_output))
 
     def search() -> dict[str, Any]:
-        return {f"the design, at {scheme.runs} runs a row,": failed(np.asarray(y), index.needs_moments).any(0)}
+        return {f"the design, at {scheme.runs} runs a row,": failed(devices.to_host(y), index.needs_moments).any(0)}
 
     faults.report([each for each in indices if each is not None], nan_policy, search)
     return indices
@@ -132,7 +131,7 @@ def _kernel(
     def estimate(y: Array) -> dict[str, Any]:
         space, failed = common.embed(index, y, keep)
         between, spread = space.between(scheme.pairs), space.spread
-        margins = Margins(between.rows, spread.rows, space.moment(1).rows, spread.rows[2:].mean(0), spread.value)
+        margins = Margins(between.rows, spread.rows, space.moment(1).rows, scheme.others(spread.rows), spread.value)
 
         def member(family: Family, j: Any) -> dict[str, Any]:
             ratios, statistics = len(family.kinds), family.statistics(margins, j)
@@ -144,7 +143,7 @@ def _kernel(
             by_block = None if blocks is None else sums.block_sums(rows, blocks)
             summary = Summary(n.astype(means.dtype), means, einsum("kn,ln->kl", rows, rows), by_block, parts)
             term = terms(summary, ratios, rows if influence else None).replace(n=n)
-            term = common.judge(term, space.varies, failed, LEAST_ROWS)
+            term = common.judge(term, space.varies, failed, scheme.least_rows)
             return {kind: term[k] if influence else term[k].estimate() for k, kind in enumerate(family.kinds)}
 
         results: dict[str, Any] = {}

@@ -11,6 +11,7 @@ from jaxsensi.indices import smoothing
 from jaxsensi.indices.measures import Discrete, check_nodes, own_nodes
 from jaxsensi.indices.smoothing import check_smoothing
 from jaxsensi.indices.space import Features, Index, float_type
+from jaxsensi.indices.tallies import Listed, Tally
 from jaxsensi.indices.universal import scalar_function
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.pytree import Function
@@ -54,6 +55,9 @@ class Balls(Index):
             raise TypeError(f"q must be js.Atoms, js.Sampled or None; got {type(q).__name__}.")
         self.metric, self.midpoint = Function(metric), None if midpoint is None else Function(midpoint)
         self.q, self.nodes, self.smoothing = q, check_nodes(nodes), check_smoothing(smoothing)
+
+    def tally(self, pilot: Array, keep: Array) -> Tally:
+        return super().tally(pilot, keep) if self.q is None else Listed(self, pilot, keep)
 
     def embed(self, y: Array, keep: Array | None) -> Features:
         dtype = float_type(y)

@@ -14,6 +14,7 @@ from jaxsensi.indices.measures import Discrete, Known, check_nodes, own_nodes
 from jaxsensi.indices.orthants import Boxes, Corners, cube_nodes
 from jaxsensi.indices.smoothing import check_smoothing
 from jaxsensi.indices.space import Features, Index, Nodes, Space, common_type, float_type, standardise
+from jaxsensi.indices.tallies import Histogram, Listed, Tally
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.kernels.ecdf import joint_ranks
 from jaxsensi.pytree import is_traced
@@ -51,6 +52,18 @@ class CramerVonMises(Index):
     @property
     def needs_moments(self) -> bool:
         return self.smoothing is not None
+
+    @property
+    def scale_free(self) -> bool:
+        return self.q is None
+
+    def tally(self, pilot: Array, keep: Array) -> Tally:
+        scalar = pilot[0, 0].size == 1
+        if self.smoothing is not None or (self.q is None and not scalar):
+            return super().tally(pilot, keep)
+        if scalar and not isinstance(self.q, Discrete):
+            return Histogram(None if self.q is None else self, pilot, keep)
+        return Listed(self, pilot, keep)
 
     def on_host(self, y: Any, axes: tuple[int, ...]) -> tuple[Index, Any]:
         if not isinstance(self.q, Known):

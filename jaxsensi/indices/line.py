@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsensi.indices.space import Average, Features, Nodes, Space, Statistic, representative
 from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import no_derivative, safe
 from jaxsensi.kernels.geometry import Absolute
 from jaxsensi.kernels.sorting import take
@@ -134,8 +135,8 @@ class _Steps(_Line):
 
     def _spread(self) -> Average:
         (below, above), q = self._cdf(), self.nodes.weights
-        by_bin = ((q * above).sum() + sums.pad(sums.cumsum(q * (below - above)), 1, 0)) / 2
-        return Average((q * below * above).sum(), take(by_bin, self.bins), below * above)
+        by_bin = (einsum("m,m->", q, above) + sums.pad(sums.cumsum(q * (below - above)), 1, 0)) / 2
+        return Average(einsum("m,m->", q, below * above), take(by_bin, self.bins), below * above)
 
 
 class Thresholds(_Steps):
@@ -176,6 +177,8 @@ class Ranks(_Steps):
         weights = used.astype(dtype) / count.astype(dtype)
         self.nodes = Nodes(None, weights, lambda effect: {"rows": take(effect, self.bins[:2]).mean(0)})
         self.spread = self._spread()
+        untied = (fresh & jnp.roll(fresh, -1) & used).sum(dtype=jnp.int32).astype(dtype)
+        self.self_distance = untied / (2 * count.astype(dtype) ** 2)
         self.quadrature = _Quadrature.of(starts.astype(dtype) / count.astype(dtype), count)
 
     def sketch(self, size: int, order: Array) -> Array:
@@ -185,7 +188,9 @@ class Ranks(_Steps):
         left, nodes = self.quadrature
         cell = jnp.searchsorted(left, self.scores[:2], side="right") - 1
         own = nodes._replace(attribution=lambda effect: {"rows": take(effect, cell).mean(0)})
-        return self._indicators(self.scores, own)
+        features = self._indicators(self.scores, own)
+        features.self_distance = self.self_distance
+        return features
 
 
 def locate(ascending: Array, values: Array) -> Array:

@@ -38,16 +38,7 @@ class Atoms(Discrete):
 
     def __init__(self, z: Any, weights: Any = None) -> None:
         self.z, m = _as_nodes(z, "Atoms")
-        self.weights = None if weights is None else _as_array(weights)
-        if self.weights is None:
-            return
-        if self.weights.shape != (m,):
-            raise ValueError(f"weights must have one entry per node, shape ({m},); got {self.weights.shape}.")
-        if not is_traced(self.weights):
-            host = np.asarray(self.weights, float)
-            if not (np.isfinite(host).all() and host.min() >= 0 and host.sum() > 0):
-                raise ValueError(f"weights must be finite, not negative and not all zero; got {host}.")
-            self.weights = host / host.sum()
+        self.weights = None if weights is None else _as_weights(weights, m)
 
     def nodes(self, dtype: Any) -> Nodes:
         m = len(jax.tree.leaves(self.z)[0])
@@ -153,6 +144,18 @@ def _as_array(values: Any) -> Any:
     if isinstance(values, jax.Array):
         return values
     return jnp.asarray(values) if is_traced(values) else np.array(values)
+
+
+def _as_weights(weights: Any, m: int) -> Any:
+    weights = _as_array(weights)
+    if weights.shape != (m,):
+        raise ValueError(f"weights must have one entry per node, shape ({m},); got {weights.shape}.")
+    if is_traced(weights):
+        return weights
+    host = np.asarray(weights, float)
+    if not (np.isfinite(host).all() and host.min() >= 0 and host.sum() > 0):
+        raise ValueError(f"weights must be finite, not negative and not all zero; got {host}.")
+    return host / host.sum()
 
 
 def _as_nodes(z: Any, name: str) -> tuple[Any, int]:

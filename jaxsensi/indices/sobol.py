@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.indices.space import Average, Features, Index, Nodes, float_type, standardise
+from jaxsensi.indices.tallies import Listed, Tally
 from jaxsensi.kernels.derivatives import safe
 
 
@@ -19,6 +20,13 @@ class Sobol(Index):
         >>> round(float(js.given_data(x, x + noise, js.Sobol()).value), 1)
         0.5
     """
+
+    @property
+    def scale_free(self) -> bool:
+        return True
+
+    def tally(self, pilot: Array, keep: Array) -> Tally:
+        return Listed(None, pilot, keep)
 
     def narrow(self, y: np.ndarray, axes: tuple[int, ...]) -> tuple[Index, np.ndarray]:
         return self, standardise(y, axes)[0]

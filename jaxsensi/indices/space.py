@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.kernels import sorting, sums
-from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.kernels.geometry import Geometry, Squared
 from jaxsensi.pytree import PyTree
 from jaxsensi.term import Term, centred
@@ -49,6 +50,7 @@ class Space(abc.ABC):
     keep: Array | None  # (n,) the rows that count
     nodes: Nodes
     spread: Average  # E D(Y, Ỹ) = φ1 − φ2, whose `rows` `(runs, n)` are mean distances to the sample
+    self_distance: Any = 0.0  # what a pair of rows adds to its own distance by being among the nodes
     unit: Any = 1.0  # D in the output's own units, over D as computed
 
     @abc.abstractmethod
@@ -80,7 +82,7 @@ class Space(abc.ABC):
         """Turn the margins of a scalar's influence function into a `Term`, with what an estimated Q adds."""
         parts: dict[str, Array] = {}
         if self.nodes.attribution is not None:
-            parts = self.nodes.attribution(average.nodes - (self.nodes.weights * average.nodes).sum())
+            parts = self.nodes.attribution(sums.less_mean(average.nodes, self.nodes.weights))
         rows = centred(average.rows + parts.pop("rows", 0), self.keep)
         return Term(average.value, rows, n=sums.count(len(rows), self.keep), **parts)
 
@@ -124,7 +126,7 @@ class Features(Space):
             return rows, over_rows(rows)
 
         rows, nodes = sums.over_nodes(at_node, self.nodes.z, self.nodes.weights, self.size)
-        return Average((nodes * self.nodes.weights).sum(-1), rows, nodes)
+        return Average(einsum("...m,m->...", nodes, self.nodes.weights), rows, nodes)
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
         return self._integrate(lambda t: statistic(self.geometry, t), lambda rows: sums.mean(rows, self.keep))
@@ -147,7 +149,7 @@ class Features(Space):
         scale = safe(self.spread.nodes)
         chosen, weights = representative(self.nodes.weights * self.spread.nodes, size)
         t = jax.lax.map(lambda z: self.test(z)[0], jax.tree.map(lambda z: z[chosen], self.nodes.z))
-        return jax.lax.stop_gradient(sorting.take(t, order) * jnp.sqrt(weights / scale[chosen])[:, None])
+        return sorting.take(t, order) * norm(weights / scale[chosen])[:, None]
 
 
 class Index(PyTree, abc.ABC):
@@ -157,6 +159,18 @@ class Index(PyTree, abc.ABC):
     def needs_moments(self) -> bool:
         """Whether an infinite output is a fault."""
         return True
+
+    @property
+    def scale_free(self) -> bool:
+        """Whether the index is the same for a + b · y, with b > 0."""
+        return False
+
+    def tally(self, pilot: Array, keep: Array) -> Any:
+        """The `Tally` that streams this index, given a first batch `(runs, n, ...)`."""
+        raise TypeError(
+            f"This {type(self).__name__} takes its nodes or its smoothing from the whole sample, so it cannot be "
+            "streamed. Give it fixed nodes, such as js.Sampled of a few outputs of a separate run, or use no batches."
+        )
 
     def narrow(self, y: np.ndarray, axes: tuple[int, ...]) -> tuple["Index", np.ndarray]:
         """Rewrite the index and 64-bit host outputs `(runs, n, ...)` so that 32 bits hold them without loss.

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsensi.indices.measures import Discrete
 from jaxsensi.indices.space import Features, Index, float_type
+from jaxsensi.indices.tallies import Listed, Tally
 from jaxsensi.kernels.derivatives import needs_derivative
 from jaxsensi.pytree import Function
 
@@ -39,6 +40,9 @@ class Universal(Index):
         if not isinstance(q, Discrete):
             raise TypeError(f"q must be js.Atoms or js.Sampled; got {type(q).__name__}. Give a quadrature as Atoms.")
         self.test, self.q = Function(test), q
+
+    def tally(self, pilot: Array, keep: Array) -> Tally:
+        return Listed(self, pilot, keep)
 
     def embed(self, y: Array, keep: Array | None) -> Features:
         dtype = float_type(y)

@@ -82,6 +82,10 @@ class Geometry(abc.ABC):
         near = sums.over_nodes(to_row, jnp.arange(n), jnp.ones(n, t.dtype), t.size)[0]
         return near, cells.total(near) / 2
 
+    def inner_sum(self, t: Array) -> Array:
+        """The sum of D over the unordered pairs in each of the n sets of `t` `(..., size, n)`."""
+        return sum(self.distance(t, jnp.roll(t, lag, axis=-2)).sum(0) for lag in range(1, t.shape[-2])) / 2
+
 
 class Squared(Geometry):
     """D = ½ (t − t')², for one test function. Its sums follow from those of t and t²."""
@@ -103,6 +107,9 @@ class Squared(Geometry):
         square = (t - cells.total(t) / size) ** 2
         scatter = cells.total(square)
         return (size * square + scatter) / 2, size * scatter / 2
+
+    def inner_sum(self, t: Array) -> Array:
+        return len(t) * ((t - t.mean(0)) ** 2).sum(0) / 2
 
 
 class Absolute(Geometry):

@@ -23,11 +23,18 @@ def patch(y: Array, bad: Array) -> Array:
     return jnp.where(bad[expand], jax.lax.stop_gradient(jnp.where(first, y[0], 0).sum(0, dtype=y.dtype)), y)
 
 
+def rounding_range(dtype: Any) -> float:
+    """The range, relative to their size, over which numbers may differ by rounding alone."""
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return 0.0
+    return float(jnp.finfo(dtype).eps) * (4 if dtype.itemsize >= 4 else 1.5)
+
+
 def flatten_constant(y: Any) -> Any:
     """Make each column that varies by rounding alone exactly constant, since ranks would blow that noise up."""
     if not jnp.issubdtype(y.dtype, jnp.floating):
         return y
-    tolerance = float(jnp.finfo(y.dtype).eps) * (4 if y.dtype.itemsize >= 4 else 1)
+    tolerance = rounding_range(y.dtype)
     if isinstance(y, np.ndarray):
         low, high = np.fmin.reduce(y, axis=(0, 1)), np.fmax.reduce(y, axis=(0, 1))
         with np.errstate(invalid="ignore", over="ignore"):

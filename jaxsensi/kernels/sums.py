@@ -41,6 +41,14 @@ def block_members(row: Array, n: int, blocks: int) -> Array:
     return (edges[:-1] <= row) & (row < edges[1:])
 
 
+def less_mean(values: Array, weights: Array) -> Array:
+    """`values` `(..., n)` less their mean under `weights` `(n,)`, which sum to 1.
+
+    This must stay a product: on the CPU, jaxlib 0.10.2 miscompiles `values - (weights * values).sum(-1)[..., None]`.
+    """
+    return values - backend.einsum("...n,n->...", values, weights)[..., None]
+
+
 def pad(values: Array, before: int, after: int) -> Array:
     """Add zeros at both ends of the last axis."""
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
@@ -95,6 +103,11 @@ def window_sum(values: Array, h: Array, widest: int) -> Array:
     return values + lax.dynamic_slice_in_dim(ahead, widest - h, n, axis=-1) + ahead[..., widest + 1 : widest + 1 + n]
 
 
+def weighted_sum(weights: Array, values: Array) -> Array:
+    """Sum `values` `(m, ...)` with `weights` `(m,)`."""
+    return weights[0] * values[0] if len(weights) == 1 else backend.einsum("z,z...->...", weights, values)
+
+
 def over_nodes(f: Callable[[Any], tuple[Array, Array]], z: Any, weights: Array, size: int) -> tuple[Array, Array]:
     """Sum `f(z)[0]` over weighted nodes, and list `f(z)[1]` in a last axis, with `size` entries of work per node.
 
@@ -106,9 +119,7 @@ def over_nodes(f: Callable[[Any], tuple[Array, Array]], z: Any, weights: Array, 
 
     def block(z: Any, weights: Array) -> tuple[Array, Array]:
         summed, listed = jax.vmap(f)(z)
-        if width == 1:
-            return weights[0] * summed[0], listed
-        return backend.einsum("z,z...->...", weights, summed), listed
+        return weighted_sum(weights, summed), listed
 
     def step(total: Array, nodes: tuple[Any, Array]) -> tuple[Array, Array]:
         part, listed = jax.checkpoint(block, prevent_cse=False)(*nodes)

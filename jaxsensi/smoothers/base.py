@@ -10,8 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.indices.space import Average, Space
+from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.pytree import PyTree
+
+SKETCH = 16  # test functions on which a smoother of several inputs is tuned
 
 
 class Columns(NamedTuple):
@@ -20,6 +23,35 @@ class Columns(NamedTuple):
     words: Array  # (w, d, n) their exact order, as `order_words`
     values: Array  # (d, n) up to an origin and a scale
     categorical: tuple[bool, ...]
+
+    def levels(self, keep: Array | None) -> Array:
+        """Name each row's level `(d, n)` by the first row that has it, so that labels cannot matter."""
+        return jax.lax.map(lambda words: level_of_rows(words, keep), jnp.moveaxis(self.words, 1, 0))
+
+    def ranks(self, keep: Array | None) -> Array:
+        """Mid-ranks `(d, n)` between 0 and 1."""
+
+        def rank(words: Array) -> Array:
+            order, fresh = sorting.sort_kept(words, keep)
+            return sorting.unsort(sum(sorting.run_bounds(fresh)).astype(self.values.dtype), order)
+
+        count = safe(sums.count(self.words.shape[2], keep).astype(self.values.dtype))
+        return jax.lax.map(rank, jnp.moveaxis(self.words, 1, 0)) / (2 * count)
+
+    def subset(self, columns: np.ndarray) -> "Columns":
+        return Columns(self.words[:, columns], self.values[columns], tuple(self.categorical[j] for j in columns))
+
+
+def level_of_rows(words: Array, keep: Array | None) -> Array:
+    order, fresh = sorting.sort_kept(words, keep)
+    return sorting.unsort(sorting.take(order, sorting.run_starts(fresh)), order)
+
+
+def member_lists(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's columns `(groups, size)`, repeated to one length, and which entries are not repeats."""
+    sizes = members.sum(1)
+    lists = [np.resize(np.flatnonzero(member), sizes.max()) for member in members]
+    return np.array(lists), np.arange(sizes.max()) < sizes[:, None]
 
 
 class Fit(NamedTuple):
@@ -55,6 +87,19 @@ class Smoother(PyTree, abc.ABC):
     @abc.abstractmethod
     def fit(self, shared: Any, own: Any, space: Space) -> Fit:
         """Estimate E D(Y, Y') for one group."""
+
+
+def drift(fewer: Array, rows: Array, keep: Array | None) -> Array:
+    """The bias that is likely left, given the rows' shares `(n,)` from half of the data, and from all of them.
+
+    If each doubling removes a quarter of the bias, as in many dimensions, three times the last gain remains.
+    """
+    gain = fewer - rows
+    # Whether the gain is real is judged on a bounded version of it, since a few rows can carry most of a variance.
+    bounded = gain / safe(jnp.abs(fewer) + jnp.abs(rows) + 0.1 * sums.mean(rows, keep))
+    count = sums.count(len(rows), keep).astype(rows.dtype)
+    real = sums.mean(bounded, keep) * count > 3 * jnp.sqrt(sums.masked(bounded**2, keep).sum())
+    return jax.lax.stop_gradient(jnp.where(real, 3 * sums.mean(gain, keep), 0))
 
 
 def one_step(near: Array, inner: Array, size: Array) -> Array:

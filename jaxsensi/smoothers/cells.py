@@ -11,7 +11,7 @@ from jaxsensi.indices.space import Space
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.geometry import Geometry, Segments
-from jaxsensi.smoothers.base import Columns, Fit, Smoother, one_step
+from jaxsensi.smoothers.base import Columns, Fit, Smoother, level_of_rows, member_lists, one_step
 
 
 class Cells(Smoother):
@@ -28,8 +28,8 @@ class Cells(Smoother):
 
     def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
         used = np.flatnonzero(members.any(0))
-        words = jnp.pad(columns.words[:, used], [(0, 0), (0, 1), (0, 0)])  # a constant column serves an empty group
-        levels = jax.lax.map(lambda words: level_of_rows(words, keep), jnp.moveaxis(words, 1, 0))
+        # A last, constant column serves the empty group.
+        levels = jnp.pad(columns.subset(used).levels(keep), [(0, 1), (0, 0)])
 
         def cells(member: Array) -> tuple[Array, Segments]:
             def refine(level: Array, column: Array) -> tuple[Array, None]:
@@ -41,10 +41,7 @@ class Cells(Smoother):
             order, fresh = sorting.sort(level.astype(jnp.uint32)[None])
             return order, Segments(*sorting.run_bounds(fresh))
 
-        # Groups of different sizes repeat their columns, which changes no cell.
-        lists = [np.flatnonzero(member[used]) if member.any() else [len(used)] for member in members]
-        lists = [np.resize(each, max(map(len, lists))) for each in lists]
-        return None, jax.lax.map(cells, jnp.asarray(np.array(lists)))
+        return None, jax.lax.map(cells, member_lists(np.c_[members[:, used], ~members.any(1)])[0])
 
     def fit(self, shared: Any, own: tuple[Array, Segments], space: Space) -> Fit:
         order, cells = own
@@ -70,9 +67,3 @@ class Cells(Smoother):
         levels = sums.masked(jnp.where(size > 1, 1 / size, 0), space.keep).sum()
         floor = jax.lax.stop_gradient(within.value * jnp.sqrt(2 * jnp.clip(levels - 1, 0, 8)) / count)
         return Fit(unexplained, bias=lost, floor=floor)
-
-
-def level_of_rows(words: Array, keep: Array | None) -> Array:
-    """Name each row's level by the first row that has it, so labels cannot matter. `words` is `(w, n)`."""
-    order, fresh = sorting.sort_kept(words, keep)
-    return sorting.unsort(sorting.take(order, sorting.run_starts(fresh)), order)

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -47,7 +48,8 @@ class Window(Smoother):
         count = sums.count(n, space.keep)
         if self.half_width is None:
             widest = min(1 << (math.isqrt(n).bit_length() - 1), space.geometry.widest)
-            h, bias = choose_half_width(space.sketch(min(max(2**22 // n, 4), 64), order), count, widest)
+            sketch = jax.lax.stop_gradient(space.sketch(min(max(2**22 // n, 4), 64), order))
+            h, bias = choose_half_width(sketch, count, widest)
         elif 2 * self.half_width < n:
             h, bias, widest = jnp.int32(self.half_width), jnp.zeros(()), self.half_width
         else:
@@ -55,15 +57,21 @@ class Window(Smoother):
 
         def shares(geometry: Geometry, t: Array) -> Array:
             near, inner = geometry.window_sums(sorting.take(t[..., 0, :], order), h, widest, count)
-            return sorting.unsort(one_step(near, inner, window_size(n, h, count).astype(t.dtype)), order)
+            size = window_size(n, h, count).astype(t.dtype)
+            rows = one_step(near, inner, size)
+            # The one-step form overshoots by a share of the squared slope that matters at small h. This cancels it.
+            overshoot = 3 / ((h + 2) * (2 * h - 1) + 3).astype(t.dtype)
+            return sorting.unsort(rows + overshoot * sums.mean(near / safe(size - 1) - rows, space.keep), order)
 
         def next_row(geometry: Geometry, t: Array) -> Array:
             t = sorting.take(t[..., 0, :], order)
             return jnp.where(jnp.arange(1, n + 1) < count, geometry.distance(t, jnp.roll(t, -1, axis=-1)), 0)
 
-        # A step in E[T | X] can leave a bias that is small, yet larger than the sampling error.
+        # Where the output is nearly a function of the input, these two biases can exceed the sampling error.
         unexplained = space.average(shares, rough=next_row)
-        return Fit(unexplained, floor=2 * bias.astype(unexplained.value.dtype) * unexplained.value)
+        smoothing = 3 * bias.astype(unexplained.value.dtype) * unexplained.value
+        resolution = 1.5 * space.spread.value / safe(count.astype(smoothing.dtype))
+        return Fit(unexplained, floor=jnp.maximum(smoothing, resolution))
 
 
 def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array]:
@@ -88,8 +96,10 @@ def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array
         t = t[:, 0 : t.shape[1] - 1 : 2] + t[:, 1::2]
     size = jnp.asarray(sizes, jnp.int32)
     excess = (jnp.stack(energies) - energies[0]) / safe(energies[0])
-    noise = jnp.sqrt(4 * concentration * size.astype(t.dtype) / count.astype(t.dtype))
-    smooth = (excess <= 0.3 + 2.5 * noise) & (size // 4 <= count // jnp.maximum(size // 4, 1))
+    rows = safe(count.astype(t.dtype))
+    # The last term keeps a chance pattern in a short table from narrowing the window, which would then fit it.
+    allowed = 0.15 + 2.5 * jnp.sqrt(4 * concentration * size.astype(t.dtype) / rows) + 12 / jnp.sqrt(rows)
+    smooth = (excess <= allowed) & (size // 4 <= count // jnp.maximum(size // 4, 1))
     level = jnp.maximum((jnp.cumsum(~smooth) == 0).sum() - 1, 0)
     h = jnp.maximum(size[level] // 4, 1)
-    return h, jnp.maximum(excess[level] - noise[level], 0) / (32 * h).astype(t.dtype)
+    return h, jnp.maximum(excess[level], 0) / (32 * h).astype(t.dtype)

@@ -1,0 +1,100 @@
+"""Any regressor as a smoother, by cross-fitting on the host."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.indices.space import Average, Features, Space
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.smoothers.base import Columns, Fit, Smoother, drift
+
+MAX_SINGLE_FITS = 256  # nodes, for a regressor that takes one target at a time
+
+
+class CrossFit(Smoother):
+    """Predict each fold of the rows from the others, with a regressor of your own. It runs outside `jit`.
+
+    Any error of the regressor biases the index downwards. Each test function is a target: one for a scalar Sobol'
+    index, 64 for a scalar Cramér-von Mises index, and one per node otherwise.
+
+    Args:
+        regressor: an object with `fit(x, y)` and `predict(x)`, such as scikit-learn's. Only copies of it are fitted.
+            It gets numeric columns standardised, and categorical ones one-hot.
+        folds: how many parts the rows are split into.
+
+    Example:
+        >>> from sklearn.linear_model import LinearRegression
+        >>> x = np.random.default_rng(0).normal(size=(4000, 2))
+        >>> js.given_data_total(x, x @ [1, 2], smoother=js.CrossFit(LinearRegression())).value.round(1)
+        Array([0.2, 0.8], dtype=float32)
+    """
+
+    static = ("regressor", "folds")
+    least_rows = 64
+    needs_values = True
+    traceable = False
+
+    def __init__(self, regressor: Any, folds: int = 5) -> None:
+        if isinstance(regressor, type) or not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
+            raise TypeError(f"regressor must be an instance with fit(x, y) and predict(x); got {regressor!r}.")
+        if isinstance(folds, bool) or not isinstance(folds, int | np.integer) or folds < 2:
+            raise ValueError(f"folds must be an integer of at least 2; got {folds!r}.")
+        self.regressor, self.folds = regressor, int(folds)
+
+    def space(self, space: Space) -> Space:
+        return space.features()
+
+    def map(self, f: Callable[[Any], Any], items: Any) -> Any:
+        results = [f(jax.tree.map(lambda a, i=i: a[i], items)) for i in range(len(jax.tree.leaves(items)[0]))]
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
+
+    def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
+        n = columns.values.shape[1]
+        rows = np.asarray(sorting.shuffled_rows(n, keep))[: int(sums.count(n, keep))]
+        if len(rows) < self.folds:
+            raise ValueError(f"folds={self.folds} needs at least as many rows with no missing value; got {len(rows)}.")
+        blocks = []
+        for values, levels, discrete in zip(columns.values, columns.levels(keep), columns.categorical, strict=True):
+            values, levels = np.asarray(values, float)[rows, None], np.asarray(levels)[rows, None]
+            blocks.append(levels == np.unique(levels) if discrete else (values - values.mean()) / (values.std() or 1))
+        return (blocks, rows), members
+
+    def fit(self, shared: Any, own: np.ndarray, space: Space) -> Fit:
+        assert isinstance(space, Features)
+        (blocks, rows), weights = shared, np.asarray(space.nodes.weights)
+        x = np.concatenate([block for block, used in zip(blocks, own, strict=True) if used], axis=1, dtype=float)
+        tags = getattr(self.regressor, "__sklearn_tags__", None)
+        joint = tags is not None and tags().target_tags.multi_output
+        if not joint and len(weights) > MAX_SINGLE_FITS:
+            raise ValueError(
+                f"CrossFit would fit its regressor to each of {len(weights)} nodes. Give the index at most "
+                f"{MAX_SINGLE_FITS}, with `nodes` or a smaller q, or use a scikit-learn regressor of several outputs."
+            )
+        shares, nodes = np.zeros((2, space.spread.rows.shape[1])), np.zeros(len(weights))
+        step = max(16 * sums.BLOCK // len(rows), 1) if joint else 1
+        for first in range(0, len(weights), step):
+            block = slice(first, first + step)
+            t = np.asarray(jax.vmap(space.test)(jax.tree.map(lambda z, b=block: z[b], space.nodes.z)), float)
+            errors = [self._errors(x, t[:, 0, rows].T, stride) for stride in (1, 2)]
+            shares[:, rows] += np.dot(errors, weights[block])
+            nodes[block] = errors[0].mean(0)
+        full, fewer = jnp.asarray(shares, weights.dtype)
+        unexplained = Average(sums.mean(full, space.keep), full, jnp.asarray(nodes, weights.dtype))
+        return Fit(unexplained, bias=drift(fewer, full, space.keep))
+
+    def _errors(self, x: np.ndarray, t: np.ndarray, stride: int) -> np.ndarray:
+        """Squared out-of-fold errors of the targets `(n, k)`, learning from every `stride`-th row of the other folds."""
+        if not np.isfinite(t).all() or (t == t[0]).all():
+            return t * 0
+        t = t - t.mean(0)
+        scale, fold, errors = t.std(), np.arange(len(t)) % self.folds, np.empty_like(t)
+        for k in range(self.folds):
+            train, model = np.flatnonzero(fold != k)[::stride], copy.deepcopy(self.regressor)
+            model.fit(x[train], t[train] / scale if t.shape[1] > 1 else t[train, 0] / scale)
+            errors[fold == k] = t[fold == k] - scale * np.reshape(model.predict(x[fold == k]), (-1, t.shape[1]))
+        return errors**2

@@ -1,0 +1,91 @@
+"""Nearest neighbours in several inputs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.indices.space import Space
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.geometry import Geometry, Squared
+from jaxsensi.kernels.nearest import nearest
+from jaxsensi.smoothers.base import SKETCH, Columns, Fit, Smoother, member_lists, one_step
+
+SIZES = (2, 4, 8, 16, 32)
+
+
+class Neighbours(Smoother):
+    """A row's neighbours are its 2 to 32 nearest rows, as many as the data allow, with each input on the scale of ranks.
+
+    It follows sharp features in two or three inputs, and is biased in many. Past 4096 rows the search is approximate,
+    which keeps its time linear and its memory bounded.
+
+    Example:
+        >>> x = np.random.default_rng(0).normal(size=(2000, 3))
+        >>> y = x[:, 0] * x[:, 1] + x[:, 2]
+        >>> js.given_data(x, y, groups={"pair": [0, 1]}, smoother=js.Neighbours()).value.round(1)
+        Array([0.5], dtype=float32)
+    """
+
+    least_rows = 64
+
+    def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
+        # A level's number is at least 1 from another's, which is as far as two ranks can be.
+        levels = columns.levels(keep).astype(columns.values.dtype)
+        points = jnp.where(np.array(columns.categorical)[:, None], levels, columns.ranks(keep))
+
+        def search(group: tuple[Array, Array]) -> tuple[Array, Array]:
+            axes, used = group
+            return find(jnp.where(used[:, None], points[axes], 0), keep, used.sum()), used.sum().astype(points.dtype)
+
+        return None, jax.lax.map(search, member_lists(members))
+
+    def fit(self, shared: Any, own: tuple[Array, Array], space: Space) -> Fit:
+        sketch = space.sketch(SKETCH, jnp.arange(own[0].shape[1]))
+        return fit_neighbours(*own, sketch, space)[0]
+
+
+def find(points: Array, keep: Array | None, active: Any) -> Array:
+    """The neighbours `(32, n)` of `points` `(d, n)`, nearest first. Only the first `active` axes vary much."""
+    n = points.shape[1]
+    # One more, tiny coordinate gives tied rows neighbours at random, not all the same ones.
+    jitter = sorting.mix(jnp.arange(n, dtype=jnp.uint32)).astype(points.dtype) * 2.0**-48
+    axes = jnp.arange(32, dtype=jnp.int32) % jnp.maximum(active, 1).astype(jnp.int32)
+    return nearest(jnp.concatenate([points, jitter[None]]), axes, sums.count(n, keep), SIZES[-1])
+
+
+def fit_neighbours(neighbours: Array, dimension: Array, sketch: Array, space: Space) -> tuple[Fit, Array]:
+    """Use the most neighbours whose bias, extrapolated from how the estimate grows with their number, is negligible.
+
+    Also returns the rows' shares `(n,)` for `sketch` with that bias taken out, which are steadier than the fit's.
+    """
+    n, keep = neighbours.shape[1], space.keep
+
+    def shares(geometry: Geometry, t: Array, k: int) -> Array:
+        others = t[..., neighbours[:k]]
+        near = geometry.distance(t[..., None, :], others).sum(0)
+        return one_step(near, near + geometry.inner_sum(others), jnp.asarray(k + 1, t.dtype))
+
+    def add(total: Array, t: Array) -> tuple[Array, None]:
+        return total + jnp.stack([shares(Squared(), t, k) for k in SIZES]), None
+
+    sketch = jax.lax.stop_gradient(sketch)
+    trials = jax.lax.scan(add, jnp.zeros((len(SIZES), n), sketch.dtype), sketch)[0]
+    means, count = sums.mean(trials, keep), safe(sums.count(n, keep).astype(sketch.dtype))
+    total = sums.mean(sketch**2, keep).sum() - (sums.mean(sketch, keep) ** 2).sum()
+    influence = trials - means[:, None] / safe(total) * ((sketch - sums.mean(sketch, keep)[:, None]) ** 2).sum(0)
+    growth = jnp.array(SIZES, sketch.dtype) ** jnp.minimum(3 / dimension.astype(sketch.dtype), 1)
+    # The choice rests on the larger sizes, so that it does not favour a small one that is low by chance.
+    rise = means[4] - means[2]
+    noise = jnp.sqrt(sums.mean((trials[4] - trials[2]) ** 2, keep) / count)
+    bias = jnp.maximum(rise - noise, 0) * growth / (growth[4] - growth[2])
+    choice = jnp.maximum((bias < 0.3 * jnp.sqrt(sums.mean(influence**2, keep) / count)).sum() - 1, 0)
+
+    def chosen(geometry: Geometry, t: Array) -> Array:
+        return jax.lax.switch(choice, [lambda t, k=k: shares(geometry, t, k) for k in SIZES], t[..., 0, :])
+
+    unexplained = space.average(chosen, rough=lambda geometry, t: shares(geometry, t[..., 0, :], 2))
+    return Fit(unexplained, bias=jnp.where(rise > 3 * noise, bias[choice], 0)), trials[3] - bias[3]

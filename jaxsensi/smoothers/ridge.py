@@ -1,0 +1,116 @@
+"""Kernel ridge regression of the test functions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.indices.space import Space
+from jaxsensi.kernels import ridge, sorting, sums
+from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.geometry import Geometry
+from jaxsensi.smoothers.base import SKETCH, Columns, Fit, Smoother, drift, member_lists
+
+CODE = 8  # coordinates that stand for a categorical column
+
+
+class Points(NamedTuple):
+    """The inputs as coordinates, with the rows in random order."""
+
+    coordinates: Array  # (p, n)
+    order: Array  # (n,) the row at each position
+
+
+class Regression(NamedTuple):
+    fit: Fit
+    points: Array  # (p, n) the group's coordinates
+    relevance: Array  # (p, p) the directions that matter among them
+    shares: Array  # (n,) of the sketch
+
+
+class Ridge(Smoother):
+    """Gaussian kernel ridge regression, whose metric, width and penalty are learnt from the data.
+
+    It learns smooth functions of many inputs, in time linear in n, and it alone has a derivative in `x`. It uses the
+    inputs' values, so take the logarithm of one that spans decades.
+
+    Args:
+        centres: the most rows that carry a kernel. The time grows with their square.
+
+    Example:
+        >>> x = np.random.default_rng(0).normal(size=(1000, 4))
+        >>> js.given_data_total(x, x.sum(axis=1), smoother=js.Ridge(centres=32)).value.round(1)
+        Array([0.2, 0.2, 0.2, 0.2], dtype=float32)
+    """
+
+    static = ("centres",)
+    least_rows = 64
+    needs_values = True
+    differentiable = True
+
+    def __init__(self, centres: int = 256) -> None:
+        if isinstance(centres, bool) or not isinstance(centres, int | np.integer) or not 4 <= centres <= 4096:
+            raise ValueError(f"centres must be an integer from 4 to 4096; got {centres!r}.")
+        self.centres = int(centres)
+
+    def space(self, space: Space) -> Space:
+        return space.features()
+
+    def map(self, f: Any, items: Any) -> Any:
+        return jax.lax.map(jax.checkpoint(f, prevent_cse=False), items)
+
+    def coordinates(self, columns: Columns, keep: Array | None) -> tuple[Array, np.ndarray]:
+        """Coordinates `(p, n)` of mean 0, and the column that each belongs to."""
+        discrete = np.array(columns.categorical)
+        numeric, labelled = np.flatnonzero(~discrete), np.flatnonzero(discrete)
+        # A random code per level sets all levels about equally far apart, without knowing how many there are.
+        levels = columns.subset(labelled).levels(keep).astype(jnp.uint32)
+        codes = sorting.mix(sorting.mix(levels + 1)[:, None] + jnp.arange(CODE, dtype=jnp.uint32)[:, None])
+        codes = codes.astype(columns.values.dtype).reshape(-1, levels.shape[1])
+        parts = standardised(columns.values[numeric], keep), standardised(codes, keep) / CODE**0.5
+        return jnp.concatenate(parts), np.r_[numeric, labelled.repeat(CODE)]
+
+    def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
+        coordinates, owner = self.coordinates(columns, keep)
+        order = sorting.shuffled_rows(coordinates.shape[1], keep)
+        return Points(sorting.take(coordinates, order), order), member_lists(members[:, owner])
+
+    def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
+        return self.regress(shared, own, space.sketch(SKETCH, shared.order), space).fit
+
+    def regress(self, shared: Points, own: tuple[Array, Array], sketch: Array, space: Space) -> Regression:
+        """Tune on `sketch` `(k, n)`, which is in the points' order, and fit the whole space."""
+        order, keep, dtype = shared.order, space.keep, space.spread.value.dtype
+        points = jnp.where(own[1][:, None], shared.coordinates[own[0]], 0).astype(dtype)
+        n, centres = len(order), min(self.centres, len(order) // 4)
+        use = sums.masked(jnp.ones(n, dtype), keep)
+        tuned = ridge.tune(points, sketch, use, centres)
+        hat = ridge.hat(points, use, tuned, centres)
+
+        def shares(geometry: Geometry, t: Array) -> Array:
+            return sorting.unsort(hat.unexplained(sorting.take(t[0], order)), order)
+
+        def half(part: tuple[Array, Array, Array]) -> Array:
+            points, sketch, use = part
+            return jax.vmap(ridge.hat(points, use, tuned, centres // 2).unexplained)(sketch).sum(0)
+
+        # The odd and the even positions each make a half, with half of the centres too.
+        even = n - n % 2
+        halves = (jnp.moveaxis(a[..., :even].reshape(*a.shape[:-1], -1, 2), -1, 0) for a in (points, sketch, use))
+        fewer = jax.lax.map(half, tuple(halves)).T.ravel()
+        sketched = jax.vmap(hat.unexplained)(sketch).sum(0)
+        bias = drift(fewer, sketched[:even], None if keep is None else keep[:even])
+        unexplained = space.average(shares)
+        # Where nothing is explained the fit is flat, and only the noise of its tuning is left.
+        floor = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype)) / safe(use.sum())
+        return Regression(Fit(unexplained, bias, floor), points, tuned.relevance, sketched)
+
+
+def standardised(values: Array, keep: Array | None) -> Array:
+    """Give each of `values` `(d, n)` mean 0 and variance 1."""
+    values = sums.masked(values - jax.lax.stop_gradient(values[:, :1]), keep)
+    values /= safe(jax.lax.stop_gradient(jnp.abs(values).max(1, keepdims=True)))
+    values = sums.masked(values - sums.mean(values, keep)[:, None], keep)
+    return values / jnp.sqrt(safe(sums.mean(values**2, keep)))[:, None]
