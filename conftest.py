@@ -1,9 +1,13 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import importlib.metadata
 import os
 
 # The suite's time goes into compiling small programs, which is several times quicker without LLVM's optimiser.
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax

@@ -23,6 +23,7 @@ from jaxsensi.pytree import is_traced
 from jaxsensi.report.estimate import Indices
 
 
+@devices.on_any_mesh
 def analyze(
     model: Callable[..., Any],
     inputs: Inputs,

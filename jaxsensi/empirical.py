@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.entry import arrays
+from jaxsensi.entry import arrays, devices
 from jaxsensi.indices.space import common_type, float_type
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.kernels.ecdf import count_below, joint_ranks
 from jaxsensi.pytree import is_traced
 
 
+@devices.on_any_mesh
 def ecdf(sample: Any, z: Any) -> Array:
     """The share of the rows of `sample` that are at most `z`, in every coordinate.
 

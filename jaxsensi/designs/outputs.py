@@ -5,12 +5,11 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.layout import Layout
-from jaxsensi.entry import arrays
+from jaxsensi.entry import arrays, devices
 from jaxsensi.estimators import projected
 from jaxsensi.estimators.contrasts import Scheme
 from jaxsensi.groups import input_names
@@ -40,6 +39,7 @@ def analyze_design(
     return run(design, y, index, per_output, nan_policy)
 
 
+@devices.on_any_mesh
 def run(design: Design, y: Any, index: Index, per_output: bool, nan_policy: str, *, influence: bool = False) -> Any:
     if not isinstance(design, Design):
         raise TypeError(f"design must come from js.sample; got {type(design).__name__}. For a table use js.given_data.")
@@ -67,13 +67,13 @@ def by_run(y: Any, runs: int) -> Any:
 
 
 def _by_run(y: Any, runs: int) -> Any:
-    y = y.reshape(-1, runs, *y.shape[1:]).swapaxes(0, 1)
-    return (np if isinstance(y, np.ndarray) else jnp).concatenate([y[:1], y[-1:], y[1:-1]])
+    return y.reshape(-1, runs, *y.shape[1:]).swapaxes(0, 1)[np.r_[0, runs - 1, 1 : runs - 1]]
 
 
 _by_run_compiled = partial(jax.jit, static_argnums=1)(_by_run)
 
 
+@devices.on_any_mesh
 def from_salib(
     problem: Mapping[str, Any],
     y: Any,
@@ -134,6 +134,7 @@ def _salib_order(length: int, groups: int, stated: bool | None) -> bool:
     return (balanced or fits)[0]
 
 
+@devices.on_any_mesh
 def from_scipy(
     f_A: Any,
     f_B: Any,

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsensi.entry import devices
 from jaxsensi.indices.space import Index
 from jaxsensi.kernels.screening import flatten_constant
 from jaxsensi.pytree import is_traced
@@ -19,7 +18,7 @@ SPOILT = "y is 64-bit host data whose variation float32 would lose. Centre and s
 def as_numbers(values: Any, argument: str, *, rows: bool = True) -> Any:
     """A real array, by default with an axis of rows. JAX arrays stay where they are, and the rest go to NumPy."""
     if is_traced(values) or isinstance(values, jax.Array):
-        array = devices.release(jnp.asarray(values))
+        array = jnp.asarray(values)
     else:
         array = _from_host(values, argument)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):

@@ -1,7 +1,8 @@
 """Arrays that are spread over several devices."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxsensi.pytree import is_traced
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def automatic(mesh: Any) -> Any:
@@ -21,19 +25,37 @@ def automatic(mesh: Any) -> Any:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
-def release(array: jax.Array) -> jax.Array:
-    """Drop an explicit sharding from an array's type, without moving it. Sorts and gathers refuse such types."""
-    sharding = jax.typeof(array).sharding
-    if AxisType.Explicit not in sharding.mesh.axis_types:
-        return array
-    if is_traced(array):
-        raise TypeError(
-            "Under a transform, jaxsensi needs arrays on a mesh with automatic axes. Build the mesh with "
-            "jax.sharding.Mesh, or pass axis_types=(jax.sharding.AxisType.Auto,) to jax.make_mesh."
-        )
-    shards = [shard.data for shard in array.addressable_shards]
-    layout = NamedSharding(automatic(array.sharding.mesh), sharding.spec)  # type: ignore[attr-defined]
-    return jax.make_array_from_single_device_arrays(array.shape, layout, shards)
+def on_any_mesh(f: Callable[P, R]) -> Callable[P, R]:
+    """Let `f` take arrays with explicit shardings, which sorts and gathers refuse, by leaving layouts to the compiler."""
+
+    @functools.wraps(f)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        found: dict[int, Any] = {}
+        _visit((args, kwargs), lambda leaf: found.setdefault(id(leaf), leaf))
+        meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in found.values())]
+        mesh = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
+        if mesh is None:
+            return f(*args, **kwargs)
+
+        def call(arrays: dict[int, Any]) -> R:
+            positional, named = _visit((args, kwargs), lambda leaf: arrays[id(leaf)])
+            return f(*positional, **named)
+
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(call, out_sharding=PartitionSpec())(found)
+
+    return wrapped
+
+
+def _visit(tree: Any, f: Callable[[jax.Array], Any]) -> Any:
+    """Map the JAX arrays of a pytree. Unlike `jax.tree.map`, this keeps the order of a dict."""
+
+    def visit(leaf: Any) -> Any:
+        if type(leaf) is dict:
+            return {key: _visit(value, f) for key, value in leaf.items()}
+        return f(leaf) if isinstance(leaf, jax.Array) else leaf
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: type(node) is dict)
 
 
 def mesh_of(*trees: Any) -> Any:
@@ -55,10 +77,14 @@ def split(f: Callable[[Any], Any], items: Any, mesh: Mesh | None) -> Any:
     """`f(items)` for an `f` that treats each entry of the leading axis alone, with a share of them on each device."""
     if mesh is None:
         return f(items)
-    count, spec = len(jax.tree.leaves(items)[0]), PartitionSpec(mesh.axis_names)
-    padded = jax.tree.map(lambda a: jnp.pad(a, [(0, -count % mesh.size)] + [(0, 0)] * (a.ndim - 1), "edge"), items)
-    results = jax.shard_map(f, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(padded)
-    return jax.tree.map(lambda a: a[:count], results)
+    count, layout = len(jax.tree.leaves(items)[0]), NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+    def share(array: jax.Array) -> jax.Array:
+        padded = jnp.pad(array, [(0, -count % mesh.size)] + [(0, 0)] * (array.ndim - 1), "edge")
+        return jax.lax.with_sharding_constraint(padded.reshape(mesh.size, -1, *array.shape[1:]), layout)
+
+    results = jax.vmap(f)(jax.tree.map(share, items))
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], results)
 
 
 def replicate(tree: Any, mesh: Mesh | None) -> Any:

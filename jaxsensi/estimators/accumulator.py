@@ -90,6 +90,7 @@ class Accumulator(PyTree):
         self.layout, self.n = (None, 0) if design is None else (design.layout, design.n)
         self.names = names if names is None or isinstance(names, str) else tuple(names)
 
+    @devices.on_any_mesh
     def init(self, y: Any, y_frozen: Any = None) -> State:
         """An empty state. The batch is not counted: it fixes shapes, an origin and a histogram's edges.
 
@@ -113,6 +114,7 @@ class Accumulator(PyTree):
             )
         return _init(*arguments, setup)
 
+    @devices.on_any_mesh
     def update(self, state: State, y: Any, y_frozen: Any = None, *, start: Any = None) -> State:
         """Add a batch. For a design, `start` is the number of its first row; by default the batches follow in order."""
         runs, names = self._runs(y, y_frozen)
@@ -135,6 +137,7 @@ class Accumulator(PyTree):
             raise ValueError(faults.not_finite({f"The batch that starts at row {offset}": bad}))
         return new
 
+    @devices.on_any_mesh
     def merge(self, a: State, b: State) -> State:
         """The state of the rows of both. They must come from one `init`."""
         if a.setup != b.setup:
@@ -144,6 +147,7 @@ class Accumulator(PyTree):
             raise ValueError("The states began with different first batches. Start all of them from one `init`.")
         return merged
 
+    @devices.on_any_mesh
     def result(self, state: State) -> Any:
         """An `Estimate`, or `Indices` for a design. `n` is exact in a direct call, and a float under a transform."""
         setup, results = state.setup, _result(state)
@@ -188,10 +192,13 @@ def _problems(index: Any, frame: Frame, y: Array, framed: bool, setup: Setup) ->
 def _sums(state: State, index: Any, y: Array, framed: bool, start: Any) -> tuple[Any, Array]:
     setup = state.setup
     y, keep, bad = _problems(index, state.frame, y, framed, setup)
-    blocks = jnp.ones((1, len(keep)), bool)
+    blocks, subsets = jnp.ones((1, len(keep)), bool), keep[None]
     if setup.blocks:
-        blocks = sums.block_members(start + jnp.arange(len(keep), dtype=jnp.int32), setup.n, setup.blocks)
-    parts = jax.lax.map(lambda item: streaming.summarise(*item, keep, blocks & keep, setup.scheme), (state.tallies, y))
+        row = start + jnp.arange(len(keep), dtype=jnp.int32)
+        blocks = sums.block_members(row, setup.n, setup.blocks)
+        subsets = jnp.stack([keep & (row < projected.HEAD), keep])[:, : projected.HEAD]
+    summarise = partial(streaming.summarise, keep=keep, blocks=blocks & keep, subsets=subsets, scheme=setup.scheme)
+    parts = jax.lax.map(lambda item: summarise(*item), (state.tallies, y))
     dtype = parts.counts.dtype
     high, low = (jax.lax.stop_gradient(f(y, axis=(1, 2))).astype(dtype) for f in (jnp.max, jnp.min))
     extremes = jnp.where(keep.any(), jnp.stack([high, -low]), -jnp.inf)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxsensi.indices.space import Average, Index, Space
 from jaxsensi.kernels import screening
 from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.sums import pool
 from jaxsensi.report.estimate import Estimate
 from jaxsensi.status import Status
 from jaxsensi.term import Influence, Term, rounding
@@ -17,10 +18,10 @@ from jaxsensi.term import Influence, Term, rounding
 
 def embed(index: Index, y: Array, keep: Array | None) -> tuple[Space, Array]:
     """The space of one output `(runs, n, ...)`, and whether a row that counts has failed."""
-    bad = screening.failed(y, index.needs_moments)
-    failed = (bad if keep is None else bad & keep).any()
-    y = screening.patch(y, bad if keep is None else bad | ~keep)
-    return index.embed(screening.flatten_constant(y), keep), failed
+    if keep is not None:
+        y = screening.patch(y, screening.failed(y, index.needs_moments) | ~keep)
+    y, failed = screening.neutralise(y, index.needs_moments)
+    return index.embed(y, keep), failed
 
 
 def kept_rows(index: Index, y: Array, omit: bool) -> Array | None:
@@ -65,7 +66,7 @@ def judge(term: Term, varies: Any, failed: Array, least_rows: int) -> Term:
 def total_spread(space: Space) -> Average:
     """E D(Y, Ỹ) with its influence function. A row is in both places of that mean, so its distance counts twice."""
     value, rows, nodes = space.spread
-    return Average(value, 2 * rows[:2].mean(0) - value, nodes)
+    return Average(value, 2 * pool(rows) - value, nodes)
 
 
 def index_term(space: Space, unexplained: Average, total: Average) -> Term:
@@ -79,7 +80,7 @@ def index_term(space: Space, unexplained: Average, total: Average) -> Term:
 def with_moments(space: Space, unexplained: Average, total: Average, index: Term) -> Influence:
     """Add ψ = φ1 − E D(Y, Y') and φ2 = φ1 − E D(Y, Ỹ) to the index."""
     phi1 = space.moment(2)
-    phi1 = phi1._replace(rows=phi1.rows[:2].mean(0))
+    phi1 = phi1._replace(rows=pool(phi1.rows))
 
     def less(distance: Average) -> Term:
         term = space.term(jax.tree.map(lambda a, b: space.unit * (a - b), phi1, distance))

@@ -19,7 +19,7 @@ A, B = 0, 1
 class Margins(NamedTuple):
     """What the contrasts are linear in. The last axis is the rows, or the nodes."""
 
-    between: Any  # (pairs, n) the distance of two runs, in the order of `Scheme.pairs`
+    between: Any  # the distances `(pairs, n)` of two runs, for each list in `Scheme.pairs`
     spread: Any  # (runs, n) a run's mean distance to the sample
     level: Any  # (runs, n) ∫ T_z dQ
     others: Any  # (n,) the mean of `spread` over the runs after A and B
@@ -61,14 +61,14 @@ class Scheme:
         return list(itertools.combinations(range(self.groups), 2)) if self.second_order else []
 
     @property
-    def pairs(self) -> np.ndarray:
-        """The pairs of runs `(pairs, 2)` whose distance is needed."""
-        c, mirror = range(2, 2 + self.groups), range(2 + self.groups, self.runs)
-        pairs = [(A, B), *((base, run) for runs in (c, mirror) for base in (A, B) for run in runs)]
+    def pairs(self) -> list[np.ndarray]:
+        """Lists `(pairs, 2)` of runs whose distance is needed: A with each run, B with each run, then second order's."""
+        pairs = [[(base, run) for run in range(self.runs)] for base in (A, B)]
         if self.second_order:
-            pairs += zip(c, mirror, strict=True)
-            pairs += [(c[i], mirror[j]) for i, j in self.couples] + [(c[j], mirror[i]) for i, j in self.couples]
-        return np.array(pairs)
+            c, mirror = range(2, 2 + self.groups), range(2 + self.groups, self.runs)
+            across = [(c[i], mirror[j]) for couple in self.couples for i, j in (couple, couple[::-1])]
+            pairs.append([*zip(c, mirror, strict=True), *across])
+        return [np.array(each) for each in pairs]
 
     @property
     def families(self) -> list[Family]:
@@ -83,37 +83,34 @@ class Scheme:
     def others(self, spread: Array) -> Array:
         return spread[min(2, self.runs - 1) :].mean(0)
 
-    def _distance(self, m: Margins, block: int, j: Any) -> Array:
-        """Blocks 0 to 4 are (A, C), (B, C), (A, C'), (B, C') and (C, C'), for each group."""
-        return m.between[1 + block * self.groups + j]
-
     def _common(self, m: Margins) -> list[Array]:
         """⟨A, B⟩, and that all runs have one variance."""
         base = m.spread[A] + m.spread[B]
-        return [base - m.variance - m.between[0], m.others - base / 2]
+        return [base - m.variance - m.between[A][B], m.others - base / 2]
 
     def _single(self, m: Margins, j: Any) -> Contrasts:
         moved = m.spread[2 + j] - m.spread[A]
-        first = moved + (m.between[0] - self._distance(m, 1, j))  # ⟨B, C⟩ − ⟨B, A⟩
+        first = moved + (m.between[A][B] - m.between[B][2 + j])  # ⟨B, C⟩ − ⟨B, A⟩
         one_law = [moved, m.spread[B] - m.spread[A], m.level[2 + j] - m.level[A], m.level[B] - m.level[A]]
-        return Contrasts([first, self._distance(m, 0, j)], [*self._common(m), *one_law])
+        return Contrasts([first, m.between[A][2 + j]], [*self._common(m), *one_law])
 
     def _swapped(self, m: Margins, j: Any) -> list[Array]:
         """(C, C') is another independent pair, with the law of (A, B)."""
         moved = (m.spread[2 + j] - m.spread[A]) + (m.spread[2 + self.groups + j] - m.spread[B])
-        return [moved, self._distance(m, 4, j) - m.between[0]]
+        return [moved, m.between[2][j] - m.between[A][B]]
 
     def _mirrored(self, m: Margins, j: Any) -> Contrasts:
-        first = (m.between[0] - self._distance(m, 1, j)) + (self._distance(m, 4, j) - self._distance(m, 2, j))
-        total = self._distance(m, 0, j) + self._distance(m, 3, j)
+        c, mirror = 2 + j, 2 + self.groups + j
+        first = (m.between[A][B] - m.between[B][c]) + (m.between[2][j] - m.between[A][mirror])
+        total = m.between[A][c] + m.between[B][mirror]
         return Contrasts([first / 2, total / 2], [*self._common(m), *self._swapped(m, j)])
 
     def _interaction(self, m: Margins, member: Any) -> Contrasts:
         k, i, j = member
         # C_i and C'_j share groups i and j and nothing else. Their index, less those of i and j alone:
-        joint = self._distance(m, 5, k) + self._distance(m, 5, len(self.couples) + k)
-        alone_i, alone_j = (self._distance(m, 1, each) + self._distance(m, 2, each) for each in (i, j))
-        second = ((alone_i - joint) + (alone_j - 2 * m.between[0])) / 2
+        joint = m.between[2][self.groups + 2 * k] + m.between[2][self.groups + 2 * k + 1]
+        alone_i, alone_j = (m.between[B][2 + each] + m.between[A][2 + self.groups + each] for each in (i, j))
+        second = ((alone_i - joint) + (alone_j - 2 * m.between[A][B])) / 2
         return Contrasts([second], [*self._common(m), *self._swapped(m, i), *self._swapped(m, j)])
 
 
@@ -124,6 +121,10 @@ class Pair(Scheme):
     groups: int = 0
     second_order: bool = False
     least_rows = 4
+
+    @property
+    def pairs(self) -> list[np.ndarray]:
+        return super().pairs[:1]
 
     @property
     def families(self) -> list[Family]:

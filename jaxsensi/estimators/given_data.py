@@ -96,6 +96,7 @@ def given_data_total(
     return run(x, y, index, names, groups, categorical, smoother, per_output, nan_policy, mesh=mesh, total=True)
 
 
+@devices.on_any_mesh
 def run(
     x: Any,
     y: Any,

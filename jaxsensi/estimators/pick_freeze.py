@@ -74,6 +74,7 @@ def stack_pairs(y: Any, y_frozen: Any, names: Any) -> tuple[Any, tuple[str, ...]
     return arrays.join([y[None], *parts]), None if single else labels
 
 
+@devices.on_any_mesh
 def run(y: Any, y_frozen: Any, index: Index, names: Any, per_output: bool, nan_policy: str, *, influence: bool) -> Any:
     arrays.check_options(index, per_output, nan_policy)
     runs, names = stack_pairs(y, y_frozen, names)

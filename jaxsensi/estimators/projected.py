@@ -1,5 +1,6 @@
 """The estimator of a sampling design: project the influence function off the statistics whose mean is known to be 0."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,13 +19,15 @@ from jaxsensi.kernels.screening import failed
 from jaxsensi.report.estimate import Indices
 from jaxsensi.term import Term, rounding
 
+HEAD = 8192  # rows of a quasi-random design that fit the slopes; its standard error comes from blocks of all rows
+
 
 class Summary(NamedTuple):
     """All that the estimator needs of k statistics: `ratios` numerators, their denominator, then the controls."""
 
     n: Array  # () float
     means: Array  # (k,)
-    scatter: Array  # (k, k) the sum over rows of products of their influence functions
+    scatter: Array  # (k, k) the sum of products of their influence functions, over the rows or their `HEAD`
     blocks: Array | None  # (k, blocks) the sums of those over consecutive blocks, for a quasi-random design
     parts: dict[str, Array]  # (ratios + 1, m) what an estimated Q adds outside the rows
 
@@ -77,7 +80,7 @@ def terms(summary: Summary, ratios: int, rows: Array | None = None) -> Term:
     return term.replace(floor=rounding(values), blocks=None if summary.blocks is None else summary.blocks.shape[1])
 
 
-def node_effects(family: Family, member: Any, weights: Array, between: Array, spread: Array, runs: int) -> Array:
+def node_effects(family: Family, member: Any, weights: Array, between: list[Array], spread: Array, runs: int) -> Array:
     """Each node's centred effect `(ratios + 1, m)` on the numerators and the denominator. Controls are 0 at any Q."""
     same = jnp.broadcast_to(spread, (runs, len(spread)))
     effects = jnp.stack([*family.contrasts(Margins(between, same, same, spread, spread), member).numerators, spread])
@@ -126,22 +129,38 @@ def _kernel(
     index: Index, y: Array, *, scheme: Scheme, blocks: int | None, per_output: bool, omit: bool, influence: bool
 ) -> Any:
     keep = common.kept_rows(index, y, omit)
-    n = sums.count(y.shape[1], keep)
+    n, head = sums.count(y.shape[1], keep), slice(HEAD if blocks else None)
+    shown = slice(None) if influence else head
 
     def estimate(y: Array) -> dict[str, Any]:
         space, failed = common.embed(index, y, keep)
-        between, spread = space.between(scheme.pairs), space.spread
-        margins = Margins(between.rows, spread.rows, space.moment(1).rows, scheme.others(spread.rows), spread.value)
+        between, spread = [space.between(pairs) for pairs in scheme.pairs], space.spread
+        by_row = [each.rows for each in between], spread.rows, space.moment(1).rows
+
+        def margins(view: Callable[[Array], Array], rows: Any = 1) -> Margins:
+            between, spreads, level = jax.tree.map(view, by_row)
+            return Margins(between, spreads, level, scheme.others(spreads), rows * spread.value)
+
+        def by_block(rows: Array) -> Array:
+            return sums.block_sums(sums.masked(rows, keep), blocks or 1)
+
+        counts = by_block(jnp.ones(y.shape[1], spread.value.dtype))
+        totals, leading = margins(by_block, counts), margins(lambda rows: rows[..., shown])
 
         def member(family: Family, j: Any) -> dict[str, Any]:
-            ratios, statistics = len(family.kinds), family.statistics(margins, j)
-            means = sums.mean(statistics, keep)
-            effects = node_effects(family, j, space.nodes.weights, between.nodes, spread.nodes, scheme.runs)
+            ratios, rows, total = len(family.kinds), family.statistics(leading, j), family.statistics(totals, j)
+            means = total.sum(-1) / safe(counts.sum())
+            rows, total = rows - means[:, None], total - means[:, None] * counts
+            effects = node_effects(
+                family, j, space.nodes.weights, [b.nodes for b in between], spread.nodes, scheme.runs
+            )
             parts = node_parts(space.nodes, effects)
-            rows = statistics - means[:, None]
-            rows = sums.masked(rows.at[: ratios + 1].add(parts.pop("rows")) if "rows" in parts else rows, keep)
-            by_block = None if blocks is None else sums.block_sums(rows, blocks)
-            summary = Summary(n.astype(means.dtype), means, einsum("kn,ln->kl", rows, rows), by_block, parts)
+            if "rows" in parts:
+                own = parts.pop("rows")
+                rows, total = rows.at[: ratios + 1].add(own[:, shown]), total.at[: ratios + 1].add(by_block(own))
+            rows = sums.masked(rows, None if keep is None else keep[shown])
+            scatter = einsum("kn,ln->kl", rows[:, head], rows[:, head])
+            summary = Summary(n.astype(means.dtype), means, scatter, total if blocks else None, parts)
             term = terms(summary, ratios, rows if influence else None).replace(n=n)
             term = common.judge(term, space.varies, failed, scheme.least_rows)
             return {kind: term[k] if influence else term[k].estimate() for k, kind in enumerate(family.kinds)}

@@ -1,5 +1,7 @@
 """The compiled steps of the accumulator, for one output `(runs, n, ...)`. Its sums merge by addition."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +11,6 @@ from jax import Array
 from jaxsensi.estimators import common, projected
 from jaxsensi.estimators.contrasts import Family, Margins, Scheme
 from jaxsensi.indices.tallies import ByNode, Closing, Tally
-from jaxsensi.kernels import sums
 from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.report.estimate import Estimate
@@ -19,42 +20,59 @@ COARSE = 0.02  # the largest bound on a histogram's error that sets no status
 
 
 class Moments(NamedTuple):
-    """Sums over rows of k provisional statistics, for each member of a family."""
+    """Sums over rows of k quantities, and of their products with l others, in each of a few subsets of the rows."""
 
-    blocks: Array  # (members, k, blocks)
-    squares: Array  # (members, k, k)
-    cross: Array  # (members, k, F) with the features of all runs
+    blocks: Array  # (..., k, blocks)
+    first: Array  # (..., k, subsets)
+    products: Array  # (..., subsets, k, l)
 
 
 class Sums(NamedTuple):
     """The statistics are centred on the first batch, so these sums of their powers do not cancel."""
 
     counts: Array  # (blocks,) kept rows
-    families: list[Moments]
-    feature_blocks: Array  # (F, blocks)
-    feature_squares: Array  # (F, F)
+    sizes: Array  # (subsets,) kept rows
+    families: list[Moments]  # each member's provisional statistics, with themselves and then with the features
+    features: Moments  # those of all runs, with themselves
     by_node: ByNode
 
 
-def summarise(tally: Tally, y: Array, keep: Array, blocks: Array, scheme: Scheme) -> Sums:
-    """The sums of one batch. `blocks` `(blocks, n)` is 1 where a kept row is in a block."""
+def summarise(tally: Tally, y: Array, keep: Array, blocks: Array, subsets: Array, scheme: Scheme) -> Sums:
+    """The sums of one batch. `blocks` `(blocks, n)` marks kept rows, and `subsets` `(subsets, h)` some of the first h."""
     batch = tally.batch(y, keep, scheme.pairs)
-    margins = Margins(batch.between, batch.spread, batch.level, scheme.others(batch.spread), 0)
-    features = sums.masked(batch.features.reshape(-1, len(keep)), keep)
-    blocks = blocks.astype(features.dtype)
+    features = batch.features.reshape(-1, len(keep))
+    blocks, subsets, head = blocks.astype(features.dtype), subsets.astype(features.dtype), slice(subsets.shape[1])
 
-    def moments(family: Family, member: Any) -> Moments:
-        rows = sums.masked(family.statistics(margins, member), keep)
-        products = einsum("kn,ln->kl", rows, jnp.concatenate([blocks, rows, features]))
-        return Moments(*jnp.split(products, [len(blocks), len(blocks) + len(rows)], axis=1))
+    def margins(view: Callable[[Array], Array]) -> Margins:
+        between, spread, level = jax.tree.map(view, batch[:3])
+        return Margins(between, spread, level, scheme.others(spread), 0)
 
-    families = [jax.lax.map(lambda member, f=family: moments(f, member), family.members) for family in scheme.families]
-    by_block, squares = einsum("fn,bn->fb", features, blocks), einsum("fn,gn->fg", features, features)
-    return Sums(blocks.sum(-1), families, by_block, squares, batch.sums)
+    def by_block(rows: Array) -> Array:
+        return einsum("kn,bn->kb", rows, blocks)
+
+    def moments(totals: Array, rows: Array, others: Array) -> Moments:
+        return Moments(
+            totals, einsum("kn,sn->ks", rows, subsets), einsum("skn,ln->skl", subsets[:, None] * rows, others)
+        )
+
+    totals, leading = margins(by_block), margins(lambda rows: rows[..., head])
+
+    def member(family: Family, j: Any) -> Moments:
+        rows = family.statistics(leading, j)
+        return moments(family.statistics(totals, j), rows, jnp.concatenate([rows, features[:, head]]))
+
+    families = [jax.lax.map(partial(member, family), family.members) for family in scheme.families]
+    own = moments(by_block(features), features[:, head], features[:, head])
+    return Sums(blocks.sum(-1), subsets.sum(-1), families, own, batch.sums)
 
 
 def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: tuple[Any, Any]) -> dict[str, Estimate]:
-    """The estimates. Blocks give the standard error only if they are `complete`. `faults` is (constant, failed)."""
+    """The estimates. `faults` is (constant, failed).
+
+    A quasi-random design that is `complete` uses its blocks and its first subset. Until then its rows count as i.i.d.,
+    which overstates the error, and the last subset gives their variance.
+    """
+    subset = jnp.where(complete, 0, len(total.sizes) - 1)
     n = total.counts.sum()
     closing = tally.close(jax.tree.map(lambda part: part / safe(n), total.by_node))
     (between, first, second), q = closing.means, closing.nodes.weights
@@ -66,7 +84,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
         return einsum("...m,m->...", part, q)[..., None]
 
     spread, variance = integral(squares + by_node) / 2, integral(by_node)[0]
-    means = Margins(integral(between), spread, integral(first), scheme.others(spread), variance)
+    means = Margins([integral(each) for each in between], spread, integral(first), scheme.others(spread), variance)
     # If the first batch lay far from the rest, the sums have cancelled by this factor.
     cancellation = integral(second[:2].mean(0))[0] / safe(variance)
     varies = ~(cancellation * jnp.finfo(q.dtype).eps > 0.01) & ~(variance <= 0) & ~faults[0]
@@ -75,10 +93,15 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
         effects = projected.node_effects(family, member, q, between, by_node, scheme.runs)
         parts = projected.node_parts(closing.nodes, effects)
         weights = _feature_weights(family, member, scheme, closing, parts.pop("rows", None))
-        blocks = moments.blocks + einsum("kf,fb->kb", weights, total.feature_blocks)
-        cross = einsum("kf,lf->kl", moments.cross + einsum("kg,gf->kf", weights, total.feature_squares) / 2, weights)
-        mean = blocks.sum(-1) / safe(n)
-        scatter = moments.squares + cross + cross.T - n * mean * mean[:, None]
+        features, k = total.features, len(weights)
+        blocks = moments.blocks + einsum("kf,fb->kb", weights, features.blocks)
+        first = (moments.first + einsum("kf,fs->ks", weights, features.first))[:, subset]
+        products, size, mean = moments.products[subset], total.sizes[subset], blocks.sum(-1) / safe(n)
+        cross = einsum(
+            "kf,lf->kl", products[:, k:] + einsum("kg,gf->kf", weights, features.products[subset]) / 2, weights
+        )
+        cross -= mean[:, None] * (first - size * mean / 2)
+        scatter = (products[:, :k] + cross + cross.T) * n / safe(size)
         summary = projected.Summary(n, family.statistics(means, member)[:, 0], scatter, None, parts)
         term = projected.terms(summary, len(family.kinds))
         result = term.estimate()
@@ -105,7 +128,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
 def _feature_weights(family: Family, member: Any, scheme: Scheme, closing: Closing, own: Array | None) -> Array:
     """What to add to each provisional statistic, as weights `(k, F)` on the features of all runs."""
     unit = jnp.eye(scheme.runs, dtype=closing.correction.dtype)
-    no_distance = jnp.zeros((len(scheme.pairs), scheme.runs), unit.dtype)
+    no_distance = [jnp.zeros((len(pairs), scheme.runs), unit.dtype) for pairs in scheme.pairs]
     by_run = family.statistics(Margins(no_distance, unit, 0 * unit, scheme.others(unit), 0), member)
     weights = by_run[..., None] * closing.correction
     if own is not None:

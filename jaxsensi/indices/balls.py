@@ -13,6 +13,7 @@ from jaxsensi.indices.smoothing import check_smoothing
 from jaxsensi.indices.space import Features, Index, float_type
 from jaxsensi.indices.tallies import Listed, Tally
 from jaxsensi.indices.universal import scalar_function
+from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.pytree import Function
 
@@ -27,7 +28,7 @@ class Balls(Index):
         q: `Atoms` or `Sampled` of pairs of points, as `(m, 2, ...)` or a tuple of two `(m, ...)`. None takes the
             pairs from the outputs themselves.
         nodes: the most pairs to take from the outputs; None takes every pair, at a cost of O(n³).
-        smoothing: replaces the step by a sigmoid of this width, in mean radii, so that the index has a derivative.
+        smoothing: replaces the step by a sigmoid of this width, in halves of the mean radius, so that the index has a derivative.
         midpoint: `midpoint(z1, z2)` gives the point halfway. The ball is then the one whose diameter joins z1 and z2.
 
     Example:
@@ -57,13 +58,14 @@ class Balls(Index):
         self.q, self.nodes, self.smoothing = q, check_nodes(nodes), check_smoothing(smoothing)
 
     def tally(self, pilot: Array, keep: Array) -> Tally:
-        return super().tally(pilot, keep) if self.q is None else Listed(self, pilot, keep)
+        return super().tally(pilot, keep) if self.q is None or self.smoothing is not None else Listed(self, pilot, keep)
 
     def embed(self, y: Array, keep: Array | None) -> Features:
         dtype = float_type(y)
         nodes = own_nodes(y, keep, self.nodes, dtype, paired=True) if self.q is None else self.q.nodes(dtype)
-        parts = y, _pairs(nodes.z, y), self.metric, self.midpoint
-        y, (centre, edge), metric, midpoint = no_derivative(parts, _STEP) if self.smoothing is None else parts
+        (centre, edge), metric, midpoint = _pairs(nodes.z, y), self.metric, self.midpoint
+        if self.smoothing is None:
+            y = no_derivative(y, _STEP)
         if midpoint is not None:
             centre = jax.vmap(midpoint)(centre, edge)
         # A metric may split off the work that it does once per point, such as sorting a sample.
@@ -73,7 +75,10 @@ class Balls(Index):
             metric = Function(metric.wrapped.prepared)
         distance = scalar_function(metric, "metric(a, b)", centre[0], y[0, 0])
         radius = jax.vmap(distance)(centre, edge).astype(dtype)
-        width = None if self.smoothing is None else smoothing.width(self.smoothing, (nodes.weights * radius).sum())
+        if self.smoothing is None:
+            radius, width = no_derivative(radius, _STEP), None
+        else:
+            width = smoothing.width(self.smoothing, einsum("m,m->", nodes.weights, radius) / 2)
 
         def test(ball: tuple[Array, Array]) -> Array:
             centre, radius = ball
@@ -84,7 +89,9 @@ class Balls(Index):
             inside = (reach <= radius * (1 + 16 * jnp.finfo(dtype).eps)).astype(dtype)
             return jnp.where(jnp.isnan(reach + radius), jnp.nan, inside)
 
-        return Features(test, nodes._replace(z=(centre, radius)), keep, y.size)
+        return (Features if width is None else smoothing.Blurred)(
+            test, nodes._replace(z=(centre, radius)), keep, y.size
+        )
 
 
 def _pairs(z: Any, y: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsensi.indices import line, smoothing
 from jaxsensi.indices.measures import Discrete, Known, check_nodes, own_nodes
-from jaxsensi.indices.orthants import Boxes, Corners, cube_nodes
+from jaxsensi.indices.orthants import Boxes, corners, cube_nodes
 from jaxsensi.indices.smoothing import check_smoothing
 from jaxsensi.indices.space import Features, Index, Nodes, Space, common_type, float_type, standardise
 from jaxsensi.indices.tallies import Histogram, Listed, Tally
@@ -31,7 +31,7 @@ class CramerVonMises(Index):
     Args:
         q: where the thresholds z lie: `Known`, `Atoms`, `Sampled`, or None for the law of Y.
         nodes: for a vector, the most nodes to draw from the law of Y or from a `Known`; None is exact.
-        smoothing: replaces each step by a sigmoid of this width, in robust standard deviations of the output, so
+        smoothing: replaces each step by a sigmoid of this width, in units of a robust scale of the output, so
             that the index has a derivative.
 
     Example:
@@ -112,7 +112,7 @@ class CramerVonMises(Index):
         if nodes is not None:
             nodes = nodes._replace(z=no_derivative(nodes.z, _STEP))
         if y.shape[2] > 1:
-            return Corners(y, nodes or own_nodes(y, keep, self.nodes, dtype), keep)
+            return corners(y, nodes or own_nodes(y, keep, self.nodes, dtype), keep)
         if nodes is None:
             return line.Ranks(y[..., 0], keep, dtype)
         return line.Thresholds(y[..., 0], nodes._replace(z=nodes.z[:, 0]), keep)
@@ -127,10 +127,10 @@ class CramerVonMises(Index):
         if self.smoothing is not None:
             return self._smooth(u, nodes, keep)
 
-        def corners() -> Features:
-            return Corners(no_derivative(u, _STEP), nodes, keep)
+        def drawn() -> Features:
+            return corners(no_derivative(u, _STEP), nodes, keep)
 
-        return Boxes(u, keep, corners) if self.nodes is None or u[:2, :, 0].size <= self.nodes else corners()
+        return Boxes(u, keep, drawn) if self.nodes is None or u[:2, :, 0].size <= self.nodes else drawn()
 
     def _smooth(self, y: Array, nodes: Nodes | None, keep: Array | None) -> Features:
         columns = jnp.moveaxis(y, 2, 0)
@@ -146,7 +146,7 @@ class CramerVonMises(Index):
             steps = smoothing.soft_step(z.astype(y.dtype)[:, None, None] - columns, width[:, None, None])
             return functools.reduce(jnp.multiply, steps) if len(steps) <= 8 else steps.prod(0)
 
-        return Features(test, nodes, keep, y.size)
+        return smoothing.Blurred(test, nodes, keep, y.size)
 
     @staticmethod
     def _check_shape(z: Any, k: int) -> Any:

@@ -1,6 +1,6 @@
 """The space of all indicators 1{y ≤ z} of a scalar. There D = ½ |u(y) − u(y')|, with the score u(y) = Q(Z < y)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxsensi.indices.space import Average, Features, Nodes, Space, Statistic, representative
 from jaxsensi.kernels import sorting, sums
-from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.backend import einsum, fence
 from jaxsensi.kernels.derivatives import no_derivative, safe
 from jaxsensi.kernels.geometry import Absolute
-from jaxsensi.kernels.sorting import take
+from jaxsensi.kernels.sorting import locate, take
 
 QUADRATURE = 64  # indicators that stand for a continuous Q where a smoother regresses them one by one
 
@@ -46,7 +46,7 @@ class _Line(Space):
     def __init__(self, y: Array, keep: Array | None) -> None:
         self.keep = keep
         self.pooled_keep = None if keep is None else jnp.tile(keep, len(y[:2]))
-        self.pooled_count = jnp.maximum(sums.count(y[:2].size, self.pooled_keep), 1)
+        self.pooled_count = jnp.maximum(len(y[:2]) * sums.count(y.shape[1], keep), 1)
 
     def _indicators(self, y: Array, nodes: Nodes, spread: Average | None = None) -> Features:
         return Features(lambda z: (y <= z).astype(self.scores.dtype), nodes, self.keep, y.size, spread)
@@ -96,15 +96,19 @@ class _Steps(_Line):
 
     bins: Array  # (runs, n)
 
-    def _cumulate(self, values: Array, bins: Array) -> Array:
-        """At each node z, the sum of `values` over the entries with y ≤ z."""
-        slots = jnp.zeros(len(self.nodes.weights) + 1, values.dtype).at[bins]
+    def _cumulate(self, values: Array, runs: Any = None) -> Array:
+        """At each node z, the sum of `values` over the outputs y ≤ z of some runs, by default the first two."""
+        slots = jnp.zeros(len(self.nodes.weights) + 1, values.dtype).at[
+            self.bins[:2] if runs is None else self.bins[runs]
+        ]
         return sums.cumsum(slots.add(values, mode="promise_in_bounds", wrap_negative_indices=False)[:-1])
+
+    def _counts(self) -> Array:
+        return self._cumulate(sums.masked(jnp.ones(self.bins[:2].shape, jnp.int32), self.keep))
 
     def _cdf(self) -> tuple[Array, Array]:
         """P(Y ≤ z) and P(Y > z) at each node, both from exact counts."""
-        bins, count, dtype = self.bins[:2], self.pooled_count, self.scores.dtype
-        below = self._cumulate(sums.masked(jnp.ones(bins.shape, jnp.int32), self.keep), bins)
+        below, count, dtype = self._counts(), self.pooled_count, self.scores.dtype
         return below.astype(dtype) / count.astype(dtype), (count - below).astype(dtype) / count.astype(dtype)
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
@@ -116,18 +120,18 @@ class _Steps(_Line):
         rows = statistic(self.geometry, self.scores)
         count = safe(sums.count(rows.shape[-1], self.keep).astype(rows.dtype))
         slopes = jax.grad(total)(jax.lax.stop_gradient(self.scores))
-        return Average(sums.mean(rows, self.keep), rows, -self._cumulate(slopes, self.bins) / count)
+        return Average(sums.mean(rows, self.keep), rows, -self._cumulate(slopes) / count)
 
     def between(self, pairs: np.ndarray) -> Average:
-        def one(pair: Array) -> Average:
-            u, bins = self.scores[pair], self.bins[pair]
+        def one(pair: Array | None) -> Average:
+            u, bins = (self.scores, self.bins) if pair is None else (self.scores[pair], self.bins[pair])
             rows = self.geometry.distance(u[0], u[1])
             rising = sums.masked(jnp.sign(bins[1] - bins[0]).astype(rows.dtype), self.keep)
-            straddling = self._cumulate(jnp.stack([rising, -rising]), bins)
+            straddling = self._cumulate(jnp.stack([rising, -rising]), pair)
             return Average(sums.mean(rows, self.keep), rows, straddling / self.pooled_count.astype(rows.dtype))
 
-        if len(pairs) == 1:
-            return jax.tree.map(lambda part: part[None], one(pairs[0]))
+        if len(self.scores) == 2:
+            return jax.tree.map(lambda part: part[None], one(None))
         return jax.lax.map(one, jnp.asarray(pairs))
 
     def moment(self, power: int) -> Average:
@@ -135,7 +139,7 @@ class _Steps(_Line):
 
     def _spread(self) -> Average:
         (below, above), q = self._cdf(), self.nodes.weights
-        by_bin = (einsum("m,m->", q, above) + sums.pad(sums.cumsum(q * (below - above)), 1, 0)) / 2
+        by_bin = (fence(einsum("m,m->", q, above)) + sums.pad(sums.cumsum(q * (below - above)), 1, 0)) / 2
         return Average(einsum("m,m->", q, below * above), take(by_bin, self.bins), below * above)
 
 
@@ -168,18 +172,27 @@ class Ranks(_Steps):
         pooled, count = y[:2].ravel(), self.pooled_count
         order, fresh = sorting.sort_kept(sorting.order_words(pooled), self.pooled_keep)
         used = jnp.arange(len(pooled), dtype=jnp.int32) < count
-        starts = sorting.run_starts(fresh)
+        starts, self.stops = sorting.run_bounds(fresh)
+        self.order = order
         self.bins = sorting.unsort(starts, order).reshape(y[:2].shape)
         if len(y) > 2:
             others = locate(jnp.where(used, take(pooled, order), pooled.max()), y[2:])
             self.bins = jnp.concatenate([self.bins, jnp.minimum(others, count)])
         self.scores = self.bins.astype(dtype) / count.astype(dtype)
         weights = used.astype(dtype) / count.astype(dtype)
-        self.nodes = Nodes(None, weights, lambda effect: {"rows": take(effect, self.bins[:2]).mean(0)})
+        self.nodes = Nodes(None, weights, lambda effect: {"rows": sums.pool(take(effect, self.bins[:2]))})
         self.spread = self._spread()
         untied = (fresh & jnp.roll(fresh, -1) & used).sum(dtype=jnp.int32).astype(dtype)
         self.self_distance = untied / (2 * count.astype(dtype) ** 2)
         self.quadrature = _Quadrature.of(starts.astype(dtype) / count.astype(dtype), count)
+
+    def _counts(self) -> Array:
+        return jnp.minimum(self.stops, self.pooled_count)
+
+    def _cumulate(self, values: Array, runs: Any = None) -> Array:
+        if runs is not None:
+            return super()._cumulate(values, runs)
+        return take(sums.cumsum(take(values.ravel(), self.order)), self.stops - 1)  # gathers beat a scatter
 
     def sketch(self, size: int, order: Array) -> Array:
         return self.quadrature.sketch(size, take(self.scores[0], order))
@@ -187,15 +200,10 @@ class Ranks(_Steps):
     def features(self) -> Features:
         left, nodes = self.quadrature
         cell = jnp.searchsorted(left, self.scores[:2], side="right") - 1
-        own = nodes._replace(attribution=lambda effect: {"rows": take(effect, cell).mean(0)})
+        own = nodes._replace(attribution=lambda effect: {"rows": sums.pool(take(effect, cell))})
         features = self._indicators(self.scores, own)
         features.self_distance = self.self_distance
         return features
-
-
-def locate(ascending: Array, values: Array) -> Array:
-    """How many entries of `ascending` `(m,)` lie below each of `values`."""
-    return jnp.searchsorted(ascending, values).astype(jnp.int32)
 
 
 def without_nodes(rows: Array, keep: Array | None) -> Average:

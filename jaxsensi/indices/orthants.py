@@ -1,26 +1,67 @@
 """The spaces of the indicators 1{y ≤ z} of a vector."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsensi.indices.line import without_nodes
 from jaxsensi.indices.space import Average, Features, Nodes, Space, Statistic
-from jaxsensi.kernels import sums
+from jaxsensi.kernels import dominance, sums
+from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.ecdf import below
 from jaxsensi.kernels.geometry import Orthants
 
 
-class Corners(Features):
-    """A Q on nodes `(m, k)`, for outputs `(runs, n, k)`."""
+def corners(y: Array, nodes: Nodes, keep: Array | None) -> Features:
+    """The space of a Q on nodes `(m, k)`, for outputs `(runs, n, k)`."""
+    columns = jnp.moveaxis(y, 2, 0)
 
-    def __init__(self, y: Array, nodes: Nodes, keep: Array | None) -> None:
-        columns = jnp.moveaxis(y, 2, 0)
-        super().__init__(lambda z: below(columns, z).astype(nodes.weights.dtype), nodes, keep, columns[0].size)
+    def test(z: Array) -> Array:
+        return below(columns, z).astype(nodes.weights.dtype)
+
+    if dominance.pays(y.shape[1], *nodes.z.shape):
+        return _Tabulated(test, nodes, keep, columns)
+    return Features(test, nodes, keep, columns[0].size)
+
+
+class _Tabulated(Features):
+    """The same space, with its sums over pairs by look-up. T(y) T(y') is T of the coordinatewise maximum."""
+
+    def __init__(self, test: Callable[[Array], Array], nodes: Nodes, keep: Array | None, columns: Array) -> None:
+        self.tables, self.keep, self.nodes = dominance.Dominance(nodes.z), keep, nodes
+        self.bins = self.tables.bins(columns)
+        places = jax.lax.map(self.tables.place, self.bins.swapaxes(0, 1))
+        self.above, self.cdf = jax.lax.map(self._margins, places)
+        cdf, q = self.cdf[:2].mean(0), nodes.weights
+        # Σ q (T (1 − F) + (1 − T) F) / 2
+        rows = (
+            jax.lax.map(partial(self.tables.weight_above, weights=q * (1 - 2 * cdf)), places) + einsum("m,m->", q, cdf)
+        ) / 2
+        by_node = cdf * (1 - cdf)
+        super().__init__(test, nodes, keep, columns[0].size, Average(einsum("m,m->", q, by_node), rows, by_node))
+
+    def _margins(self, places: dominance.Places) -> tuple[Array, Array]:
+        """∫ T dQ for each row, and the mean of T at each node."""
+        q = self.nodes.weights
+        count = safe(sums.count(len(places.cells), self.keep).astype(q.dtype))
+        return self.tables.weight_above(places, q), self.tables.count_below(places, self.keep).astype(q.dtype) / count
+
+    def moment(self, power: int) -> Average:
+        return Average(self.pooled_mean(self.above), self.above, self.cdf[:2].mean(0))
+
+    def between(self, pairs: np.ndarray) -> Average:
+        def one(pair: Array) -> Average:
+            above, cdf = self._margins(self.tables.place(jnp.maximum(self.bins[:, pair[0]], self.bins[:, pair[1]])))
+            rows = sums.pool(self.above[pair]) - above
+            return Average(sums.mean(rows, self.keep), rows, self.cdf[pair].mean(0) - cdf)
+
+        return jax.lax.map(one, pairs)
 
 
 class Boxes(Space):

@@ -7,15 +7,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Nodes
+from jaxsensi.indices.space import Average, Features, Nodes, Statistic, pick_runs
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.kernels.geometry import Geometry
 from jaxsensi.pytree import is_traced
 
 STRATA = 128
 REMEDY = (
     "Give the index `smoothing`, such as smoothing=0.05, or wrap what is not to be differentiated in stop_gradient."
 )
+
+
+class Blurred(Features):
+    """Each test function is the probability of an indicator of the output plus noise, drawn anew for every run.
+
+    Counting that noise's variance T (1 − T) in D makes this the index of the noisy output, whose bias is of second
+    order in the width. Without it the bias is of first order.
+    """
+
+    def noise(self, t: Array) -> Array:
+        return t * (1 - t)
+
+    def _mean_distance(self, t: Array) -> Array:
+        distance = super()._mean_distance(t)
+        return jnp.where(distance > 0, distance + (self.noise(t) + self.pooled_mean(self.noise(t))) / 2, 0)
+
+    def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        return super().average(lambda geometry, t: statistic(geometry, t) + self.noise(t[0]))
+
+    def between(self, pairs: np.ndarray) -> Average:
+        def differ(geometry: Geometry, t: Array) -> Array:
+            a, b = (pick_runs(t, side) for side in pairs.T)
+            return (a + b) / 2 - a * b
+
+        return super().average(differ)
+
+    def moment(self, power: int) -> Average:
+        return super().moment(1)
 
 
 def check_smoothing(smoothing: Any) -> Any:
@@ -52,14 +81,11 @@ def strata(y: Array, keep: Array | None, cap: int | None = None) -> Nodes:
     size = jax.ops.segment_sum(jnp.ones_like(stratum), stratum, m).astype(y.dtype)  # dropped rows fall past the last
     means = middle + jax.ops.segment_sum(ascending - middle, stratum, m) / safe(size)
     of_row = sorting.unsort(jnp.minimum(stratum, m - 1), order).reshape(y[:2].shape)
-    return Nodes(means, size / count, lambda effect: {"rows": sorting.take(effect, of_row).mean(0)})
+    return Nodes(means, size / count, lambda effect: {"rows": sums.pool(sorting.take(effect, of_row))})
 
 
 def robust_scale(law: Nodes) -> Array:
-    """A scale from the central 80% of `strata`, equal to the standard deviation for a normal law.
-
-    Where that part is one atom, the standard deviation itself.
-    """
+    """The standard deviation of the central 80% of `strata`, or of all of them where that part is one atom."""
 
     def deviation(weights: Array) -> Array:
         offset = law.z - jax.lax.stop_gradient(law.z[jnp.argmax(weights)])
@@ -68,5 +94,5 @@ def robust_scale(law: Nodes) -> Array:
         return reach * norm((weights * jnp.where(weights > 0, offset / reach, 0) ** 2).sum() / safe(weights.sum()))
 
     level = jnp.cumsum(law.weights) - law.weights / 2
-    central = deviation(jnp.where((level > 0.1) & (level < 0.9), law.weights, 0)) / 0.6616
+    central = deviation(jnp.where((level > 0.1) & (level < 0.9), law.weights, 0))
     return jnp.where(central > 0, central, deviation(law.weights))

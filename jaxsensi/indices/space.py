@@ -92,11 +92,11 @@ class Space(abc.ABC):
 
 
 def pick_runs(t: Array, runs: np.ndarray) -> Array:
-    """`t[..., runs, :]`, as slices where the runs are consecutive, since those fuse and a gather does not."""
-    groups = np.split(runs, np.flatnonzero(np.diff(runs) != 1) + 1)
-    if len(groups) > 64:
+    """`t[..., runs, :]`, up to broadcasting, as a slice where possible, since that fuses and a gather does not."""
+    step = np.unique(np.diff(runs))
+    if len(step) > 1 or step.sum() not in (0, 1):
         return t[..., runs, :]
-    return jnp.concatenate([t[..., group[0] : group[-1] + 1, :] for group in groups], axis=-2)
+    return t[..., runs[0] : runs[-1] + 1, :]
 
 
 def representative(weights: Array, size: int) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ class Features(Space):
 
     def _integrate(self, f: Callable[[Array], Array], over_rows: Callable[[Array], Array]) -> Average:
         def at_node(z: Any) -> tuple[Array, Array]:
-            rows = f(self.test(z))
+            rows = f(jax.lax.optimization_barrier(self.test(z)))
             return rows, over_rows(rows)
 
         rows, nodes = sums.over_nodes(at_node, self.nodes.z, self.nodes.weights, self.size)
@@ -134,12 +134,16 @@ class Features(Space):
     def moment(self, power: int) -> Average:
         return self._integrate(lambda t: t**power, self.pooled_mean)
 
+    def noise(self, t: Array) -> Any:
+        """The variance that a row has on top of its test function's."""
+        return 0 * t
+
     def _mean_distance(self, t: Array) -> Array:
         centre = self.pooled_mean(t)
         square = (t - centre) ** 2
         variance = self.pooled_mean(square)
         # A test function that is constant leaves the rounding of its mean behind.
-        return jnp.where(variance < (4 * jnp.finfo(t.dtype).eps * centre) ** 2, 0, (square + variance) / 2)
+        return (square + variance) * jnp.where(variance < (4 * jnp.finfo(t.dtype).eps * centre) ** 2, 0, 0.5)
 
     def features(self) -> "Features":
         return self
@@ -168,8 +172,8 @@ class Index(PyTree, abc.ABC):
     def tally(self, pilot: Array, keep: Array) -> Any:
         """The `Tally` that streams this index, given a first batch `(runs, n, ...)`."""
         raise TypeError(
-            f"This {type(self).__name__} takes its nodes or its smoothing from the whole sample, so it cannot be "
-            "streamed. Give it fixed nodes, such as js.Sampled of a few outputs of a separate run, or use no batches."
+            f"This {type(self).__name__} is smoothed, or takes its nodes from the whole sample, so it cannot be "
+            "streamed. Give it fixed nodes, such as js.Sampled of outputs of a separate run, or use no batches."
         )
 
     def narrow(self, y: np.ndarray, axes: tuple[int, ...]) -> tuple["Index", np.ndarray]:

@@ -13,12 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.line import locate
 from jaxsensi.indices.space import Index, Nodes, pick_runs
 from jaxsensi.kernels import sums
 from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import no_derivative, safe
-from jaxsensi.kernels.sorting import order_words, sort, take
+from jaxsensi.kernels.sorting import locate, order_words, sort, take
 from jaxsensi.pytree import PyTree
 
 EDGES = 4096  # of the histogram
@@ -29,13 +28,13 @@ _BINNED = "A histogram has no derivative. Estimate in memory, with `smoothing`, 
 class ByNode(NamedTuple):
     """Sums or means over rows, at each of m nodes. The test functions may be off by a constant."""
 
-    between: Array  # (pairs, m) of ½ (T − T')²
+    between: list[Array]  # (pairs, m) of ½ (T − T')²
     first: Array  # (runs, m) of T
     second: Array  # (runs, m) of T²
 
 
 class Batch(NamedTuple):
-    between: Array  # (pairs, n)
+    between: list[Array]  # (pairs, n)
     spread: Array  # (runs, n)
     level: Array  # (runs, n)
     features: Array  # (runs, f, n)
@@ -60,7 +59,7 @@ class Tally(PyTree, abc.ABC):
         return isinstance(self, Listed) if self.index is None else self.index.needs_moments
 
     @abc.abstractmethod
-    def batch(self, y: Array, keep: Array, pairs: np.ndarray) -> Batch:
+    def batch(self, y: Array, keep: Array, pairs: list[np.ndarray]) -> Batch:
         """Summarise outputs `(runs, n, ...)`."""
 
     @abc.abstractmethod
@@ -87,11 +86,11 @@ class Listed(Tally):
         space = self.index.embed(y, None).features()
         return jax.vmap(space.test)(space.nodes.z)
 
-    def batch(self, y: Array, keep: Array, pairs: np.ndarray) -> Batch:
+    def batch(self, y: Array, keep: Array, pairs: list[np.ndarray]) -> Batch:
         t, q = sums.masked(self._tests(y) - self.centre[:, None, None], keep), self._nodes().weights
-        between = (pick_runs(t, pairs[:, 0]) - pick_runs(t, pairs[:, 1])) ** 2 / 2
-        by_node = ByNode(*(part.sum(-1).T for part in (between, t, t**2)))
-        between, spread, level = (sums.weighted_sum(q, part) for part in (between, t**2 / 2, t))
+        between = [(pick_runs(t, each[:, 0]) - pick_runs(t, each[:, 1])) ** 2 / 2 for each in pairs]
+        by_node = jax.tree.map(lambda part: part.sum(-1).T, ByNode(between, t, t**2))
+        between, spread, level = jax.tree.map(lambda part: sums.weighted_sum(q, part), (between, t**2 / 2, t))
         return Batch(between, spread, level, t.swapaxes(0, 1), by_node)
 
     def close(self, means: ByNode) -> Closing:
@@ -132,7 +131,7 @@ class Histogram(Tally):
             terms.append(2 * terms[1] * terms[-1] - terms[-2])
         return jnp.stack(terms[1:], axis=-2)
 
-    def batch(self, y: Array, keep: Array, pairs: np.ndarray) -> Batch:
+    def batch(self, y: Array, keep: Array, pairs: list[np.ndarray]) -> Batch:
         values = no_derivative(self._values(y), _BINNED)
         edge = locate(self.edges, values)
         bins = 2 * edge + (values == jnp.append(self.edges, jnp.nan)[edge]).astype(jnp.int32)
@@ -142,12 +141,14 @@ class Histogram(Tally):
         def counts(bins: Array, weights: Array) -> Array:
             return jnp.zeros(2 * EDGES + 1, jnp.int32).at[bins].add(weights * keep.astype(jnp.int32)).astype(rank.dtype)
 
-        a, b = (pick_runs(bins, side) for side in pairs.T)
-        straddling = jax.vmap(lambda a, b: counts(a, jnp.sign(b - a)) + counts(b, jnp.sign(a - b)))(a, b)
+        def straddling(pair: Array) -> Array:
+            a, b = bins[pair]
+            return jnp.cumsum(counts(a, jnp.sign(b - a)) + counts(b, jnp.sign(a - b))) / 2
+
         mass = jnp.where(jnp.isnan(values).any(), jnp.nan, jax.vmap(counts, (0, None))(bins, 1))
-        between = jnp.abs(pick_runs(scores, pairs[:, 0]) - pick_runs(scores, pairs[:, 1])) / 2
-        by_node = ByNode(jnp.cumsum(straddling, axis=1) / 2, mass, mass[:, :0])
-        return Batch(between, jnp.zeros_like(scores), 1 - scores, self._polynomials(rank), by_node)
+        between = [jnp.abs(pick_runs(scores, each[:, 0]) - pick_runs(scores, each[:, 1])) / 2 for each in pairs]
+        by_node = ByNode([jax.lax.map(straddling, each) for each in pairs], mass, mass[:, :0])
+        return Batch(between, 0 * scores, 1 - scores, self._polynomials(rank), by_node)
 
     def close(self, means: ByNode) -> Closing:
         mass = means.first[:2].mean(0)

@@ -51,13 +51,13 @@ class Universal(Index):
         z = jax.tree.map(lambda z: z[0], nodes.z)
         one = scalar_function(self.test, "test(z, y)", z, y[0, 0])
         # Probe each argument alone, so that a smooth one cannot hide a step in another.
-        fixed_test, fixed_z, fixed_y = jax.lax.stop_gradient((self.test, z, y[0, 0]))
-        probes = [
-            needs_derivative(fixed_test(fixed_z, y[0, 0]), y[0, 0], _STEP.format("the output")),
-            needs_derivative(fixed_test(z, fixed_y), z, _STEP.format("the nodes")),
-            needs_derivative(self.test(fixed_z, fixed_y), self.test, _STEP.format("its parameters")),
-        ]
-        del probes
+        point, fixed = y[0, 0], jax.lax.stop_gradient
+        traced = jax.make_jaxpr(one)(z, point)
+        arguments = {"its parameters": traced.consts, "the nodes": jax.tree.leaves(z), "the output": [point]}
+        for name, argument in arguments.items():
+            consts, *inputs = (each if each is argument else fixed(each) for each in arguments.values())
+            probe = jax.core.eval_jaxpr(traced.jaxpr, consts, *inputs[0], *inputs[1])
+            needs_derivative(probe, argument, _STEP.format(name))
         return Features(lambda z: jax.vmap(jax.vmap(lambda y: one(z, y)))(y).astype(dtype), nodes, keep, y.size)
 
 

@@ -1,4 +1,4 @@
-"""The two places where hardware shows: picking a CPU-specific kernel, and the precision of products."""
+"""Where the hardware and the compiler show."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,3 +16,12 @@ def on_cpu(tuned: Callable[..., Any], portable: Callable[..., Any], *args: Any) 
 def einsum(subscripts: str, *operands: Any) -> Array:
     """`jnp.einsum` in full precision: by default, accelerators round float32 factors to 10 bits or fewer."""
     return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def fence(total: Array) -> Array:
+    """The identity, which keeps XLA from fusing a sum with what its result is broadcast into, forwards or backwards.
+
+    On the CPU that fusion is slow, and jaxlib 0.10.2 gets `values - (weights * values).sum(-1)[..., None]` wrong.
+    """
+    info = jnp.finfo(total.dtype)
+    return jax.lax.reduce_precision(total, info.nexp, info.nmant)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels import dominance, sorting, sums
 
 
 def below(columns: Array, z: Array) -> Array:
@@ -23,6 +23,9 @@ def count_below(sample: Array, z: Array) -> Array:
         # One stable sort of both: a node comes after the values that equal it.
         order = sorting.sort(sorting.order_words(jnp.concatenate([sample[:, 0], z[:, 0]]))).order
         return sorting.unsort(sums.cumsum((order < n).astype(jnp.int32)), order)[n:]
+    if dominance.pays(n, *z.shape):
+        tables = dominance.Dominance(z)
+        return tables.count_below(tables.place(tables.bins(sample.T)), None)
     return sums.over_nodes(lambda z: (jnp.zeros(()), below(sample.T, z).sum(dtype=jnp.int32)), z, jnp.ones(m), n)[1]
 
 

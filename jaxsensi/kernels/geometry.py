@@ -63,15 +63,18 @@ class Geometry(abc.ABC):
             def step(total: Array, done: Array) -> tuple[Array, None]:
                 return lax.cond(done < h, add, lambda total, _: total, total, done), None
 
-            outside = jnp.clip(-(i + first), 0, h) + jnp.clip(i + first + h - count, 0, h)
-            total = lax.scan(step, jnp.zeros_like(to_padding), jnp.arange(0, widest, chunk, dtype=jnp.int32))[0]
-            return jnp.where((i < count) & (outside < h), total - outside.astype(t.dtype) * to_padding, 0)
+            return lax.scan(step, jnp.zeros_like(to_padding), jnp.arange(0, widest, chunk, dtype=jnp.int32))[0]
+
+        def without_padding(total: Array, outside: Array) -> Array:
+            return jnp.where(i < count, total - jnp.maximum(outside, 0).astype(t.dtype) * to_padding, 0)
 
         far_back, back, ahead, far_ahead = lax.map(lag_sum, jnp.stack([-2 * h, -h, jnp.ones_like(h), h + 1]))
+        near = without_padding(back + ahead, 2 * h + 1 - window_size(n, h, count))
         # Sliding by one row, the window gains the pairs of the row that enters and loses those of the row that leaves.
-        entering, leaving = far_back + back, ahead + far_ahead
+        entering = without_padding(far_back + back, 2 * h - i)
+        leaving = without_padding(ahead + far_ahead, i + 2 * h + 1 - count)
         change = sums.shift(entering, h, widest) - sums.shift(leaving, -h - 1, widest + 1)
-        return back + ahead, sums.cumsum(change) + jnp.where(i[:widest] < h, entering[:widest], 0).sum()
+        return near, sums.cumsum(change) + jnp.where(i[:widest] < h, entering[:widest], 0).sum()
 
     def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:
         n = t.shape[-1]

@@ -30,16 +30,21 @@ def rounding_range(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) * (4 if dtype.itemsize >= 4 else 1.5)
 
 
-def flatten_constant(y: Any) -> Any:
+def flatten_constant(y: np.ndarray) -> np.ndarray:
     """Make each column that varies by rounding alone exactly constant, since ranks would blow that noise up."""
+    low, high = np.fmin.reduce(y, axis=(0, 1)), np.fmax.reduce(y, axis=(0, 1))
+    with np.errstate(invalid="ignore", over="ignore"):
+        flat = high - low < rounding_range(y.dtype) * np.maximum(-low, high)
+    return np.where(flat & ~np.isnan(y), high, y) if y.dtype.kind == "f" and flat.any() else y
+
+
+def neutralise(y: Array, needs_moments: bool) -> tuple[Array, Array]:
+    """As `flatten_constant`, in a kernel. If any entry has failed, say so and give ones, which spread no NaN."""
     if not jnp.issubdtype(y.dtype, jnp.floating):
-        return y
-    tolerance = rounding_range(y.dtype)
-    if isinstance(y, np.ndarray):
-        low, high = np.fmin.reduce(y, axis=(0, 1)), np.fmax.reduce(y, axis=(0, 1))
-        with np.errstate(invalid="ignore", over="ignore"):
-            flat = high - low < tolerance * np.maximum(-low, high)
-        return np.where(flat & ~np.isnan(y), high, y) if flat.any() else y
+        return y, jnp.asarray(False)
     fixed = jax.lax.stop_gradient(y)
     low, high = fixed.min(axis=(0, 1)), fixed.max(axis=(0, 1))
-    return y - jnp.where(high - low < tolerance * jnp.maximum(-low, high), fixed - high, 0)
+    # One sum finds both NaN and infinity, faster than a mask.
+    faulty = jnp.isnan((fixed - fixed).sum()) if needs_moments else jnp.isnan(fixed).any()
+    flat = high - low < rounding_range(y.dtype) * jnp.maximum(-low, high)
+    return jnp.where(faulty, 1, y - jnp.where(flat, fixed - high, 0)), faulty

@@ -77,9 +77,9 @@ def _sort_pairs(key: Array, tie: Array) -> tuple[Array, Array]:
     def packed(key: Array, tie: Array) -> tuple[Array, Array]:
         # XLA's CPU sort is fast for a single integer operand only.
         with jax.enable_x64(True):
-            both = lax.bitcast_convert_type(jnp.stack([tie, key], axis=-1), jnp.uint64)
-            halves = lax.bitcast_convert_type(lax.sort(both, is_stable=False), jnp.uint32)
-        return halves[..., 1], halves[..., 0]
+            high, low, half = (part.astype(jnp.uint64) for part in (key, tie, lax.full_like(key, 32)))
+            both = lax.sort(lax.shift_left(high, half) | low, is_stable=False)
+            return lax.shift_right_logical(both, half).astype(jnp.uint32), both.astype(jnp.uint32)
 
     def paired(key: Array, tie: Array) -> tuple[Array, Array]:
         key, tie = lax.sort((key, tie), num_keys=2, is_stable=False)
@@ -92,6 +92,7 @@ def take(values: Array, index: Array) -> Array:
     """`values[..., index]` for indices known to be in range. Leading axes of `index` pair with those of `values`."""
     if index.ndim > 1 and values.ndim > 1:
         return jax.vmap(take)(values, index)
+    values = lax.optimization_barrier(values)  # or all that `values` is computed from would be gathered instead
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -101,16 +102,28 @@ def unsort(values: Array, order: Array) -> Array:
     return slots.set(values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
 
 
+def locate(ascending: Array, values: Array) -> Array:
+    """How many entries of `ascending` `(m,)` lie below each of `values`. It is thrice as fast as `searchsorted`."""
+    m = len(ascending)
+
+    def halve(below: Array, step: Array) -> tuple[Array, None]:
+        probe = jnp.minimum(below + step, m)
+        return jnp.where(take(ascending, probe - 1) < values, probe, below), None
+
+    steps = 1 << jnp.arange(m.bit_length(), dtype=jnp.int32)
+    return lax.scan(halve, jnp.zeros_like(values, jnp.int32), steps, reverse=True)[0]
+
+
 def run_starts(fresh: Array) -> Array:
     """For each position of `fresh` `(n,)`, where its run of ties starts: the number of smaller values."""
 
     def doubling(start: Array) -> Array:
-        # Runs are mostly short, so a few passes beat the CPU's general scan.
+        # Runs are mostly short, so a few passes beat the CPU's general scan. Its fast minimum is that of floats.
         def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
             start, reach = state
             return jnp.maximum(start, shift(start, -reach, len(start))), 2 * reach
 
-        return lax.while_loop(lambda state: state[0].min() == 0, spread, (start, jnp.int32(1)))[0]
+        return lax.while_loop(lambda state: state[0].astype(jnp.float32).min() == 0, spread, (start, jnp.int32(1)))[0]
 
     def scan(start: Array) -> Array:
         return lax.cummax(start)

@@ -24,7 +24,13 @@ def masked(values: Array, keep: Array | None) -> Array:
 
 def mean(values: Array, keep: Array | None) -> Array:
     """The mean of `values` `(..., n)` over the kept rows."""
-    return masked(values, keep).sum(-1) / jnp.maximum(count(values.shape[-1], keep), 1).astype(values.dtype)
+    total = backend.fence(masked(values, keep).sum(-1))
+    return total / jnp.maximum(count(values.shape[-1], keep), 1).astype(values.dtype)
+
+
+def pool(values: Array) -> Array:
+    """The mean of the first two runs of `values` `(runs, ...)`, or the only one."""
+    return values[0] if len(values) == 1 else (values[0] + values[1]) / 2
 
 
 def block_sums(values: Array, blocks: int) -> Array:
@@ -42,11 +48,8 @@ def block_members(row: Array, n: int, blocks: int) -> Array:
 
 
 def less_mean(values: Array, weights: Array) -> Array:
-    """`values` `(..., n)` less their mean under `weights` `(n,)`, which sum to 1.
-
-    This must stay a product: on the CPU, jaxlib 0.10.2 miscompiles `values - (weights * values).sum(-1)[..., None]`.
-    """
-    return values - backend.einsum("...n,n->...", values, weights)[..., None]
+    """`values` `(..., n)` less their mean under `weights` `(n,)`, which sum to 1."""
+    return values - backend.fence(backend.einsum("...n,n->...", values, weights))[..., None]
 
 
 def pad(values: Array, before: int, after: int) -> Array:
@@ -122,6 +125,8 @@ def over_nodes(f: Callable[[Any], tuple[Array, Array]], z: Any, weights: Array, 
         return weighted_sum(weights, summed), listed
 
     def step(total: Array, nodes: tuple[Any, Array]) -> tuple[Array, Array]:
+        # Tying the nodes to the total keeps an outer loop from hoisting, and so storing, every block's test functions.
+        total, nodes = lax.optimization_barrier((total, nodes))
         part, listed = jax.checkpoint(block, prevent_cse=False)(*nodes)
         return total + part, listed
 

@@ -89,8 +89,8 @@ class Smoother(PyTree, abc.ABC):
         """Estimate E D(Y, Y') for one group."""
 
 
-def drift(fewer: Array, rows: Array, keep: Array | None) -> Array:
-    """The bias that is likely left, given the rows' shares `(n,)` from half of the data, and from all of them.
+def drift(fewer: Array, rows: Array, keep: Array | None, halvings: int = 1) -> Array:
+    """The bias that is likely left, given the rows' shares `(n,)` from all the data, and from `fewer` after `halvings`.
 
     If each doubling removes a quarter of the bias, as in many dimensions, three times the last gain remains.
     """
@@ -99,7 +99,7 @@ def drift(fewer: Array, rows: Array, keep: Array | None) -> Array:
     bounded = gain / safe(jnp.abs(fewer) + jnp.abs(rows) + 0.1 * sums.mean(rows, keep))
     count = sums.count(len(rows), keep).astype(rows.dtype)
     real = sums.mean(bounded, keep) * count > 3 * jnp.sqrt(sums.masked(bounded**2, keep).sum())
-    return jax.lax.stop_gradient(jnp.where(real, 3 * sums.mean(gain, keep), 0))
+    return jax.lax.stop_gradient(jnp.where(real, sums.mean(gain, keep) / ((4 / 3) ** halvings - 1), 0))
 
 
 def one_step(near: Array, inner: Array, size: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Space
+from jaxsensi.indices.space import Average, Space
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.geometry import Geometry, Segments
@@ -58,11 +58,10 @@ class Cells(Smoother):
             return Fit(within)
         count = safe(sums.count(n, space.keep).astype(size.dtype))
         alone = sums.masked(sorting.unsort(size == 1, order).astype(size.dtype), space.keep)
-        rows = alone * (2 * spread.rows[0] - spread.value) * count / safe(count - 1)
-        lost, share = sums.mean(rows, space.keep), sums.mean(alone, space.keep)
-        unexplained = within._replace(
-            value=within.value + lost, rows=within.rows + rows, nodes=within.nodes + share * spread.nodes
-        )
+        to_sample = (2 * spread.rows[0] - spread.value) * count / safe(count - 1)
+        rows, lost = jnp.where(alone > 0, to_sample, within.rows), sums.mean(alone * to_sample, space.keep)
+        nodes = within.nodes + sums.mean(alone, space.keep) * spread.nodes
+        unexplained = Average(sums.mean(rows, space.keep), rows, nodes)
         # At an index of 0 the estimate is a centred χ², whose variance the rows can miss when levels are few.
         levels = sums.masked(jnp.where(size > 1, 1 / size, 0), space.keep).sum()
         floor = jax.lax.stop_gradient(within.value * jnp.sqrt(2 * jnp.clip(levels - 1, 0, 8)) / count)

@@ -80,12 +80,13 @@ class CrossFit(Smoother):
         for first in range(0, len(weights), step):
             block = slice(first, first + step)
             t = np.asarray(jax.vmap(space.test)(jax.tree.map(lambda z, b=block: z[b], space.nodes.z)), float)
-            errors = [self._errors(x, t[:, 0, rows].T, stride) for stride in (1, 2)]
+            t = t[:, 0, rows].T
+            errors = [self._errors(x, t, stride) + space.noise(t) for stride in (1, 4)]
             shares[:, rows] += np.dot(errors, weights[block])
             nodes[block] = errors[0].mean(0)
         full, fewer = jnp.asarray(shares, weights.dtype)
         unexplained = Average(sums.mean(full, space.keep), full, jnp.asarray(nodes, weights.dtype))
-        return Fit(unexplained, bias=drift(fewer, full, space.keep))
+        return Fit(unexplained, bias=drift(fewer, full, space.keep, halvings=2))
 
     def _errors(self, x: np.ndarray, t: np.ndarray, stride: int) -> np.ndarray:
         """Squared out-of-fold errors of the targets `(n, k)`, learning from every `stride`-th row of the other folds."""

@@ -48,7 +48,7 @@ class Window(Smoother):
         count = sums.count(n, space.keep)
         if self.half_width is None:
             widest = min(1 << (math.isqrt(n).bit_length() - 1), space.geometry.widest)
-            sketch = jax.lax.stop_gradient(space.sketch(min(max(2**22 // n, 4), 64), order))
+            sketch = jax.lax.stop_gradient(space.sketch(min(max(2**20 // n, 4), 64), order))
             h, bias = choose_half_width(sketch, count, widest)
         elif 2 * self.half_width < n:
             h, bias, widest = jnp.int32(self.half_width), jnp.zeros(()), self.half_width
@@ -77,29 +77,37 @@ class Window(Smoother):
 def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array]:
     """The half-width for test functions `t` `(k, n)` in the input's order, and its bias relative to E D(Y, Y').
 
-    Cut the rows into blocks of g. Where E[T | X] is linear over three blocks, the second differences of their sums are
+    Take sums over g consecutive rows. Where E[T | X] is linear over three such blocks, their second difference is
     noise, whose energy per row is the same for every g. The first g where it is clearly more shows curvature that a
-    window would smooth away, and the half-width is an eighth of that g. All sizes together cost O(n).
+    window would smooth away, and the half-width is an eighth of that g.
     """
-    sizes = 1 << np.arange(widest.bit_length() + 2)
-    sizes = sizes[t.shape[1] // sizes >= 3]
+    (k, n), rows = t.shape, safe(count.astype(t.dtype))
     steps = jnp.diff(t[:, :4096], axis=1)
     gram = einsum("in,jn->ij", steps, steps)
     concentration = ((gram / safe(jnp.trace(gram))) ** 2).sum()  # 1 for one function, and less if noise averages out
-    energies = []
-    for size in sizes:
-        blocks = count // int(size)
-        curvature = ((t[:, 1:-1] - (t[:, 2:] + t[:, :-2]) / 2) ** 2).sum(0) / 1.5
-        inside = jnp.where(jnp.arange(t.shape[1] - 2, dtype=jnp.int32) < blocks - 2, curvature, 0).sum()
-        ends = ((t[:, 0] - t[:, 1]) ** 2 + (t[:, blocks - 1] - t[:, blocks - 2]) ** 2).sum() / 2
-        energies.append((inside + ends) / (int(size) * jnp.maximum(blocks, 1).astype(t.dtype)))
-        t = t[:, 0 : t.shape[1] - 1 : 2] + t[:, 1::2]
-    size = jnp.asarray(sizes, jnp.int32)
-    excess = (jnp.stack(energies) - energies[0]) / safe(energies[0])
-    rows = safe(count.astype(t.dtype))
+
+    def energy(first: Array, middle: Array, last: Array, positions: Array) -> Array:
+        inside = jnp.arange(first.shape[1], dtype=jnp.int32) < positions
+        return (jnp.where(inside, middle - (first + last) / 2, 0) ** 2).sum() / 1.5
+
+    # A long table starts from blocks of 8 rows, and measures the noise on three rows of each.
+    base = 8 if n >= 2**15 else 1
+    blocks, reach = count // base, 4 * widest // base
+    triples = (count - 3) // base + 1
+    baseline = energy(*(t[:, j : n - 2 + j : base] for j in range(3)), triples) / safe(triples.astype(t.dtype))
+
+    def level(totals: Array, lag: Array) -> tuple[Array, Array]:
+        middle, last = (sums.shift(totals, by, 2 * reach) for by in (lag, 2 * lag))
+        ends = (totals - middle)[:, 0] ** 2 + (totals - middle)[:, jnp.maximum(blocks - 2 * lag, 0)] ** 2
+        total = energy(totals, middle, last, blocks - 3 * lag + 1) + lag.astype(t.dtype) * ends.sum() / 2
+        return totals + middle, total / (lag.astype(t.dtype) * safe((count - base * lag).astype(t.dtype)))
+
+    lags = 1 << jnp.arange(reach.bit_length(), dtype=jnp.int32)
+    energies = jax.lax.scan(level, t[:, : n - n % base].reshape(k, -1, base).sum(-1), lags)[1]
+    size, excess = base * lags, (energies - baseline) / safe(baseline)
     # The last term keeps a chance pattern in a short table from narrowing the window, which would then fit it.
-    allowed = 0.15 + 2.5 * jnp.sqrt(4 * concentration * size.astype(t.dtype) / rows) + 12 / jnp.sqrt(rows)
-    smooth = (excess <= allowed) & (size // 4 <= count // jnp.maximum(size // 4, 1))
-    level = jnp.maximum((jnp.cumsum(~smooth) == 0).sum() - 1, 0)
-    h = jnp.maximum(size[level] // 4, 1)
-    return h, jnp.maximum(excess[level], 0) / (32 * h).astype(t.dtype)
+    allowed = 0.15 + 2.5 * jnp.sqrt(2.5 * concentration * size.astype(t.dtype) / rows) + 12 / jnp.sqrt(rows)
+    quarter = jnp.maximum(size // 4, 1)
+    passed = (jnp.cumsum((excess > allowed) | (quarter > count // quarter) | (3 * size > count)) == 0).sum()
+    h = jnp.where(passed > 0, quarter[passed - 1], 1)
+    return h, jnp.where(passed > 0, jnp.maximum(excess[passed - 1], 0), 0) / (32 * h).astype(t.dtype)

@@ -1,0 +1,90 @@
+"""Given-Data groups and total indices with the default smoother: python bench/totals.py [case ...]"""
+
+import resource
+import subprocess
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from common import Report, coverage, draw_inputs, gaussian_cvm, repeat, seconds, span
+
+import jaxsensi as js
+
+N, REPEATS = 4096, 100
+SOBOL, CVM = js.Sobol(), js.CramerVonMises()
+ISHIGAMI, BOREHOLE, ROUGH = js.models.ishigami(), js.models.borehole(), js.models.g_function([0.0] * 10)
+
+COVARIANCE = 0.5 ** np.abs(np.arange(10) - np.arange(10)[:, None])
+BETA = np.linspace(2, 0.2, 10)
+GROUPS = {"first three": [0, 1, 2], "last five": [5, 6, 7, 8, 9], "odd": [1, 3, 5, 7, 9]}
+
+
+def explained(columns: Any) -> float:
+    """The Sobol' index of some inputs of the Gaussian model."""
+    cross = (COVARIANCE @ BETA)[columns]
+    return cross @ np.linalg.solve(COVARIANCE[np.ix_(columns, columns)], cross) / (BETA @ COVARIANCE @ BETA)
+
+
+def gaussian(key: jax.Array, n: int = N) -> tuple[Any, Any]:
+    x = jax.random.normal(key, (n, 10)) @ np.linalg.cholesky(COVARIANCE).T
+    return x, x @ BETA
+
+
+def runs(model: Any) -> Callable[[jax.Array], tuple[Any, Any]]:
+    return lambda key: (x := draw_inputs(model, key, N), model(x))
+
+
+def by_group(x: Any, y: Any, index: Any) -> js.Estimate:
+    return js.given_data(x, y, index, groups=GROUPS)
+
+
+OTHERS = np.array([explained(np.delete(np.arange(10), j)) for j in range(10)])
+GROUPED = np.array([explained(columns) for columns in GROUPS.values()])
+CASES = {
+    "ishigami-cvm": ("Ishigami, total CvM", runs(ISHIGAMI), js.given_data_total, CVM, ISHIGAMI.cvm_total),
+    "ishigami": ("Ishigami, total Sobol'", runs(ISHIGAMI), js.given_data_total, SOBOL, ISHIGAMI.total),
+    "gaussian-cvm": ("Gaussian, total CvM", gaussian, js.given_data_total, CVM, 1 - gaussian_cvm(OTHERS)),
+    "groups-cvm": ("Gaussian, groups, CvM", gaussian, by_group, CVM, gaussian_cvm(GROUPED)),
+    "groups": ("Gaussian, groups, Sobol'", gaussian, by_group, SOBOL, GROUPED),
+    "borehole": ("borehole, total Sobol'", runs(BOREHOLE), js.given_data_total, SOBOL, BOREHOLE.total),
+    "gaussian": ("Gaussian, total Sobol'", gaussian, js.given_data_total, SOBOL, 1 - OTHERS),
+    "rough": ("g-function, 10 zeros, total Sobol'", runs(ROUGH), js.given_data_total, SOBOL, ROUGH.total),
+}
+
+
+def accuracy(report: Report, name: str) -> None:
+    title, draw, estimator, index, truth = CASES[name]
+    estimate, truth = repeat(lambda key: estimator(*draw(key), index), REPEATS), np.asarray(truth)
+    bias, covered = np.abs(np.mean(estimate.value - truth, axis=0)), coverage(estimate, truth)[truth > 0.01]
+    warned, rough = 100 * np.mean(np.any(estimate.status, axis=1)), name == "rough"
+    report.row(
+        title,
+        report.check(f"{bias.max():.4f}", rough or np.all(bias < np.maximum(0.005, estimate.stderr.mean(0) / 2))),
+        report.check(span(covered, 0), rough or covered.min() >= 90),
+        report.check(f"{warned:.0f}", warned >= 80 if rough else warned <= 10),
+    )
+
+
+def cost(n: int) -> None:
+    x, y = gaussian(jax.random.key(0), n)
+    print(seconds(lambda: js.given_data_total(x, y), 2), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+
+
+def main() -> None:
+    report, names = Report(), sys.argv[1:] or [*CASES, "cost"]
+    report.table(f"n = {N}, {REPEATS} repeats", "largest bias", "coverage, %", "warned, %")
+    for name in (name for name in names if name != "cost"):
+        accuracy(report, name)
+    if "cost" in names:
+        outputs = (subprocess.check_output([sys.executable, __file__, "--rows", str(n)]) for n in (10**4, 10**5))
+        (small, _), (large, peak) = (map(float, output.split()) for output in outputs)
+        report.table("10 total indices", "n = 10⁴", "n = 10⁵", "ratio", "peak memory")
+        ratio = report.check(f"{large / small:.1f}×", large <= 12 * small)
+        report.row("Sobol'", f"{small:.1f} s", f"{large:.1f} s", ratio, report.check(f"{peak:.2f} GiB", peak < 2))
+    report.finish()
+
+
+if __name__ == "__main__":
+    cost(int(sys.argv[2])) if sys.argv[1:2] == ["--rows"] else main()

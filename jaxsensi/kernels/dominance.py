@@ -1,0 +1,134 @@
+"""Sums over the nodes that lie above a point in every coordinate, by table look-up instead of m comparisons.
+
+Each coordinate cuts the nodes into slabs of equal size. The nodes that are in a higher slab than the point, in every
+coordinate, are one entry of a cumulated grid. Any other node above the point shares a slab with it. The nodes of that
+slab that count form a bit mask, and each byte of the mask is one entry of a table of the sums over 8 nodes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.backend import einsum
+
+GRID = 2**18  # cells
+_BITS = (np.arange(256) >> np.arange(8)[:, None]) & 1
+
+
+def pays(n: int, m: int, k: int) -> bool:
+    """Whether the tables beat comparing n points with m nodes in k coordinates. They grow as k² m²."""
+    return 2 <= k <= 4 and 256 < m <= 8192 and n >= 4096
+
+
+class Places(NamedTuple):
+    masks: Array  # (k * words, n) uint32, of the slab in each coordinate
+    slabs: Array  # (k, n)
+    cells: Array  # (n,) of the grid
+
+
+class Dominance:
+    """The tables for nodes `z` `(m, k)`."""
+
+    def __init__(self, z: Array) -> None:
+        self.m, k = z.shape
+        self.width = 32 * -(-self.m // (32 * round(GRID ** (1 / k))))
+        self.slabs = -(-self.m // self.width)
+        order = sorting.sort(sorting.order_words(z.T)).order
+        self.ascending = sorting.take(z.T, order)
+        # Padding nodes have weight 0, and come last.
+        extra = jnp.broadcast_to(
+            jnp.arange(self.m, self.slabs * self.width, dtype=jnp.int32), (k, -self.m % self.width)
+        )
+        self.order = jnp.concatenate([order, extra], axis=1)
+        self.ranks = jax.vmap(lambda order: sorting.unsort(jnp.arange(len(order), dtype=jnp.int32), order))(self.order)
+        self.grid = (self.slabs + 1,) * k
+        self.cells = jnp.ravel_multi_index(tuple(self.ranks // self.width), self.grid, mode="clip")
+        # masks[bin, a, j, word]: which of that word's 32 nodes, in the order of a, have at least this rank in the
+        # j-th of the other coordinates.
+        size = self.order.shape[1]
+        others = np.array([[b for b in range(k) if b != a] for a in range(k)])
+        ranks = jax.vmap(lambda order, others: self.ranks[others][:, order])(self.order, others).reshape(-1, 32)
+        exactly = jnp.zeros((size + 1, len(ranks)), jnp.uint32).at[ranks, jnp.arange(len(ranks))[:, None]]
+        self.masks = _running_sum(exactly.set(1 << jnp.arange(32, dtype=jnp.uint32)), reverse=True)
+
+    def bins(self, columns: Array) -> Array:
+        """How many nodes lie below each of the points `(k, ...)`, in each coordinate."""
+        return jnp.stack([sorting.locate(*pair) for pair in zip(self.ascending, columns, strict=True)])
+
+    def place(self, bins: Array) -> Places:
+        """Where to look up the nodes above each point, from its `bins` `(k, n)`."""
+        k, words = len(bins), self.width // 32
+        slab = jnp.minimum(bins // self.width, self.slabs - 1)
+
+        def mask_of(number: Array) -> Array:
+            a = number // words
+            word = slab[a] * words + number % words
+            below = jnp.clip(bins[a] - 32 * word, 0, 32).astype(jnp.uint32)
+            mask = jnp.where(below == 32, 0, ~jnp.uint32(0) << below)
+            for j in range(k - 1):
+                # A node that shares several slabs with the point counts under the first of them.
+                b = j + (j >= a).astype(jnp.int32)
+                lowest = jnp.where(b < a, (slab[b] + 1) * self.width, bins[b])
+                row = (a * (k - 1) + j) * self.slabs * words + word
+                mask &= sorting.take(self.masks.ravel(), lowest * self.masks.shape[1] + row)
+            return mask
+
+        masks = jax.lax.map(mask_of, jnp.arange(k * words, dtype=jnp.int32))
+        return Places(masks, slab, jnp.ravel_multi_index(tuple(slab + 1), self.grid, mode="clip"))
+
+    def _entries(self, places: Places, word: Array, byte: Any) -> Array:
+        """The entries of a byte of one word of the masks, in a table `(4, 256, slabs)`.
+
+        The slab varies fastest, or the commonest entries would all compete for one line of the cache.
+        """
+        mask, slab = places.masks[word], places.slabs[word // (self.width // 32)]
+        value = mask >> jnp.asarray(8 * byte, jnp.uint32) & 255
+        return (256 * byte + value.astype(jnp.int32)) * self.slabs + slab
+
+    def weight_above(self, places: Places, weights: Array) -> Array:
+        """For each point, the sum of `weights` `(m,)` over the nodes above it."""
+        weights = sums.pad(weights, 0, -self.m % self.width)
+        grid = self._cumulate(jnp.zeros(np.prod(self.grid), weights.dtype).at[self.cells].add(weights), reverse=True)
+        by_bit = weights[self.order].reshape(len(self.order), self.slabs, -1, 8).transpose(0, 2, 3, 1)
+
+        def add(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+            table = einsum("bv,gbs->gvs", _BITS.astype(weights.dtype), item[1]).ravel()
+            return sum((sorting.take(table, self._entries(places, item[0], byte)) for byte in range(4)), total), None
+
+        words = jnp.arange(len(places.masks), dtype=jnp.int32), by_bit.reshape(-1, 4, 8, self.slabs)
+        return jax.lax.scan(add, sorting.take(grid, places.cells), words)[0]
+
+    def count_below(self, places: Places, keep: Array | None) -> Array:
+        """For each node, how many of the kept points lie below it. This is the transpose of `weight_above`."""
+
+        def histogram(entries: Array, size: Any) -> Array:
+            ones = 1 if keep is None else keep.astype(jnp.int32)
+            return (
+                jnp.zeros(size, jnp.int32).at[entries].add(ones, mode="promise_in_bounds", wrap_negative_indices=False)
+            )
+
+        def by_bit(word: Array) -> Array:
+            counts = histogram(
+                self._entries(places, word, jnp.arange(4, dtype=jnp.int32)[:, None]), 4 * 256 * self.slabs
+            )
+            return (counts.reshape(4, 1, 256, -1) * _BITS.astype(np.int32)[..., None]).sum(2, dtype=jnp.int32)
+
+        by_slab = jax.lax.map(by_bit, jnp.arange(len(places.masks), dtype=jnp.int32))
+        in_order = by_slab.reshape(len(self.order), self.width, self.slabs).swapaxes(1, 2).reshape(self.order.shape)
+        grid = self._cumulate(histogram(places.cells, np.prod(self.grid)), reverse=False)
+        return (sorting.take(in_order, self.ranks).sum(0, dtype=jnp.int32) + grid[self.cells])[: self.m]
+
+    def _cumulate(self, grid: Array, *, reverse: bool) -> Array:
+        grid = grid.reshape(self.grid)
+        for _ in self.grid:
+            grid = jnp.moveaxis(_running_sum(grid, reverse=reverse), 0, -1)
+        return grid.ravel()
+
+
+def _running_sum(planes: Array, *, reverse: bool) -> Array:
+    """Along the first axis, one whole plane at a time."""
+    return jax.lax.scan(lambda total, plane: (total + plane,) * 2, 0 * planes[0], planes, reverse=reverse)[1]

@@ -1,0 +1,89 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.spatial
+import scipy.stats
+
+import jaxsensi as js
+from jaxsensi.kernels import backend, nearest, sorting, sums
+from jaxsensi.kernels.totals import Totals
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def branch(request, monkeypatch):
+    if request.param == "accelerator":
+        monkeypatch.setattr(backend, "on_cpu", lambda tuned, portable, *args: portable(*args))
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "float64", "int8", "int32", "int64", "uint64"])
+def test_sort_is_stable_and_finds_ties(branch, dtype):
+    rng = np.random.default_rng(0)
+    if "float" in dtype:
+        values = np.r_[0.0, -0.0, np.inf, -np.inf, 1 + 1e-12 * np.arange(5), rng.normal(size=40)]
+    else:
+        values = rng.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, 49, dtype, endpoint=True)
+    x = rng.choice(values, 300).astype(dtype)
+    order, fresh = sorting.sort(jnp.asarray(sorting.order_words(x)))
+    start, stop = sorting.run_bounds(fresh)
+    np.testing.assert_array_equal(order, np.argsort(x, kind="stable"))
+    np.testing.assert_array_equal(start, np.searchsorted(np.sort(x), np.sort(x), "left"))
+    np.testing.assert_array_equal(stop, np.searchsorted(np.sort(x), np.sort(x), "right"))
+
+
+def test_shuffled_ties_forget_the_row_order(branch):
+    order = sorting.sort(jnp.zeros((1, 5000), jnp.uint32), shuffle_ties=True).order
+    assert sorted(order.tolist()) == list(range(5000))
+    assert np.abs(np.diff(order)).mean() == pytest.approx(5000 / 3, rel=0.05)
+
+
+def test_cumsum(branch):
+    x = np.random.default_rng(0).integers(-9, 9, (2, 20_001)).astype(np.float32)
+    np.testing.assert_array_equal(sums.cumsum(jnp.asarray(x)), x.cumsum(1))
+
+
+@pytest.mark.parametrize("m", [1, 2, 7, 8, 100])
+def test_locate(m):
+    edges, values = np.sort(np.random.default_rng(m).integers(0, 20, m)), np.arange(-1, 22)
+    np.testing.assert_array_equal(sorting.locate(jnp.asarray(edges), jnp.asarray(values)), edges.searchsorted(values))
+
+
+def test_centring_survives_the_compiler():
+    rng = np.random.default_rng(0)
+    values, weights = rng.random((3, 16384), np.float32) * np.float32([[1], [2], [3]]), np.full(16384, 2**-14, "f")
+    np.testing.assert_allclose(jax.jit(sums.less_mean)(values, weights).mean(1), 0, atol=1e-5)
+
+
+def test_totals_count_exactly_in_float32():
+    step = Totals.of(jnp.float32(1_000_003))
+    total = jax.lax.fori_loop(0, 9999, lambda _, total: total.plus(step), step)
+    assert float(total.high) + float(total.low) == 10_000_030_000
+
+
+def test_nearest_is_exact_in_one_leaf_and_close_beyond():
+    for n, share in (700, 0.999), (9000, 0.93):
+        points = np.random.default_rng(0).random((2, n), np.float32)
+        found = nearest.nearest(jnp.asarray(points), jnp.arange(2), jnp.int32(n - 50), 4)[:, : n - 50]
+        exact = scipy.spatial.KDTree(points.T[: n - 50]).query(points.T[: n - 50], 5)[1][:, 1:]
+        assert found.max() < n - 50
+        assert np.mean(exact == found.T) > share
+
+
+def test_ecdf_of_scalars_equals_scipy_without_narrowing():
+    sample = 1e9 + np.random.default_rng(0).integers(0, 50, 200) / 8
+    z = np.r_[sample[:9], -np.inf, np.inf, 1e9 + 3.01].reshape(3, 4)
+    np.testing.assert_allclose(js.ecdf(sample, z), scipy.stats.ecdf(sample).cdf.evaluate(z), atol=1e-6)
+    assert js.ecdf(sample, 2e9).shape == ()
+
+
+@pytest.mark.parametrize(("n", "k"), [(100, 2), (4100, 3), (300, 9)])
+def test_ecdf_of_vectors_equals_the_definition(n, k):
+    sample, z = (np.random.default_rng(size).integers(0, 9, (size, k)).astype("f") for size in (n, 400))
+    np.testing.assert_allclose(js.ecdf(sample, z + 2), (sample[:, None] <= z + 2).all(-1).mean(0), atol=1e-6)
+
+
+def test_ecdf_gives_nan_no_rank():
+    with pytest.raises(ValueError, match="row 1"):
+        js.ecdf([0.0, np.nan], [1.0])
+    assert np.isnan(jax.jit(js.ecdf)(jnp.array([0.0, np.nan]), 1.0))
+    np.testing.assert_array_equal(js.ecdf([0.0, 1.0], [np.nan, 0.5]), [np.nan, 0.5])

@@ -1,0 +1,111 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from definitions import gaussian_cvm
+from sklearn.linear_model import LinearRegression
+from sklearn.tree import DecisionTreeRegressor
+
+import jaxsensi as js
+
+CVM = js.CramerVonMises()
+
+
+def assert_covers(estimate, truth):
+    assert np.all(np.abs(estimate.value - np.asarray(truth)) < 3 * estimate.stderr), (estimate.value, truth)
+    assert np.all(estimate.stderr < 0.04)
+
+
+def correlated(n, d):
+    covariance = 0.5 ** np.abs(np.arange(d) - np.arange(d)[:, None])
+    x, beta = np.random.default_rng(0).multivariate_normal(np.zeros(d), covariance, n), np.linspace(2, 1, d)
+    return x, x @ beta, beta**2 / np.diag(np.linalg.inv(covariance)) / (beta @ covariance @ beta)
+
+
+@pytest.mark.parametrize("smoother", [None, js.Neighbours(), js.Ridge(64)], ids=["default", "neighbours", "ridge"])
+def test_totals_of_dependent_gaussians(smoother):
+    x, y, total = correlated(1500, 3 if isinstance(smoother, js.Neighbours) else 5)
+    assert_covers(js.given_data_total(x, y, CVM, smoother=smoother), 1 - gaussian_cvm(1 - total))
+
+
+def test_ridge_resolves_small_totals_of_the_borehole_in_float32():
+    model = js.models.borehole()
+    x = js.sample(model.inputs, n=2000, key=jax.random.key(0), sampler="random").a
+    estimate = js.given_data_total(x, model(x), smoother=js.Ridge(), groups={"Hu": 3, "Kw": 7, "r": 1})
+    assert_covers(estimate, np.asarray(model.total)[[3, 7, 1]])
+    assert estimate.stderr[1] < 1e-3
+
+
+def test_groups_mix_skewed_and_categorical_columns_and_drop_rows():
+    rng = np.random.default_rng(1)
+    a, noise = rng.normal(size=(2, 1500))
+    sign, kind = rng.choice([-1, 1], (2, 1500))
+    x = {"a": np.exp(4 * a), "sign": np.where(sign > 0, "plus", "minus"), "kind": kind > 0}
+    y = np.where(np.arange(1500) % 10, a * sign + sign * kind + noise, np.nan)
+    groups = {"mixed": ["a", "sign"], "labels": ["sign", "kind"], "alone": "a", "all": list(x)}
+    estimate = js.given_data(x, y, groups=groups, nan_policy="omit")
+    assert (estimate.names, estimate.n) == (tuple(groups), 1350)
+    assert_covers(estimate, [1 / 3, 1 / 3, 0, 2 / 3])
+
+
+@pytest.mark.parametrize("smoother", [js.Neighbours(), js.Ridge(32)], ids=["neighbours", "ridge"])
+def test_tied_inputs_in_a_sorted_table_explain_nothing(smoother):
+    rng = np.random.default_rng(2)
+    x, y = rng.integers(0, 2, (1000, 2)), np.sort(rng.normal(size=1000))
+    assert_covers(js.given_data(x, y, groups={"both": [0, 1]}, smoother=smoother), 0)
+
+
+@pytest.mark.parametrize(
+    "smoother", [js.Neighbours(), js.CrossFit(DecisionTreeRegressor(min_samples_leaf=5, random_state=0))], ids=type
+)
+def test_a_smoother_that_cannot_learn_says_which_way_it_errs(smoother):
+    x = np.random.default_rng(3).normal(size=(2000, 8))
+    with pytest.warns(js.SensitivityWarning, match="For x1: The value is an upper bound"):
+        estimate = js.given_data_total(x, x.sum(1), groups={"x1": 0}, smoother=smoother)
+    assert estimate.status[0] == js.Status.UPPER_BOUND
+    assert estimate.value[0] > 1 / 8 + 3 * estimate.stderr[0]
+
+
+def test_ridge_flags_a_function_that_is_too_rough():
+    x = np.random.default_rng(4).random((3000, 6))
+    with pytest.warns(js.SensitivityWarning, match="lower bound"):
+        estimate = js.given_data(x, np.abs(4 * x - 2).prod(1), groups={"all": range(6)}, smoother=js.Ridge(128))
+    assert estimate.interval()[1] < 1
+
+
+class LeastSquares:
+    def fit(self, x, y):
+        self.coefficients = np.linalg.lstsq(np.c_[x, np.ones(len(x))], y)[0]
+
+    def predict(self, x):
+        return np.c_[x, np.ones(len(x))] @ self.coefficients
+
+
+def test_cross_fit_takes_any_regressor_and_leaves_it_unfitted():
+    x, y, total = correlated(1500, 3)
+    regressor = LeastSquares()
+    assert_covers(js.given_data_total(x, y, smoother=js.CrossFit(regressor)), total)
+    assert not vars(regressor)
+
+
+def test_cross_fit_on_labels_matches_exact_cells_for_cvm():
+    rng = np.random.default_rng(5)
+    x = rng.integers(0, 2, (1500, 2))
+    options = {"groups": {"both": [0, 1]}, "categorical": [0, 1]}
+    y = x[:, 0] + rng.random(1500)
+    fitted = js.given_data(x, y, CVM, smoother=js.CrossFit(LinearRegression()), **options)
+    assert fitted.value[0] == pytest.approx(0.5, abs=0.005)
+
+
+def test_cross_fit_says_that_it_cannot_be_traced():
+    x = jnp.ones((100, 2))
+    with pytest.raises(TypeError, match="cannot be traced"):
+        jax.jit(lambda y: js.given_data(x, y, smoother=js.CrossFit(LeastSquares())))(x[:, 0])
+
+
+def test_the_default_works_under_vmap_for_outputs_in_a_metric_space():
+    x, y, _ = correlated(300, 3)
+    index, y = js.Balls(js.metrics.euclidean, nodes=64), jnp.stack([y, y**2], axis=1)
+    both = jax.vmap(lambda y: js.given_data(x, y, index, groups={"g": [0, 1]}))(jnp.stack([y, y[::-1]]))
+    assert both.pvalue[0, 0] < 1e-6
+    assert abs(both.value[1, 0]) < 3 * both.stderr[1, 0]
