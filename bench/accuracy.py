@@ -1,4 +1,4 @@
-"""Efficiency and coverage of Pick-Freeze and Given-Data: python bench/accuracy.py [gaussian] [shapes] [kinds] [spaces]"""
+"""Efficiency and coverage of both designs: python bench/accuracy.py [gaussian] [shapes] [kinds] [spaces]"""
 
 import sys
 from collections.abc import Callable

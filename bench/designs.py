@@ -1,4 +1,4 @@
-"""Error per model run of a sampling design, beside the classical estimators, SciPy and SALib: python bench/designs.py"""
+"""Error per model run, beside the classical estimators, SciPy and SALib: python bench/designs.py"""
 
 import functools
 import sys

@@ -14,7 +14,7 @@ def indicators(y, z):
 
 
 def uniform_cells(u):
-    """A rule that is exact for the uniform law on the cube and the indicators of `u`: one node per cell of their grid."""
+    """The uniform law on the cube, exactly for the indicators of `u`: one node per cell of their grid."""
     edges = [np.unique(np.r_[0, column, 1]) for column in flat(u).T]
     z = np.stack(np.meshgrid(*[(e[1:] + e[:-1]) / 2 for e in edges], indexing="ij"), -1)
     weights = np.prod(np.meshgrid(*map(np.diff, edges), indexing="ij"), 0)

@@ -196,7 +196,7 @@ def test_faults_are_refused_before_the_model_runs():
         assert isinstance(x, jax.core.Tracer)
         return x[:, :2]
 
-    with pytest.raises(ValueError, match="GiB.*batch_size"):
+    with pytest.raises(ValueError, match=r"GiB.*batch_size"):
         js.analyze(costly, [js.Normal(0, 1)] * 50, n=2**30, key=KEY)
     with pytest.raises(ValueError, match="nan_policy"):
         js.analyze(costly, NORMALS, n=64, key=KEY, nan_policy="skip")

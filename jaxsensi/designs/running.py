@@ -64,12 +64,12 @@ class Runner:
             key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(self.key))
             return self._run(key, start + share * jax.lax.axis_index(axes), share)
 
-        specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(axes)}
-        return jax.shard_map(local, mesh=self.mesh, check_vma=False, **specs)(key_data, start)
+        whole, split = PartitionSpec(), PartitionSpec(axes)
+        return jax.shard_map(local, mesh=self.mesh, in_specs=whole, out_specs=split, check_vma=False)(key_data, start)
 
     def _run(self, key: Array, start: Any, count: int) -> Any:
         x = draw(self.layout, self.laws, key, start, count).x
-        keys = [noise_keys(key, start, count, self.layout)] if self.stochastic else []
+        keys: list[Any] = [noise_keys(key, start, count, self.layout)] if self.stochastic else []
         if self.on_host and not is_traced(x):
             x = {name: np.array(x[name], float) for name in x} if self.layout.as_dict else np.array(x, float)
             keys = [np.asarray(jax.random.key_data(each)) for each in keys]
@@ -86,7 +86,7 @@ class Runner:
 
 
 def noise_keys(key: Array, start: Any, count: int, layout: Layout) -> Array:
-    """One key per run. The noise is one more input, which is never frozen: A and the AB share a key, as do B and the BA."""
+    """One key per run. The noise is one more input, never frozen: A and each AB share a key, as do B and each BA."""
     from_b = (np.arange(layout.runs) > len(layout.groups)).astype(np.uint32)
     numbers = 2 * (jnp.asarray(start, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32))[:, None] + from_b
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, 1), numbers.ravel())

@@ -17,10 +17,8 @@ SPOILT = "y is 64-bit host data whose variation float32 would lose. Centre and s
 
 def as_numbers(values: Any, argument: str, *, rows: bool = True) -> Any:
     """A real array, by default with an axis of rows. JAX arrays stay where they are, and the rest go to NumPy."""
-    if is_traced(values) or isinstance(values, jax.Array):
-        array = jnp.asarray(values)
-    else:
-        array = _from_host(values, argument)
+    on_device = is_traced(values) or isinstance(values, jax.Array)
+    array: Any = jnp.asarray(values) if on_device else _from_host(values, argument)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{argument} is complex. Pass its modulus, or its real and imaginary parts as two columns.")
     if rows and (array.ndim == 0 or 0 in array.shape[1:]):
@@ -30,7 +28,7 @@ def as_numbers(values: Any, argument: str, *, rows: bool = True) -> Any:
 
 def _from_host(values: Any, argument: str) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan) if values.mask.any() else values.data
+        values = np.where(values.mask, np.nan, values.data) if values.mask.any() else values.data
     try:
         array = np.asarray(values)
         if array.dtype == object and hasattr(values, "to_numpy"):  # pandas' nullable dtypes
@@ -100,7 +98,7 @@ def prepare(index: Index, y: Any, per_output: bool, *, units: bool = False) -> t
     return index, y
 
 
-def call(kernel: Callable[..., Any], index: Index, y: Any, *args: Any, **static: Any) -> Any:
+def call(kernel: Callable[..., Any], index: Index, y: Any, /, *args: Any, **static: Any) -> Any:
     """`kernel(index, y, ...)`, in 64 bits if `y` is still host data that 32 would spoil."""
     if not (is_wide(y) and spoilt(y)):
         return kernel(index, y, *args, **static)

@@ -26,7 +26,7 @@ def automatic(mesh: Any) -> Any:
 
 
 def on_any_mesh(f: Callable[P, R]) -> Callable[P, R]:
-    """Let `f` take arrays with explicit shardings, which sorts and gathers refuse, by leaving layouts to the compiler."""
+    """Let `f` take explicit shardings, which sorts and gathers refuse, by leaving layouts to the compiler."""
 
     @functools.wraps(f)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsensi.designs import outputs
 from jaxsensi.designs.design import Design
+from jaxsensi.designs.layout import Layout
 from jaxsensi.entry import arrays, devices, faults
 from jaxsensi.entry.frames import Frame
 from jaxsensi.estimators import common, projected, streaming
@@ -87,7 +88,8 @@ class Accumulator(PyTree):
         if design is not None and names is not None:
             raise ValueError("A design carries its own names. Leave out `names`.")
         self.index, self.per_output, self.nan_policy = index, bool(per_output), nan_policy
-        self.layout, self.n = (None, 0) if design is None else (design.layout, design.n)
+        self.layout: Layout | None = None if design is None else design.layout
+        self.n = 0 if design is None else design.n
         self.names = names if names is None or isinstance(names, str) else tuple(names)
 
     @devices.on_any_mesh
@@ -226,7 +228,7 @@ def _update(state: State, y: Array, framed: bool, start: Any) -> State:
 @jax.jit
 def _merge(a: State, b: State) -> tuple[State, Array]:
     fixed = (jax.tree.leaves((state.frame, state.tallies)) for state in (a, b))
-    alike = jnp.array([jnp.array_equal(*pair, equal_nan=True) for pair in zip(*fixed, strict=True)]).all()
+    alike = jnp.array([jnp.array_equal(x, y, equal_nan=True) for x, y in zip(*fixed, strict=True)]).all()
     totals = jax.tree.map(lambda part: jnp.where(alike, part, jnp.nan), a.totals.plus(b.totals))
     return a.replace(totals=totals, extremes=jnp.maximum(a.extremes, b.extremes)), alike
 

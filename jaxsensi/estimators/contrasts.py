@@ -62,7 +62,7 @@ class Scheme:
 
     @property
     def pairs(self) -> list[np.ndarray]:
-        """Lists `(pairs, 2)` of runs whose distance is needed: A with each run, B with each run, then second order's."""
+        """Lists `(pairs, 2)` of runs to compare: A with each run, B with each run, then those of second order."""
         pairs = [[(base, run) for run in range(self.runs)] for base in (A, B)]
         if self.second_order:
             c, mirror = range(2, 2 + self.groups), range(2 + self.groups, self.runs)

@@ -175,10 +175,10 @@ def _kernel(
     if not any(each.differentiable for each in smoothers):
         table = no_derivative(table, _RANKS)
     words, values, categorical = table.columns()
-    members = np.array([[j in group for j in range(len(values))] for _, group in groups])
+    members: Any = np.array([[j in group for j in range(len(values))] for _, group in groups])
     bad = ~jnp.isfinite(values) if any(each.needs_values for each in smoothers) else jnp.isnan(values)
+    values = jnp.where(bad, 0, values)
     bad &= members.any(0)[:, None]
-    values = jnp.where(bad | ~members.any(0)[:, None], 0, values)
     keep, front = common.kept_rows(index, y, omit), None
     if keep is not None:
         keep &= ~bad.any(0)

@@ -67,8 +67,8 @@ def stack_pairs(y: Any, y_frozen: Any, names: Any) -> tuple[Any, tuple[str, ...]
     if not sum(map(len, parts)) or any(part.shape[1:] != y.shape for part in parts):
         got = [part.shape[1:] for part in parts] if isinstance(y_frozen, Mapping) else parts[0].shape
         raise ValueError(
-            f"y_frozen must have the shape of y, {y.shape}, or {('inputs', *y.shape)} with the inputs first; got {got}. "
-            "If the runs do not come in pairs, use js.given_data."
+            f"y_frozen must have the shape of y, {y.shape}, or {('inputs', *y.shape)} with the inputs first; "
+            f"got {got}. If the runs do not come in pairs, use js.given_data."
         )
     labels = input_names(names, sum(map(len, parts)))
     return arrays.join([y[None], *parts]), None if single else labels

@@ -38,7 +38,7 @@ class Sums(NamedTuple):
 
 
 def summarise(tally: Tally, y: Array, keep: Array, blocks: Array, subsets: Array, scheme: Scheme) -> Sums:
-    """The sums of one batch. `blocks` `(blocks, n)` marks kept rows, and `subsets` `(subsets, h)` some of the first h."""
+    """The sums of a batch. `blocks` `(blocks, n)` marks kept rows, `subsets` `(subsets, h)` some of the first h."""
     batch = tally.batch(y, keep, scheme.pairs)
     features = batch.features.reshape(-1, len(keep))
     blocks, subsets, head = blocks.astype(features.dtype), subsets.astype(features.dtype), slice(subsets.shape[1])

@@ -28,7 +28,7 @@ class Balls(Index):
         q: `Atoms` or `Sampled` of pairs of points, as `(m, 2, ...)` or a tuple of two `(m, ...)`. None takes the
             pairs from the outputs themselves.
         nodes: the most pairs to take from the outputs; None takes every pair, at a cost of O(n³).
-        smoothing: replaces the step by a sigmoid of this width, in halves of the mean radius, so that the index has a derivative.
+        smoothing: replaces the step by a sigmoid of this width, in halves of the mean radius, to give a derivative.
         midpoint: `midpoint(z1, z2)` gives the point halfway. The ball is then the one whose diameter joins z1 and z2.
 
     Example:

@@ -134,7 +134,7 @@ class Features(Space):
     def moment(self, power: int) -> Average:
         return self._integrate(lambda t: t**power, self.pooled_mean)
 
-    def noise(self, t: Array) -> Any:
+    def noise(self, t: Any) -> Any:
         """The variance that a row has on top of its test function's."""
         return 0 * t
 

@@ -138,7 +138,7 @@ class Histogram(Tally):
         rank = take(self.ranks, edge)
         scores = rank if self.index is None else values
 
-        def counts(bins: Array, weights: Array) -> Array:
+        def counts(bins: Array, weights: Array | int) -> Array:
             return jnp.zeros(2 * EDGES + 1, jnp.int32).at[bins].add(weights * keep.astype(jnp.int32)).astype(rank.dtype)
 
         def straddling(pair: Array) -> Array:

@@ -87,7 +87,9 @@ class Geometry(abc.ABC):
 
     def inner_sum(self, t: Array) -> Array:
         """The sum of D over the unordered pairs in each of the n sets of `t` `(..., size, n)`."""
-        return sum(self.distance(t, jnp.roll(t, lag, axis=-2)).sum(0) for lag in range(1, t.shape[-2])) / 2
+        size = t.shape[-2]
+        lags = [self.distance(t, jnp.roll(t, lag, axis=-2)).sum(0) for lag in range(1, size // 2 + 1)]
+        return sum(lags[:-1], lags[-1] / (2 - size % 2))  # half of an even size meets each pair twice
 
 
 class Squared(Geometry):

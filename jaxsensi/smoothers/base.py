@@ -33,7 +33,7 @@ class Columns(NamedTuple):
 
         def rank(words: Array) -> Array:
             order, fresh = sorting.sort_kept(words, keep)
-            return sorting.unsort(sum(sorting.run_bounds(fresh)).astype(self.values.dtype), order)
+            return sorting.unsort(jnp.add(*sorting.run_bounds(fresh)).astype(self.values.dtype), order)
 
         count = safe(sums.count(self.words.shape[2], keep).astype(self.values.dtype))
         return jax.lax.map(rank, jnp.moveaxis(self.words, 1, 0)) / (2 * count)

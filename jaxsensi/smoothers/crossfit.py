@@ -89,7 +89,7 @@ class CrossFit(Smoother):
         return Fit(unexplained, bias=drift(fewer, full, space.keep, halvings=2))
 
     def _errors(self, x: np.ndarray, t: np.ndarray, stride: int) -> np.ndarray:
-        """Squared out-of-fold errors of the targets `(n, k)`, learning from every `stride`-th row of the other folds."""
+        """Squared errors of the targets `(n, k)`, learning from every `stride`-th row of the other folds."""
         if not np.isfinite(t).all() or (t == t[0]).all():
             return t * 0
         t = t - t.mean(0)

@@ -18,7 +18,7 @@ SIZES = (2, 4, 8, 16, 32)
 
 
 class Neighbours(Smoother):
-    """A row's neighbours are its 2 to 32 nearest rows, as many as the data allow, with each input on the scale of ranks.
+    """A row's neighbours are its 2 to 32 nearest rows, as many as the data allow, with the inputs as ranks.
 
     It follows sharp features in two or three inputs, and is biased in many. Past 4096 rows the search is approximate,
     which keeps its time linear and its memory bounded.

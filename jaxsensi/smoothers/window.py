@@ -94,7 +94,8 @@ def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array
     base = 8 if n >= 2**15 else 1
     blocks, reach = count // base, 4 * widest // base
     triples = (count - 3) // base + 1
-    baseline = energy(*(t[:, j : n - 2 + j : base] for j in range(3)), triples) / safe(triples.astype(t.dtype))
+    first, middle, last = (t[:, j : n - 2 + j : base] for j in range(3))
+    baseline = energy(first, middle, last, triples) / safe(triples.astype(t.dtype))
 
     def level(totals: Array, lag: Array) -> tuple[Array, Array]:
         middle, last = (sums.shift(totals, by, 2 * reach) for by in (lag, 2 * lag))
