@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsensi.entry.arrays import as_numbers
+from jaxsensi.entry.arrays import as_numbers, check_aligned
 from jaxsensi.estimators.given_data import given_data
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.pytree import is_traced
@@ -88,6 +88,7 @@ def profile(
         >>> js.profile(x, y, [0.5, 1.5]).value.argmax(axis=0)
         Array([1, 0], dtype=int32)
     """
+    check_aligned(x, y)
     y, z = as_numbers(y, "y"), as_numbers(thresholds, "thresholds", rows=False)
     if y.ndim != 1:
         raise ValueError(f"y must have shape (n,); got {y.shape}. Profile one output at a time.")

@@ -185,6 +185,7 @@ REFUSED = {
     "the limit is 536,870,912": lambda: js.pick_freeze(HUGE, HUGE),
     "and the limit is": lambda: js.given_data(HUGE, HUGE),
     "x has 1024 rows and y has 1000": lambda: js.given_data(X, Y[:1000]),
+    "same row labels in different orders": lambda: js.given_data(pd.Series(X), pd.Series(Y).sort_values()),
     "must have one length": lambda: js.given_data({"a": X, "b": X[1:]}, Y),
     "names has 1 entries for 2": lambda: js.given_data(np.c_[X, W], Y, names=["a"]),
     "which is no input": lambda: js.given_data({"a": X}, Y, categorical=["b"]),

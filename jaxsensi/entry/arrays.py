@@ -1,6 +1,6 @@
 """From what users pass as outputs to arrays that a kernel can take."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -51,6 +51,18 @@ def check_rows(n: int, least: int, argument: str) -> None:
         raise ValueError(f"{argument} has {n} rows, and this estimator needs at least {least}. Add rows.")
     if n > MAX_ROWS:
         raise ValueError(f"{argument} has {n:,} rows, and the limit is {MAX_ROWS:,}. Subsample, or use js.Accumulator.")
+
+
+def check_aligned(*tables: Any) -> None:
+    """Rows are paired by position, so refuse pandas objects whose labels say that they are in different orders."""
+    parts = (part for table in tables for part in (table.values() if isinstance(table, Mapping) else [table]))
+    labels = [part.index for part in parts if hasattr(getattr(part, "index", None), "equals")]
+    for other in labels[1:]:
+        if not other.equals(labels[0]) and len(other) == len(labels[0]) and other.isin(labels[0]).all():
+            raise ValueError(
+                "The pandas objects have the same row labels in different orders, and rows are paired by position. "
+                "Align them with .loc, or pass .to_numpy() if the positions are right."
+            )
 
 
 def check_options(index: Any, per_output: Any, nan_policy: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.entry.arrays import as_numbers, is_wide
+from jaxsensi.entry.devices import to_host
 from jaxsensi.groups import input_names, positions
 from jaxsensi.indices.space import float_type, standardise
 from jaxsensi.kernels.sorting import order_words
@@ -31,9 +32,7 @@ class Table(PyTree):
     def __init__(self, x: Any, names: Any, categorical: Any) -> None:
         given, raw = _split(x)
         self.ordered = not isinstance(x, Mapping)
-        blocks, discrete = zip(
-            *(_encode(block, label) for block, label in zip(raw, given or ["x"] * len(raw), strict=True)), strict=True
-        )
+        blocks, discrete = zip(*map(_encode, raw, given or ["x"]), strict=True)
         if len({len(block) for block in blocks}) > 1:
             lengths = {label: len(block) for label, block in zip(given or (), blocks, strict=True)}
             raise ValueError(f"The columns of x must have one length; got {lengths}.")
@@ -42,9 +41,8 @@ class Table(PyTree):
             raise ValueError("x is a dict, whose keys are its names and have no order. Leave out `names`.")
         self.names = input_names(given if names is None else names, sum(widths))
         self.single = np.ndim(raw[0]) == 1 and given is None
-        listed = (
-            () if categorical is None else positions(categorical, self.names, "categorical", by_position=self.ordered)
-        )
+        labelled = () if categorical is None else categorical
+        listed = positions(labelled, self.names, "categorical", by_position=self.ordered)
         self.categorical = tuple(bool(flag) or j in listed for j, flag in enumerate(np.repeat(discrete, widths)))
         self.blocks = list(blocks)
 
@@ -68,7 +66,7 @@ class Table(PyTree):
         )
 
     def faulty_rows(self, needs_values: bool) -> dict[str, np.ndarray]:
-        columns = (column for block in self.blocks for column in np.asarray(block).T)
+        columns = (column for block in self.blocks for column in to_host(block).T)
         return {
             "x" if self.single else f"column {name!r} of x": ~np.isfinite(column) if needs_values else np.isnan(column)
             for name, column in zip(self.names, columns, strict=True)
@@ -109,11 +107,8 @@ def _encode(block: Any, label: Any) -> tuple[Any, bool]:
     if not isinstance(block, jax.Array | np.ma.MaskedArray) and not is_traced(block):
         array = np.asarray(block, object if not dtype and _mixed(block) else None)
         if array.dtype.kind in "mM":
-            block = (
-                np.where(np.isnat(array), np.nan, array.view(np.int64))
-                if np.isnat(array).any()
-                else array.view(np.int64)
-            )
+            missing, ticks = np.isnat(array), array.view(np.int64)
+            block = np.where(missing, np.nan, ticks) if missing.any() else ticks
         elif array.dtype.kind in "OUST" or dtype.startswith(("categor", "enum")):
             block, discrete = _codes(array, label, discrete)
         else:

@@ -115,7 +115,8 @@ def run(
 ) -> Any:
     arrays.check_options(index, per_output, nan_policy)
     runs = arrays.as_numbers(y, "y")[None]
-    arrays.check_rows(runs.shape[1], 2 if plug_in else Smoother.least_rows, "y")
+    arrays.check_rows(runs.shape[1], 1, "y")
+    arrays.check_aligned(x, y)
     table = Table(x, names, categorical)
     if table.n != runs.shape[1]:
         raise ValueError(f"x has {table.n} rows and y has {runs.shape[1]}. Give both one row per run, along axis 0.")
@@ -123,7 +124,7 @@ def run(
     if total:
         named = tuple((name, tuple(j for j in range(len(table.names)) if j not in group)) for name, group in named)
     smoothers, batches = choose(named, table.categorical, Cells(plug_in=True) if plug_in else smoother)
-    arrays.check_rows(table.n, 2 if plug_in else max(each.least_rows for each in smoothers), "y")
+    arrays.check_rows(table.n, max(each.least_rows for each in smoothers), "y")
     kernel: Any = _compiled
     mesh = devices.automatic(mesh) or devices.mesh_of(table, runs)
     if not all(each.traceable for each in smoothers):
@@ -139,7 +140,7 @@ def run(
         batches=batches,
         per_output=bool(per_output),
         omit=nan_policy == "omit",
-        form="influence" if influence else "estimate",
+        influence=influence,
         total=total,
         mesh=mesh,
         single=table.single and groups is None,
@@ -165,7 +166,7 @@ def _kernel(
     batches: tuple[tuple[int, ...], ...],
     per_output: bool,
     omit: bool,
-    form: str,
+    influence: bool,
     total: bool,
     single: bool,
     mesh: Mesh | None,
@@ -194,7 +195,7 @@ def _kernel(
         space, failed = common.embed(index, y, keep)
         results = []
         for smoother, batch, (shared, own) in zip(smoothers, batches, prepared, strict=True):
-            one = partial(_one_group, smoother, smoother.space(space), shared, form, total, front)
+            one = partial(_one_group, smoother, smoother.space(space), shared, influence, total, front)
             items = own, failed | failed_groups[np.array(batch)]
             results.append(devices.split(partial(smoother.map, one), items, mesh))
         back = np.argsort(np.concatenate(batches))
@@ -206,23 +207,23 @@ def _kernel(
 
 
 _compiled = jax.jit(
-    _kernel, static_argnames=("groups", "batches", "per_output", "omit", "form", "total", "single", "mesh")
+    _kernel, static_argnames=("groups", "batches", "per_output", "omit", "influence", "total", "single", "mesh")
 )
 
 
-def _one_group(smoother: Smoother, space: Space, shared: Any, form: str, total: bool, front: Any, item: Any) -> Any:
+def _one_group(
+    smoother: Smoother, space: Space, shared: Any, influence: bool, total: bool, front: Any, item: Any
+) -> Any:
     own, failed = item
     fit: Fit = smoother.fit(shared, own, space)
     n = sums.count(len(fit.unexplained.rows), space.keep).astype(fit.unexplained.rows.dtype)
     unexplained, spread = fit.unexplained, common.total_spread(space)
-    plug_in = getattr(smoother, "plug_in", False)
+    plug_in = smoother.plug_in
     if not plug_in:
         # No row is its own neighbour, so leave out of both means what a row adds by meeting itself.
         spread = jax.tree.map(lambda part: part * n / safe(n - 1), spread)
         unexplained, spread = (each._replace(value=each.value - space.self_distance) for each in (unexplained, spread))
-    term = common.judge(
-        common.index_term(space, unexplained, spread), space.varies, failed, 2 if plug_in else smoother.least_rows
-    )
+    term = common.judge(common.index_term(space, unexplained, spread), space.varies, failed, smoother.least_rows)
     bias, floor = (jax.lax.stop_gradient(part / safe(spread.value)) for part in (fit.bias, fit.floor))
     biased = bias > jnp.maximum(term.stderr / 2, TOLERANCE)
     # A bias too small for a status can still exceed the sampling error, as can the resolution of n rows.
@@ -231,7 +232,7 @@ def _one_group(smoother: Smoother, space: Space, shared: Any, form: str, total: 
     term = term.flag(biased, Status.UPPER_BOUND if total else Status.LOWER_BOUND)
     if total:
         term = term.map_parts(jnp.negative).replace(value=1 - term.value)
-    if form == "estimate":
+    if not influence:
         return term.estimate()
 
     def restore(term: Term) -> Term:

@@ -53,6 +53,7 @@ def pick_freeze(
 
 def stack_pairs(y: Any, y_frozen: Any, names: Any) -> tuple[Any, tuple[str, ...] | None]:
     """All runs `(1 + inputs, n, ...)`, and the inputs' names, or None if they have no axis."""
+    arrays.check_aligned(y, y_frozen)
     y = arrays.as_numbers(y, "y")
     arrays.check_rows(len(y), 0, "y")
     if isinstance(y_frozen, Mapping):

@@ -1,4 +1,4 @@
-"""Keyed hashes of uint32 arrays. They are elementwise, so XLA fuses and vectorises them."""
+"""Hashes of uint32 arrays. They are elementwise, so XLA fuses and vectorises them."""
 
 import jax
 import numpy as np
@@ -10,6 +10,14 @@ def mix(x: jax.Array) -> jax.Array:
     """A bijection of uint32 in which each bit of the result depends on every bit of `x`: MurmurHash3's finaliser."""
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def permute(x: jax.Array, *, inverse: bool = False) -> jax.Array:
+    """A weaker bijection than `mix`, whose inverse is as cheap: a sort can carry it in place of a row's number."""
+    multiplier = np.uint32(pow(0x45D9F3B, -1 if inverse else 1, 2**32))
+    for _ in range(2):
+        x = (x ^ (x >> 16)) * multiplier
     return x ^ (x >> 16)
 
 

@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsensi.kernels import backend
+from jaxsensi.kernels.hashing import permute
 from jaxsensi.kernels.sums import shift
-
-_MULTIPLIER = 0x45D9F3B
 
 
 class Sorted(NamedTuple):
@@ -39,18 +38,11 @@ def order_words(x: Any) -> Any:
     return xp.stack([(bits >> unsigned.type(32)).astype(np.uint32), bits.astype(np.uint32)])
 
 
-def mix(bits: Array, multiplier: int = _MULTIPLIER) -> Array:
-    """A fixed pseudo-random bijection of uint32. The multiplier's inverse modulo 2³² undoes it."""
-    for _ in range(2):
-        bits = (bits ^ (bits >> 16)) * np.uint32(multiplier)
-    return bits ^ (bits >> 16)
-
-
 def sort(words: Array, *, shuffle_ties: bool = False) -> Sorted:
     """Sort by `words` `(w, ..., n)`, the most significant first. Ties keep their order, or take a pseudo-random one."""
     position = lax.broadcasted_iota(jnp.uint32, words.shape[1:], words.ndim - 2)
-    key, tie = _sort_pairs(words[-1], mix(position) if shuffle_ties else position)
-    order = (mix(tie, pow(_MULTIPLIER, -1, 2**32)) if shuffle_ties else tie).astype(jnp.int32)
+    key, tie = _sort_pairs(words[-1], permute(position) if shuffle_ties else position)
+    order = (permute(tie, inverse=True) if shuffle_ties else tie).astype(jnp.int32)
     for word in words[-2::-1] if len(words) > 1 else ():
         key, moved = _sort_pairs(take(word, order), position)
         order = take(order, moved.astype(jnp.int32))
@@ -70,7 +62,7 @@ def sort_kept(words: Array, keep: Array | None, *, shuffle_ties: bool = False) -
 def shuffled_rows(n: int, keep: Array | None) -> Array:
     """The kept rows in a fixed pseudo-random order, then the others. It does not depend on where those are."""
     number = jnp.arange(1, n + 1, dtype=jnp.uint32) if keep is None else jnp.cumsum(keep, dtype=jnp.uint32)
-    return sort_kept(mix(number)[None], keep).order
+    return sort_kept(permute(number)[None], keep).order
 
 
 def _sort_pairs(key: Array, tie: Array) -> tuple[Array, Array]:

@@ -67,6 +67,7 @@ class Smoother(PyTree, abc.ABC):
     needs_values = False  # whether it uses more of the inputs than their order, so that infinity is a fault
     differentiable = False  # in the inputs
     traceable = True
+    plug_in = False  # whether a row is its own neighbour
 
     def check(self, group: str, size: int) -> None:
         """Refuse a group of columns that this smoother cannot take."""

@@ -21,10 +21,10 @@ class Cells(Smoother):
     With `plug_in`, a level's rows are its conditional law: the estimate is the index of the empirical law.
     """
 
-    static = ("plug_in",)
+    static = ("plug_in", "least_rows")
 
     def __init__(self, plug_in: bool = False) -> None:
-        self.plug_in = plug_in
+        self.plug_in, self.least_rows = plug_in, 2 if plug_in else Smoother.least_rows
 
     def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
         used = np.flatnonzero(members.any(0))

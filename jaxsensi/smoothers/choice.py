@@ -73,5 +73,5 @@ class Larger(Ridge):
         sharp, steady = neighbours.fit_neighbours(found, dimension, sorting.unsort(sketch, shared.order), space)
         # The larger of two noisy estimates of one value is too large, so the neighbours must win by more than noise.
         gain = sums.masked(sorting.unsort(shares, shared.order) - steady, keep)
-        better = (gain.sum() > 1.5 * jnp.sqrt((gain**2).sum())) & (sharp.unexplained.value < smooth.unexplained.value)
+        better = gain.sum() > jnp.sqrt((gain**2).sum())
         return jax.tree.map(lambda a, b: jnp.where(better, a, b), sharp, smooth)

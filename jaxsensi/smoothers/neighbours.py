@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.indices.space import Space
-from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels import sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.geometry import Geometry, Squared
+from jaxsensi.kernels.hashing import permute
 from jaxsensi.kernels.nearest import nearest
 from jaxsensi.smoothers.base import SKETCH, Columns, Fit, Smoother, member_lists, one_step
 
@@ -24,10 +25,9 @@ class Neighbours(Smoother):
     which keeps its time linear and its memory bounded.
 
     Example:
-        >>> x = np.random.default_rng(0).normal(size=(2000, 3))
-        >>> y = x[:, 0] * x[:, 1] + x[:, 2]
-        >>> js.given_data(x, y, groups={"pair": [0, 1]}, smoother=js.Neighbours()).value.round(1)
-        Array([0.5], dtype=float32)
+        >>> x = np.random.default_rng(0).uniform(size=(2000, 2))
+        >>> js.given_data(x, x[:, 0] > x[:, 1], groups={"pair": [0, 1]}, smoother=js.Neighbours()).value.round(1)
+        Array([1.], dtype=float32)
     """
 
     least_rows = 64
@@ -52,7 +52,7 @@ def find(points: Array, keep: Array | None, active: Any) -> Array:
     """The neighbours `(32, n)` of `points` `(d, n)`, nearest first. Only the first `active` axes vary much."""
     n = points.shape[1]
     # One more, tiny coordinate gives tied rows neighbours at random, not all the same ones.
-    jitter = sorting.mix(jnp.arange(n, dtype=jnp.uint32)).astype(points.dtype) * 2.0**-48
+    jitter = permute(jnp.arange(n, dtype=jnp.uint32)).astype(points.dtype) * 2.0**-48
     axes = jnp.arange(32, dtype=jnp.int32) % jnp.maximum(active, 1).astype(jnp.int32)
     return nearest(jnp.concatenate([points, jitter[None]]), axes, sums.count(n, keep), SIZES[-1])
 
@@ -60,7 +60,7 @@ def find(points: Array, keep: Array | None, active: Any) -> Array:
 def fit_neighbours(neighbours: Array, dimension: Array, sketch: Array, space: Space) -> tuple[Fit, Array]:
     """Use the most neighbours whose bias, extrapolated from how the estimate grows with their number, is negligible.
 
-    Also returns the rows' shares `(n,)` for `sketch` with that bias taken out, which are steadier than the fit's.
+    Also returns the rows' shares `(n,)` for `sketch`, with the fit's bias but the lower noise of 16 neighbours.
     """
     n, keep = neighbours.shape[1], space.keep
 
@@ -77,7 +77,8 @@ def fit_neighbours(neighbours: Array, dimension: Array, sketch: Array, space: Sp
     means, count = sums.mean(trials, keep), safe(sums.count(n, keep).astype(sketch.dtype))
     total = sums.mean(sketch**2, keep).sum() - (sums.mean(sketch, keep) ** 2).sum()
     influence = trials - means[:, None] / safe(total) * ((sketch - sums.mean(sketch, keep)[:, None]) ** 2).sum(0)
-    growth = jnp.array(SIZES, sketch.dtype) ** jnp.minimum(3 / dimension.astype(sketch.dtype), 1)
+    # The bias grows as the squared radius, k^(2/d). In few dimensions it comes from sharp edges, and grows more slowly.
+    growth = jnp.array(SIZES, sketch.dtype) ** jnp.minimum(2 / dimension.astype(sketch.dtype), 0.7)
     # The choice rests on the larger sizes, so that it does not favour a small one that is low by chance.
     rise = means[4] - means[2]
     noise = jnp.sqrt(sums.mean((trials[4] - trials[2]) ** 2, keep) / count)
@@ -88,4 +89,4 @@ def fit_neighbours(neighbours: Array, dimension: Array, sketch: Array, space: Sp
         return jax.lax.switch(choice, [lambda t, k=k: shares(geometry, t, k) for k in SIZES], t[..., 0, :])
 
     unexplained = space.average(chosen, rough=lambda geometry, t: shares(geometry, t[..., 0, :], 2))
-    return Fit(unexplained, bias=jnp.where(rise > 3 * noise, bias[choice], 0)), trials[3] - bias[3]
+    return Fit(unexplained, bias=jnp.where(rise > 3 * noise, bias[choice], 0)), trials[3] - bias[3] + bias[choice]

@@ -11,6 +11,7 @@ from jaxsensi.indices.space import Space
 from jaxsensi.kernels import ridge, sorting, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.geometry import Geometry
+from jaxsensi.kernels.hashing import permute
 from jaxsensi.smoothers.base import SKETCH, Columns, Fit, Smoother, drift, member_lists
 
 CODE = 8  # coordinates that stand for a categorical column
@@ -40,9 +41,9 @@ class Ridge(Smoother):
         centres: the most rows that carry a kernel. The time grows with their square.
 
     Example:
-        >>> x = np.random.default_rng(0).normal(size=(1000, 4))
+        >>> x = np.random.default_rng(0).normal(size=(1000, 5))
         >>> js.given_data_total(x, x.sum(axis=1), smoother=js.Ridge(centres=32)).value.round(1)
-        Array([0.2, 0.2, 0.2, 0.2], dtype=float32)
+        Array([0.2, 0.2, 0.2, 0.2, 0.2], dtype=float32)
     """
 
     static = ("centres",)
@@ -67,7 +68,7 @@ class Ridge(Smoother):
         numeric, labelled = np.flatnonzero(~discrete), np.flatnonzero(discrete)
         # A random code per level sets all levels about equally far apart, without knowing how many there are.
         levels = columns.subset(labelled).levels(keep).astype(jnp.uint32)
-        codes = sorting.mix(sorting.mix(levels + 1)[:, None] + jnp.arange(CODE, dtype=jnp.uint32)[:, None])
+        codes = permute(permute(levels + 1)[:, None] + jnp.arange(CODE, dtype=jnp.uint32)[:, None])
         codes = codes.astype(columns.values.dtype).reshape(-1, levels.shape[1])
         parts = standardised(columns.values[numeric], keep), standardised(codes, keep) / CODE**0.5
         return jnp.concatenate(parts), np.r_[numeric, labelled.repeat(CODE)]
