@@ -40,6 +40,11 @@ def by_group(x: Any, y: Any, index: Any) -> js.Estimate:
     return js.given_data(x, y, index, groups=GROUPS)
 
 
+def three_totals(x: Any, y: Any, index: Any) -> js.Estimate:
+    """The inputs are all alike, and a warning for any of three is one for all ten."""
+    return js.given_data_total(x, y, index, groups={f"x{j + 1}": j for j in range(3)})
+
+
 OTHERS = np.array([explained(np.delete(np.arange(10), j)) for j in range(10)])
 GROUPED = np.array([explained(columns) for columns in GROUPS.values()])
 CASES = {
@@ -50,7 +55,7 @@ CASES = {
     "groups": ("Gaussian, groups, Sobol'", gaussian, by_group, SOBOL, GROUPED),
     "borehole": ("borehole, total Sobol'", runs(BOREHOLE), js.given_data_total, SOBOL, BOREHOLE.total),
     "gaussian": ("Gaussian, total Sobol'", gaussian, js.given_data_total, SOBOL, 1 - OTHERS),
-    "rough": ("g-function, 10 zeros, total Sobol'", runs(ROUGH), js.given_data_total, SOBOL, ROUGH.total),
+    "rough": ("g-function, 10 zeros, 3 of its totals", runs(ROUGH), three_totals, SOBOL, ROUGH.total[:3]),
 }
 
 

@@ -150,6 +150,11 @@ def test_wide_integers_stay_distinct(index):
         assert_same(js.given_data(x, y, index), expected)
 
 
+def test_runs_that_follow_no_design_get_a_warning():
+    with pytest.warns(js.SensitivityWarning, match="too far outside"):
+        js.pick_freeze(Y, FROZEN + 5)
+
+
 def test_the_level_sets_the_width():
     estimate = js.pick_freeze(Y, FROZEN)
     assert np.diff(estimate.interval(0.99)) / np.diff(estimate.interval(0.8)) == pytest.approx(2.01, abs=0.001)
@@ -185,7 +190,10 @@ REFUSED = {
     "the limit is 536,870,912": lambda: js.pick_freeze(HUGE, HUGE),
     "and the limit is": lambda: js.given_data(HUGE, HUGE),
     "x has 1024 rows and y has 1000": lambda: js.given_data(X, Y[:1000]),
-    "same row labels in different orders": lambda: js.given_data(pd.Series(X), pd.Series(Y).sort_values()),
+    "in their index, in different orders": lambda: js.given_data(pd.Series(X), pd.Series(Y).sort_values()),
+    "in their columns": lambda: js.pick_freeze(pd.DataFrame({"u": X, "v": W}), pd.DataFrame({"v": W, "u": X})),
+    "it falls": lambda: js.given_data(X, Y, js.CramerVonMises(js.Known(jax.scipy.stats.norm.pdf))),
+    "continuous law": lambda: js.Known(scipy.stats.bernoulli(0.5)),
     "must have one length": lambda: js.given_data({"a": X, "b": X[1:]}, Y),
     "names has 1 entries for 2": lambda: js.given_data(np.c_[X, W], Y, names=["a"]),
     "which is no input": lambda: js.given_data({"a": X}, Y, categorical=["b"]),

@@ -154,6 +154,13 @@ def test_options_resolve_what_is_ambiguous(read):
     assert read(csv(RUNS.assign(width=RUNS.run % 3)), "--categorical", "width").width.dtype == "category"
 
 
+def test_listed_labels_are_text_and_dates_are_numbers(read):
+    text = "version,day,stress\n1.1,2026-03-01,1\n1.10,2026-03-03,2\nNA,2026-03-03,2\n01.1,2026-03-02 12:00,4\n"
+    table = read(text, "--categorical", "version", "--drop-missing")
+    assert table["version"].tolist() == ["1.1", "1.10", "01.1"]
+    assert (table["day"] / 86_400).tolist() == [0, 2, 1.5]
+
+
 def test_true_and_false_as_the_output(read):
     assert list(read(csv(RUNS.assign(stress=RUNS.stress > 50))).stress) == list(RUNS.stress > 50)
 

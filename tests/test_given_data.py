@@ -74,6 +74,15 @@ def test_the_window_adapts_and_its_interval_covers(name):
         assert np.mean(estimate.pvalue < 0.05) < 0.08
 
 
+@pytest.mark.parametrize("noise", [0, 0.02])
+def test_a_sharp_threshold_in_a_tail_is_covered(noise):
+    rng = np.random.default_rng(10)
+    x = rng.random((200, 3000), np.float32)
+    low, high = many(x, (x > 0.97) + noise * rng.standard_normal(x.shape, np.float32)).interval()
+    truth = 0.0291 / (0.0291 + noise**2)
+    assert np.mean((low <= truth) & (truth <= high)) >= 0.9
+
+
 def test_a_long_table_finds_a_fast_oscillation_and_an_unused_input():
     x = np.random.default_rng(3).random((70_001, 2), np.float32)
     y = np.sin(2000 * np.pi * x[:, 0]) + 0.5**0.5 * np.random.default_rng(4).standard_normal(len(x), np.float32)

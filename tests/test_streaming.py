@@ -141,6 +141,8 @@ def test_parts_of_a_design_merge_in_any_order_and_a_part_alone_is_cautious():
     whole = js.analyze_design(design, y.ravel()).total
     assert_same(accumulator.result(accumulator.merge(late, early)).total, whole)
     assert_same(accumulator.result(accumulator.update(early, y[1])).total, whole)
+    with pytest.raises(ValueError, match="added twice"):
+        accumulator.result(accumulator.merge(early, early))
     independent = js.analyze(ISHIGAMI, ISHIGAMI.inputs, n=4096, key=KEY, sampler="random").total
     np.testing.assert_allclose(accumulator.result(late).total.stderr, independent.stderr, rtol=0.15)
 

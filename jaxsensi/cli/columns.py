@@ -14,6 +14,7 @@ from jaxsensi.status import warn
 # Names such as "run", "Case no." and "jobID".
 _COUNTER = r"(?i:(.*[\W_])?(id|run|row|case|index|idx|no|nr|sample|trial|seed)([\W_]*(no|nr|number))?\.?)|.*[a-z]I[dD]"
 _QUANTITY = r"[^\w#]{0,3}[0-9][0-9.,' ]*[^0-9]{0,10}"  # such as $12, 5%, (3.5) or 12 mm
+_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ].*)?"
 _MANY_LEVELS = 20
 
 
@@ -68,6 +69,8 @@ def _convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: b
     """A column as numbers or as a categorical, with NaN where a value is missing."""
     if cells.dtype == "category" and not is_output:
         return cells
+    if listed and cells.map(type).isin([str]).any():  # 1.1 and 1.10 are two labels
+        return _labels(cells.where(cells.notna() & ~_missing_numbers(cells, decimal), ""), listed)
     numbers = cells
     if cells.dtype.kind not in "iuf":
         cells = cells.astype(object)
@@ -78,13 +81,31 @@ def _convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: b
         valid = text.str.fullmatch(NUMBER[decimal]).astype(bool)
         words = text[~valid & ~text.str.lower().isin(MISSING_NUMBER)]
         if len(words):
-            if listed or not (is_output or _meant_as_numbers(words, cells.drop(text.index[~valid]))):
+            if not is_output and words.str.fullmatch(_DATE).all() and not valid.any():
+                return _dates(words).reindex(cells.index)
+            if not (is_output or _meant_as_numbers(words, cells.drop(text.index[~valid]))):
                 return _labels(cells, listed)
             remedy = "" if is_output else ", or list the column in --categorical if it holds labels"
             raise ValueError(f"{_place(words)} is not a number with a decimal {decimal}. Mend it{remedy}.")
         numbers = cells.mask(is_text).astype(float).fillna(_numbers(text[valid], decimal, certain))
     numbers = numbers.where(np.isfinite(numbers.astype(float)))
     return numbers.astype("category") if listed else numbers
+
+
+def _missing_numbers(cells: Any, decimal: str) -> Any:
+    """The cells that mark a missing value, if all the others are numbers. Among words, NA may be a label."""
+    text = cells.astype(str)
+    marks = text.str.lower().isin(MISSING_NUMBER)
+    return marks & text[~marks].str.fullmatch(NUMBER[decimal]).all()
+
+
+def _dates(text: Any) -> Any:
+    """ISO dates as seconds."""
+    pandas = require("pandas", "tables")
+    times = pandas.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+    if times.isna().any():
+        raise ValueError(f"{_place(text[times.isna()])} is not a date. Mend it, or list the column in --categorical.")
+    return (times - times.min()).dt.total_seconds()
 
 
 def _meant_as_numbers(words: Any, numbers: Any) -> bool:

@@ -53,15 +53,15 @@ def check_rows(n: int, least: int, argument: str) -> None:
         raise ValueError(f"{argument} has {n:,} rows, and the limit is {MAX_ROWS:,}. Subsample, or use js.Accumulator.")
 
 
-def check_aligned(*tables: Any) -> None:
-    """Rows are paired by position, so refuse pandas objects whose labels say that they are in different orders."""
-    parts = (part for table in tables for part in (table.values() if isinstance(table, Mapping) else [table]))
-    labels = [part.index for part in parts if hasattr(getattr(part, "index", None), "equals")]
+def check_aligned(*tables: Any, axis: str = "index") -> None:
+    """Data are paired by position, so refuse pandas objects whose labels say that they are in different orders."""
+    parts = [part for table in tables for part in (table.values() if isinstance(table, Mapping) else [table])]
+    labels = [getattr(part, axis) for part in parts if hasattr(getattr(part, axis, None), "equals")]
     for other in labels[1:]:
         if not other.equals(labels[0]) and len(other) == len(labels[0]) and other.isin(labels[0]).all():
             raise ValueError(
-                "The pandas objects have the same row labels in different orders, and rows are paired by position. "
-                "Align them with .loc, or pass .to_numpy() if the positions are right."
+                f"The pandas objects have the same labels in their {axis}, in different orders, and they are paired by "
+                "position. Align them with .loc, or pass .to_numpy() if the positions are right."
             )
 
 

@@ -26,6 +26,19 @@ def report(results: list[Any], nan_policy: str, search: Search) -> None:
         warn((f"For {_some(list(labels))}: " if labels else "") + status.message)
 
 
+def check_range(estimates: list[Any]) -> None:
+    """Warn of an index that is far outside [0, 1], which runs of the right design cannot give."""
+    for estimate in estimates if not is_traced(estimates) else []:
+        value, stderr = np.asarray(estimate.value), np.asarray(estimate.stderr)
+        impossible = value[np.abs(value - 0.5) - 0.5 > np.maximum(8 * stderr, 0.05)]
+        if impossible.size:
+            warn(
+                f"An index of {impossible[0]:.2f} is too far outside [0, 1] for sampling error. Check that the outputs "
+                "are in the design's order, and that all runs have the same law."
+            )
+            return
+
+
 def not_finite(found: dict[str, Any]) -> str:
     if any(bad is None for bad in found.values()):
         return f"{next(iter(found))} could not be used. {Status.NOT_FINITE.message}"

@@ -156,6 +156,11 @@ class Accumulator(PyTree):
         if not is_traced(results):
             n = np.int64(sum(np.sum(np.asarray(part[0].counts, float)[0]) for part in state.totals))
             results = common.label(results, n=n)
+            if self.layout is not None and _overfull(state):
+                raise ValueError(
+                    f"Some of the design's {setup.n} rows were added twice. Add each batch once, and pass `start` "
+                    "where the batches are out of order or are merged."
+                )
         labels = {"output_shape": setup.shape[1:] if setup.per_output else (), "output_names": setup.output_names}
         if self.layout is None:
             results = {"pair": results["pair"].replace(names=setup.names, **labels)}
@@ -177,6 +182,14 @@ class Accumulator(PyTree):
         if len(y) % self.layout.runs:
             raise ValueError(f"A batch must hold whole rows of {self.layout.runs} runs each; got {len(y)} outputs.")
         return outputs.by_run(y, self.layout.runs), outputs.scheme_of(self.layout)[1]
+
+
+def _block_sizes(setup: Setup) -> np.ndarray:
+    return np.diff(sums.block_edges(setup.n, setup.blocks or 1))
+
+
+def _overfull(state: State) -> bool:
+    return bool(np.any(sum(np.asarray(part[2], float) for part in state.totals) > _block_sizes(state.setup)))
 
 
 def _problems(index: Any, frame: Frame, y: Array, framed: bool, setup: Setup) -> tuple[Array, Array, Array]:
@@ -236,8 +249,7 @@ def _merge(a: State, b: State) -> tuple[State, Array]:
 @jax.jit
 def _result(state: State) -> dict[str, Any]:
     setup, (parts, failed, seen) = state.setup, state.totals.high
-    sizes = np.diff([-(-b * setup.n // (setup.blocks or 1)) for b in range(len(seen) + 1)])
-    complete = (seen == jnp.asarray(sizes, seen.dtype)).all()
+    complete = (seen == jnp.asarray(_block_sizes(setup), seen.dtype)).all()
     constant = state.frame.constant(state.extremes[0], -state.extremes[1])
 
     def finish(item: Any) -> Any:

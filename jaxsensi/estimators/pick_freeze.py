@@ -54,6 +54,7 @@ def pick_freeze(
 def stack_pairs(y: Any, y_frozen: Any, names: Any) -> tuple[Any, tuple[str, ...] | None]:
     """All runs `(1 + inputs, n, ...)`, and the inputs' names, or None if they have no axis."""
     arrays.check_aligned(y, y_frozen)
+    arrays.check_aligned(y, y_frozen, axis="columns")
     y = arrays.as_numbers(y, "y")
     arrays.check_rows(len(y), 0, "y")
     if isinstance(y_frozen, Mapping):
@@ -90,6 +91,7 @@ def run(y: Any, y_frozen: Any, index: Index, names: Any, per_output: bool, nan_p
         return {"y": bad[0], "y_frozen": bad[1:].any(0)}
 
     faults.report([result.index if influence else result], nan_policy, search)
+    faults.check_range([] if influence else [result])
     return result
 
 

@@ -115,6 +115,7 @@ def run(
         return {f"the design, at {scheme.runs} runs a row,": failed(devices.to_host(y), index.needs_moments).any(0)}
 
     faults.report([each for each in indices if each is not None], nan_policy, search)
+    faults.check_range([] if influence else [indices.first, indices.total])
     return indices
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.indices import line, smoothing
-from jaxsensi.indices.measures import Discrete, Known, check_nodes, own_nodes
+from jaxsensi.indices.measures import PROBES, Discrete, Known, check_nodes, own_nodes
 from jaxsensi.indices.orthants import Boxes, corners, cube_nodes
 from jaxsensi.indices.smoothing import check_smoothing
 from jaxsensi.indices.space import Features, Index, Nodes, Space, common_type, float_type, standardise
@@ -68,6 +68,9 @@ class CramerVonMises(Index):
     def on_host(self, y: Any, axes: tuple[int, ...]) -> tuple[Index, Any]:
         if not isinstance(self.q, Known):
             return self, y
+        if not is_traced(self, y[:1, :1]):
+            some = np.asarray(y[0, :: -(-y.shape[1] // PROBES)], float)
+            self.q.check(some.reshape(-1, _columns(y, axes))[:PROBES])
         wide = jax.dtypes.canonicalize_dtype(y.dtype) != y.dtype and not is_traced(self)
         if self.q.traceable() and not wide:
             return self, y
@@ -78,8 +81,6 @@ class CramerVonMises(Index):
         y = np.asarray(y)
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
             u = self.q.probabilities(y.astype(float).reshape(*y.shape[:2], -1, _columns(y, axes)), np).reshape(y.shape)
-        if ((u < 0) | (u > 1)).any():
-            raise ValueError(f"Known's cdf gave values from {np.nanmin(u):g} to {np.nanmax(u):g}, outside [0, 1].")
         uniform = Known([_uniform] * len(self.q.laws))
         return self.replace(q=uniform), np.where(np.isnan(y), np.nan, u).astype(float_type(y))
 

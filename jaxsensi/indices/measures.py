@@ -14,6 +14,7 @@ from jaxsensi.kernels.derivatives import safe
 from jaxsensi.pytree import Function, PyTree, is_traced
 
 MAX_NODES = 2**26
+PROBES = 256  # outputs on which a cdf is checked
 
 
 class Discrete(PyTree):
@@ -83,6 +84,8 @@ class Known(PyTree):
         laws = list(cdf) if isinstance(cdf, Sequence) and not hasattr(cdf, "cdf") else [cdf]
         if not laws or not all(callable(law) or hasattr(law, "cdf") for law in laws):
             raise TypeError(f"cdf must be a function, an object with .cdf, or a sequence of those; got {cdf!r}.")
+        if any(hasattr(law, "pmf") and not hasattr(law, "pdf") for law in laws):
+            raise TypeError("Known takes a continuous law. Give a discrete one as js.Atoms(values, probabilities).")
         self.laws = [Function(law) for law in laws]
 
     def probabilities(self, y: Any, xp: Any = jnp) -> Any:
@@ -96,6 +99,16 @@ class Known(PyTree):
         if u.shape != y.shape:
             raise ValueError(f"Known's cdf must act on each entry; it turned shape {y.shape[:-1]} into {u.shape[:-1]}.")
         return u
+
+    def check(self, y: np.ndarray) -> None:
+        """Refuse a function that falls, or leaves [0, 1], on some outputs `(rows, k)`."""
+        y = np.sort(y[~np.isnan(y).any(1)], axis=0)
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            u = self.probabilities(np.resize(y, (PROBES, y.shape[1])), np)[: len(y)]
+        if ((u < 0) | (u > 1)).any() or (np.diff(u, axis=0) < -1e-6).any():
+            raise ValueError(
+                "The cdf of Known must rise from 0 to 1, but it falls or is outside [0, 1] on these outputs."
+            )
 
     def traceable(self) -> bool:
         try:

@@ -41,9 +41,13 @@ def block_sums(values: Array, blocks: int) -> Array:
     return backend.einsum("...n,bn->...b", values, block_members(jnp.arange(n), n, blocks).astype(values.dtype))
 
 
+def block_edges(n: int, blocks: int) -> list[int]:
+    return [-(-b * n // blocks) for b in range(blocks + 1)]
+
+
 def block_members(row: Array, n: int, blocks: int) -> Array:
-    """Whether each of `row` `(r,)` is in each of the nearly equal, consecutive blocks of `n` rows: `(blocks, r)`."""
-    edges = jnp.array([-(-b * n // blocks) for b in range(blocks + 1)], row.dtype)[:, None]
+    """Whether each of `row` `(r,)` is in each block of `n` rows: `(blocks, r)`. The last block has no end."""
+    edges = jnp.array([*block_edges(n, blocks)[:-1], 2**31 - 1], row.dtype)[:, None]
     return (edges[:-1] <= row) & (row < edges[1:])
 
 

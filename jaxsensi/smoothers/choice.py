@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 
 from jaxsensi.groups import Groups
 from jaxsensi.indices.space import Space
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.backend import einsum
-from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.smoothers import neighbours
 from jaxsensi.smoothers.base import SKETCH, Columns, Fit, Smoother
 from jaxsensi.smoothers.cells import Cells
@@ -45,7 +46,7 @@ def choose(
 
 
 class Larger(Ridge):
-    """Ridge regression, or nearest neighbours in the metric that it learnt: if they clearly explain more.
+    """Ridge regression, giving way to nearest neighbours in the metric that it learnt where they explain more.
 
     A smoother's failures all bias the index downwards, so the larger estimate is the less biased.
     """
@@ -55,15 +56,16 @@ class Larger(Ridge):
     def coordinates(self, columns: Columns, keep: Array | None) -> tuple[Array, np.ndarray]:
         coordinates, owner = super().coordinates(columns, keep)
         numeric = np.flatnonzero(~np.array(columns.categorical))
-        # A skewed column crowds most rows into a corner of its range, so its ranks join it.
-        ranks = standardised(columns.subset(numeric).ranks(keep), keep)
-        skewed = sums.mean(ranks * coordinates[: len(numeric)], keep) < 0.9
-        return jnp.concatenate([coordinates, jnp.where(skewed[:, None], ranks, 0)]), np.r_[owner, numeric]
+        # A skewed column crowds most rows into a corner of its range, so its normal scores join it.
+        ranks = columns.subset(numeric).ranks(keep)
+        skewed = sums.mean(standardised(ranks, keep) * coordinates[: len(numeric)], keep) < 0.9
+        scores = standardised(ndtri(jnp.clip(ranks, 1e-7, 1 - 1e-7)), keep)
+        return jnp.concatenate([coordinates, jnp.where(skewed[:, None], scores, 0)]), np.r_[owner, numeric]
 
     def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
         sketch, keep = space.sketch(SKETCH, shared.order), space.keep
-        smooth, *learnt = self.regress(shared, own, sketch, space)
-        points, relevance, shares = jax.lax.stop_gradient(learnt)
+        smooth, points, relevance, shares = self.regress(shared, own, sketch, space)
+        points, relevance = jax.lax.stop_gradient((points, relevance))
         weights, directions = jnp.linalg.eigh(relevance + 1e-5 * jnp.eye(len(points), dtype=points.dtype))
         axes = (directions * jnp.sqrt(jnp.maximum(weights, 0))).T[::-1][:DIRECTIONS]
         points = sorting.unsort(einsum("ab,bn->an", axes, points), shared.order)
@@ -71,7 +73,7 @@ class Larger(Ridge):
         dimension = jnp.maximum(reach.sum() ** 2 / safe((reach**2).sum()), 1)
         found = neighbours.find(points, keep, jnp.round(dimension))
         sharp, steady = neighbours.fit_neighbours(found, dimension, sorting.unsort(sketch, shared.order), space)
-        # The larger of two noisy estimates of one value is too large, so the neighbours must win by more than noise.
+        # The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence.
         gain = sums.masked(sorting.unsort(shares, shared.order) - steady, keep)
-        better = gain.sum() > jnp.sqrt((gain**2).sum())
-        return jax.tree.map(lambda a, b: jnp.where(better, a, b), sharp, smooth)
+        weight = jnp.clip(gain.sum() / safe(norm((gain**2).sum())) / 1.5, 0, 1)
+        return jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, sharp, smooth)

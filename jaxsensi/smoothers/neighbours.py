@@ -8,18 +8,18 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.indices.space import Space
-from jaxsensi.kernels import sums
-from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.kernels.geometry import Geometry, Squared
 from jaxsensi.kernels.hashing import permute
 from jaxsensi.kernels.nearest import nearest
 from jaxsensi.smoothers.base import SKETCH, Columns, Fit, Smoother, member_lists, one_step
 
-SIZES = (2, 4, 8, 16, 32)
+SIZES = (2, 4, 8, 16, 32)  # the last only shows how the bias grows
 
 
 class Neighbours(Smoother):
-    """A row's neighbours are its 2 to 32 nearest rows, as many as the data allow, with the inputs as ranks.
+    """A row's neighbours are its 2 to 16 nearest rows, as many as the data allow, with the inputs as ranks.
 
     It follows sharp features in two or three inputs, and is biased in many. Past 4096 rows the search is approximate,
     which keeps its time linear and its memory bounded.
@@ -54,7 +54,10 @@ def find(points: Array, keep: Array | None, active: Any) -> Array:
     # One more, tiny coordinate gives tied rows neighbours at random, not all the same ones.
     jitter = permute(jnp.arange(n, dtype=jnp.uint32)).astype(points.dtype) * 2.0**-48
     axes = jnp.arange(32, dtype=jnp.int32) % jnp.maximum(active, 1).astype(jnp.int32)
-    return nearest(jnp.concatenate([points, jitter[None]]), axes, sums.count(n, keep), SIZES[-1])
+    # Among rows that are equally far, the search prefers the first, which in a sorted table would be a choice by y.
+    order = sorting.shuffled_rows(n, keep)
+    found = nearest(jnp.concatenate([points, jitter[None]])[:, order], axes, sums.count(n, keep), SIZES[-1])
+    return sorting.unsort(order[found], order)
 
 
 def fit_neighbours(neighbours: Array, dimension: Array, sketch: Array, space: Space) -> tuple[Fit, Array]:
@@ -72,7 +75,6 @@ def fit_neighbours(neighbours: Array, dimension: Array, sketch: Array, space: Sp
     def add(total: Array, t: Array) -> tuple[Array, None]:
         return total + jnp.stack([shares(Squared(), t, k) for k in SIZES]), None
 
-    sketch = jax.lax.stop_gradient(sketch)
     trials = jax.lax.scan(add, jnp.zeros((len(SIZES), n), sketch.dtype), sketch)[0]
     means, count = sums.mean(trials, keep), safe(sums.count(n, keep).astype(sketch.dtype))
     total = sums.mean(sketch**2, keep).sum() - (sums.mean(sketch, keep) ** 2).sum()
@@ -81,12 +83,13 @@ def fit_neighbours(neighbours: Array, dimension: Array, sketch: Array, space: Sp
     growth = jnp.array(SIZES, sketch.dtype) ** jnp.minimum(2 / dimension.astype(sketch.dtype), 0.7)
     # The choice rests on the larger sizes, so that it does not favour a small one that is low by chance.
     rise = means[4] - means[2]
-    noise = jnp.sqrt(sums.mean((trials[4] - trials[2]) ** 2, keep) / count)
-    bias = jnp.maximum(rise - noise, 0) * growth / (growth[4] - growth[2])
-    choice = jnp.maximum((bias < 0.3 * jnp.sqrt(sums.mean(influence**2, keep) / count)).sum() - 1, 0)
+    noise = norm(sums.mean((trials[4] - trials[2]) ** 2, keep) / count)
+    likely, evident = (jnp.maximum(each, 0) * growth / (growth[4] - growth[2]) for each in (rise, rise - noise))
+    choice = jnp.clip((likely < 0.3 * norm(sums.mean(influence**2, keep) / count)).sum() - 1, 0, 3)
 
     def chosen(geometry: Geometry, t: Array) -> Array:
-        return jax.lax.switch(choice, [lambda t, k=k: shares(geometry, t, k) for k in SIZES], t[..., 0, :])
+        return jax.lax.switch(choice, [lambda t, k=k: shares(geometry, t, k) for k in SIZES[:-1]], t[..., 0, :])
 
     unexplained = space.average(chosen, rough=lambda geometry, t: shares(geometry, t[..., 0, :], 2))
-    return Fit(unexplained, bias=jnp.where(rise > 3 * noise, bias[choice], 0)), trials[3] - bias[3] + bias[choice]
+    fit = Fit(unexplained, bias=jnp.where(rise > 3 * noise, evident[choice], 0))
+    return fit, trials[3] - evident[3] + evident[choice]

@@ -51,7 +51,7 @@ class Window(Smoother):
             sketch = jax.lax.stop_gradient(space.sketch(min(max(2**20 // n, 4), 64), order))
             h, bias = choose_half_width(sketch, count, widest)
         elif 2 * self.half_width < n:
-            h, bias, widest = jnp.int32(self.half_width), jnp.zeros(()), self.half_width
+            h, bias, widest = jnp.int32(self.half_width), jnp.zeros_like(space.spread.value), self.half_width
         else:
             raise ValueError(f"half_width={self.half_width} needs more than {2 * self.half_width} rows; got {n}.")
 
@@ -69,13 +69,12 @@ class Window(Smoother):
 
         # Where the output is nearly a function of the input, these two biases can exceed the sampling error.
         unexplained = space.average(shares, rough=next_row)
-        smoothing = 3 * bias.astype(unexplained.value.dtype) * unexplained.value
-        resolution = 1.5 * space.spread.value / safe(count.astype(smoothing.dtype))
-        return Fit(unexplained, floor=jnp.maximum(smoothing, resolution))
+        resolution = 1.5 * space.spread.value / safe(count.astype(bias.dtype))
+        return Fit(unexplained, floor=jnp.maximum(bias, resolution))
 
 
 def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array]:
-    """The half-width for test functions `t` `(k, n)` in the input's order, and its bias relative to E D(Y, Y').
+    """The half-width for test functions `t` `(k, n)` in the input's order, and its likely bias in E D(Y, Y').
 
     Take sums over g consecutive rows. Where E[T | X] is linear over three such blocks, their second difference is
     noise, whose energy per row is the same for every g. The first g where it is clearly more shows curvature that a
@@ -111,4 +110,13 @@ def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array
     quarter = jnp.maximum(size // 4, 1)
     passed = (jnp.cumsum((excess > allowed) | (quarter > count // quarter) | (3 * size > count)) == 0).sum()
     h = jnp.where(passed > 0, quarter[passed - 1], 1)
-    return h, jnp.where(passed > 0, jnp.maximum(excess[passed - 1], 0), 0) / (32 * h).astype(t.dtype)
+
+    def narrowest() -> Array:
+        # No narrower window shows what this one smooths away, but the growth of D from lag 1 to lag 2 does.
+        one, two = (
+            sums.mean(((t[:, lag:] - t[:, :-lag]) ** 2).sum(0), jnp.arange(n - lag) < count - lag) for lag in (1, 2)
+        )
+        return jnp.abs(two - one) / 4
+
+    bias = jnp.where(passed > 0, jnp.maximum(excess[passed - 1], 0), 0) * baseline * 3 / (32 * h).astype(t.dtype)
+    return h, jnp.maximum(bias, jax.lax.cond(h == 1, narrowest, lambda: 0 * bias))
