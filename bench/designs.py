@@ -14,7 +14,7 @@ from SALib.sample import sobol as salib_sample
 
 import jaxsensi as js
 
-REPEATS, PEER_REPEATS = 1000, 300
+REPEATS, PEER_REPEATS = 1000, 1500  # the peers' scramble has rare, large errors, which few repeats would miss
 SOBOL, CVM = js.Sobol(), js.CramerVonMises()
 MODELS = {"Ishigami": js.models.ishigami(), "g-function": js.models.g_function(), "borehole": js.models.borehole()}
 SIZES = 1024, 8192
@@ -61,7 +61,7 @@ def simulate(name: str, n: int, sampler: str, index: Any) -> tuple[js.Estimate, 
     def one(key: jax.Array) -> tuple[js.Estimate, Any]:
         design = js.sample(model.inputs, n=n, key=key, sampler=sampler)
         y = model(design.x)
-        others = None if sampler == "sobol" else classical(y, n) if index is SOBOL else pair(y, n, CVM)[None]
+        others = classical(y, n) if index is SOBOL else pair(y, n, CVM)[None] if sampler == "random" else None
         return joined(js.analyze_design(design, y, index)), others
 
     return repeat(one, REPEATS)
@@ -110,26 +110,56 @@ def independent(report: Report) -> None:
 
 def quasi(report: Report) -> None:
     report.table(
-        "default sampler", "n", "RMSE", "SciPy's", "SALib's", "width ÷ SALib's", "coverage, %", "CvM: coverage, %"
+        "default sampler",
+        "n",
+        "RMSE",
+        "SciPy's",
+        "SALib's",
+        "theirs on our runs",
+        "width ÷ SALib's",
+        "coverage, %",
+        "CvM: coverage, %",
     )
     for name, n in ((name, n) for name in MODELS for n in SIZES):
-        exact, estimate = truth(name, False), simulate(name, n, "sobol", SOBOL)[0]
+        exact, (estimate, others) = truth(name, False), simulate(name, n, "sobol", SOBOL)
         error, (*errors, width) = np.sqrt(np.mean((estimate.value - exact) ** 2)), peers(name, n)
         narrower = np.median(np.diff(estimate.interval(), axis=0)[0][:, exact > 1e-3]) / width
         report.row(
             name,
             n,
             report.check(f"{error:.5f}", error <= min(errors)),
-            *(f"{each:.5f}" for each in errors),
+            *(f"{each:.5f}" for each in (*errors, np.sqrt(np.mean((others[:, 0] - exact) ** 2)))),
             report.check(f"{narrower:.2f}", n < 8192 or narrower <= 1 / 3),
             covered(report, estimate, exact),
             covered(report, simulate(name, n, "sobol", CVM)[0], truth(name, True)),
         )
 
 
+def orders(report: Report) -> None:
+    """Which dimensions an input gets decides what the sequence aliases. This has no target; it sizes a known limit."""
+    model, exact, shuffler = MODELS["borehole"], truth("borehole", False), np.random.default_rng(0)
+
+    @functools.partial(jax.jit, static_argnums=2)
+    def estimates(inputs: Any, order: Any, n: int) -> js.Estimate:
+        def one(key: jax.Array) -> js.Estimate:
+            return joined(js.analyze(lambda x: model(x[:, jnp.argsort(order)]), inputs, n=n, key=key))
+
+        return jax.lax.map(one, jax.random.split(jax.random.key(0), 200))
+
+    report.table("borehole, 20 orders of its inputs", "mean coverage, %", "indices under 90%, %", "worst, %")
+    for n in SIZES:
+        shares = []
+        for order in (shuffler.permutation(8) for _ in range(20)):
+            moved = exact[np.r_[order, 8 + order]]
+            shares += list(coverage(estimates([model.inputs[j] for j in order], order, n), moved)[moved > 1e-3])
+        report.row(
+            f"n = {n}", f"{np.mean(shares):.1f}", f"{100 * np.mean(np.less(shares, 90)):.0f}", f"{min(shares):.0f}"
+        )
+
+
 if __name__ == "__main__":
     report = Report("SALib")
-    for part in quasi, independent:
+    for part in independent, quasi, orders:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part(report)
     report.finish()

@@ -59,7 +59,9 @@ class Term(PyTree):
         """Independent contributions to the error, along a last axis, each with the sign of its variance."""
         rows = self.rows / jnp.maximum(self.n, 1).astype(self.rows.dtype)
         if self.blocks:
-            rows = sums.block_sums(rows, self.blocks) * (self.blocks / (self.blocks - 1)) ** 0.5
+            # The blocks cannot show the error that they share, and a few long ones leave the least margin for it.
+            margin = 1.2 if self.blocks <= 8 else 1.0
+            rows = sums.block_sums(rows, self.blocks) * margin * (self.blocks / (self.blocks - 1)) ** 0.5
         others = ((1, self.nodes), (1, self.drawn), (-1, self.overlap))
         return [(1, rows), *((sign, part / part.shape[-1]) for sign, part in others if part is not None)]
 

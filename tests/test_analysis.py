@@ -40,6 +40,15 @@ def test_ishigami_cvm_on_a_long_design():
     assert max(first.stderr.max(), total.stderr.max()) < 0.003
 
 
+def test_a_small_total_cvm_is_not_swamped_by_the_rows_own_nodes():
+    def total(key):
+        options = {"n": 256, "key": key, "sampler": "random"}
+        return js.analyze(lambda x: x @ jnp.array([1, 0.002]), NORMALS, js.CramerVonMises(), **options).total.value[1]
+
+    exact = 1.5 - 3 / np.pi * np.arcsin(1 - 0.002**2 / 2)
+    assert jax.lax.map(total, jax.random.split(KEY, 50)).mean() == pytest.approx(exact, rel=0.1)
+
+
 def test_second_order_cvm_of_a_gaussian_sum():
     indices = js.analyze(
         lambda x: x.sum(1), [js.Normal(0, 1)] * 3, js.CramerVonMises(), n=4096, key=KEY, second_order=True

@@ -80,6 +80,11 @@ def terms(summary: Summary, ratios: int, rows: Array | None = None) -> Term:
     return term.replace(floor=rounding(values), blocks=None if summary.blocks is None else summary.blocks.shape[1])
 
 
+def own_node_bias(term: Term, share: Any, variance: Array) -> Array:
+    """How far an index can be off because the nodes come from the rows."""
+    return jax.lax.stop_gradient(jnp.minimum(share / safe(variance), jnp.abs(term.value)))
+
+
 def node_effects(family: Family, member: Any, weights: Array, between: list[Array], spread: Array, runs: int) -> Array:
     """Each node's centred effect `(ratios + 1, m)` on the numerators and the denominator. Controls are 0 at any Q."""
     same = jnp.broadcast_to(spread, (runs, len(spread)))
@@ -163,6 +168,7 @@ def _kernel(
             scatter = einsum("kn,ln->kl", rows[:, head], rows[:, head])
             summary = Summary(n.astype(means.dtype), means, scatter, total if blocks else None, parts)
             term = terms(summary, ratios, rows if influence else None).replace(n=n)
+            term = term.replace(floor=term.floor + own_node_bias(term, space.nodes.own_share, spread.value))
             term = common.judge(term, space.varies, failed, scheme.least_rows)
             return {kind: term[k] if influence else term[k].estimate() for k, kind in enumerate(family.kinds)}
 

@@ -92,6 +92,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
     def estimate(family: Family, member: Any, moments: Moments) -> dict[str, Estimate]:
         effects = projected.node_effects(family, member, q, between, by_node, scheme.runs)
         parts = projected.node_parts(closing.nodes, effects)
+        own_share = 1 / (8 * safe(n)) if "rows" in parts and scheme.groups else 0.0
         weights = _feature_weights(family, member, scheme, closing, parts.pop("rows", None))
         features, k = total.features, len(weights)
         blocks = moments.blocks + einsum("kf,fb->kb", weights, features.blocks)
@@ -113,6 +114,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
         term = common.judge(term.replace(value=result.value), varies, faults[1], scheme.least_rows)
         coarse = (term.status == 0) & (2 * closing.bound > COARSE * variance)
         floor = term.floor * cancellation + 2 * closing.error / safe(variance)
+        floor += projected.own_node_bias(term, own_share, variance)
         stderr = jnp.where(jnp.isnan(term.value), jnp.nan, jnp.maximum(result.stderr, floor))
         status = jnp.where(coarse, jnp.int32(Status.COARSE), term.status)
         return {

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Average, Features, Nodes, Space, Statistic, representative
+from jaxsensi.indices.space import Average, Features, Nodes, Space, Statistic, pick_runs, representative
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.backend import einsum, fence
 from jaxsensi.kernels.derivatives import no_derivative, safe
@@ -185,6 +185,24 @@ class Ranks(_Steps):
         untied = (fresh & jnp.roll(fresh, -1) & used).sum(dtype=jnp.int32).astype(dtype)
         self.self_distance = untied / (2 * count.astype(dtype) ** 2)
         self.quadrature = _Quadrature.of(starts.astype(dtype) / count.astype(dtype), count)
+
+    def between(self, pairs: np.ndarray) -> Average:
+        distances = super().between(pairs)
+        if len(self.bins) == 2:  # the paper's estimator
+            return distances
+        # A row's own node parts two runs however close they are, which would swamp a small total index.
+        a, b = (pick_runs(self.bins, side) for side in pairs.T)
+        own = sum(((a <= node) != (b <= node)).astype(self.scores.dtype) for node in self.bins[:2])
+        count = self.pooled_count.astype(self.scores.dtype)
+        rows = (count * distances.rows - own / 2) / safe(count - 2)
+        return Average(sums.mean(rows, self.keep), rows, distances.nodes)
+
+    def moment(self, power: int) -> Average:
+        moment = super().moment(power)
+        if power == 2:
+            return moment
+        own = sum((self.bins > node).astype(self.scores.dtype) for node in self.bins[:2])
+        return moment._replace(rows=moment.rows + own / self.pooled_count.astype(self.scores.dtype))
 
     def _counts(self) -> Array:
         return jnp.minimum(self.stops, self.pooled_count)

@@ -143,7 +143,7 @@ def own_nodes(y: Array, keep: Array | None, cap: int | None, dtype: Any, *, pair
         parts = {"rows": jnp.zeros(n, dtype).at[jnp.stack(rows)].add(share * count.astype(dtype))}
         return {**parts, "overlap": share * m} if paired and m < available else parts
 
-    return Nodes(tuple(z) if paired else z[0], weights, attribution)
+    return Nodes(tuple(z) if paired else z[0], weights, attribution, len(members) / (2 * size.astype(dtype)))
 
 
 def check_nodes(nodes: Any) -> int | None:

@@ -41,6 +41,7 @@ class Nodes(NamedTuple):
     z: Any  # (m, ...), or a pytree of such arrays
     weights: Array  # (m,)
     attribution: Attribution | None = None  # None where Q is known
+    own_share: Any = 0.0  # the most that nodes taken from a row add to the distance of its runs, on average
 
 
 class Space(abc.ABC):

@@ -106,13 +106,16 @@ def tune(points: Array, t: Array, use: Array, centres: int) -> Tuned:
     few, rows = min(centres, 128), slice(0, 2048)
     pilot = points[:, rows], t[:, rows], use[rows]
 
-    @jax.checkpoint
-    def refine(relevance: Array, _: None) -> tuple[Array, Tuned]:
-        metric = unit(relevance + FLOOR * unit(identity))
-        scale, penalty = _search(*pilot, metric, jnp.array(SCALES, t.dtype), few)
-        return unit(_relevance(*pilot, scale * metric, penalty, few)), Tuned(scale * metric, penalty, relevance)
+    def metric_of(relevance: Array) -> Array:
+        return unit(relevance + FLOOR * unit(identity))
 
-    metric, _, relevance = (part[-1] for part in jax.lax.scan(refine, unit(identity), length=3)[1])
+    @jax.checkpoint
+    def refine(relevance: Array, _: None) -> tuple[Array, Array]:
+        scale, penalty = _search(*pilot, metric_of(relevance), jnp.array(SCALES, t.dtype), few)
+        return unit(_relevance(*pilot, scale * metric_of(relevance), penalty, few)), scale
+
+    relevance, chosen = jax.lax.scan(refine, unit(identity), length=4)
+    metric = chosen[-1] * metric_of(relevance)
     # More rows and centres support a narrower kernel than the pilot's.
     scales = jnp.array([0.7, 2, 6], t.dtype)
     scale, penalty = _search(points[:, :8192], t[:, :8192], use[:8192], metric, scales, centres)

@@ -64,7 +64,7 @@ class Larger(Ridge):
 
     def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
         sketch, keep = space.sketch(SKETCH, shared.order), space.keep
-        smooth, points, relevance, shares = self.regress(shared, own, sketch, space)
+        smooth, points, relevance = self.regress(shared, own, sketch, space)
         points, relevance = jax.lax.stop_gradient((points, relevance))
         weights, directions = jnp.linalg.eigh(relevance + 1e-5 * jnp.eye(len(points), dtype=points.dtype))
         axes = (directions * jnp.sqrt(jnp.maximum(weights, 0))).T[::-1][:DIRECTIONS]
@@ -72,8 +72,8 @@ class Larger(Ridge):
         reach = jnp.sqrt(sums.mean(points**2, keep))
         dimension = jnp.maximum(reach.sum() ** 2 / safe((reach**2).sum()), 1)
         found = neighbours.find(points, keep, jnp.round(dimension))
-        sharp, steady = neighbours.fit_neighbours(found, dimension, sorting.unsort(sketch, shared.order), space)
+        sharp, noise = neighbours.fit_neighbours(found, dimension, sorting.unsort(sketch, shared.order), space)
         # The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence.
-        gain = sums.masked(sorting.unsort(shares, shared.order) - steady, keep)
+        gain = sums.masked(smooth.unexplained.rows - (sharp.unexplained.rows - noise), keep)
         weight = jnp.clip(gain.sum() / safe(norm((gain**2).sum())) / 1.5, 0, 1)
         return jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, sharp, smooth)

@@ -63,7 +63,7 @@ def find(points: Array, keep: Array | None, active: Any) -> Array:
 def fit_neighbours(neighbours: Array, dimension: Array, sketch: Array, space: Space) -> tuple[Fit, Array]:
     """Use the most neighbours whose bias, extrapolated from how the estimate grows with their number, is negligible.
 
-    Also returns the rows' shares `(n,)` for `sketch`, with the fit's bias but the lower noise of 16 neighbours.
+    Also returns the noise `(n,)` that using fewer than 16 adds to the rows' shares, as far as `sketch` shows it.
     """
     n, keep = neighbours.shape[1], space.keep
 
@@ -92,4 +92,4 @@ def fit_neighbours(neighbours: Array, dimension: Array, sketch: Array, space: Sp
 
     unexplained = space.average(chosen, rough=lambda geometry, t: shares(geometry, t[..., 0, :], 2))
     fit = Fit(unexplained, bias=jnp.where(rise > 3 * noise, evident[choice], 0))
-    return fit, trials[3] - evident[3] + evident[choice]
+    return fit, trials[choice] - evident[choice] - (trials[3] - evident[3])

@@ -28,7 +28,6 @@ class Regression(NamedTuple):
     fit: Fit
     points: Array  # (p, n) the group's coordinates
     relevance: Array  # (p, p) the directions that matter among them
-    shares: Array  # (n,) of the sketch
 
 
 class Ridge(Smoother):
@@ -106,7 +105,7 @@ class Ridge(Smoother):
         unexplained = space.average(shares)
         # Where nothing is explained the fit is flat, and only the noise of its tuning is left.
         floor = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype)) / safe(use.sum())
-        return Regression(Fit(unexplained, bias, floor), points, tuned.relevance, sketched)
+        return Regression(Fit(unexplained, bias, floor), points, tuned.relevance)
 
 
 def standardised(values: Array, keep: Array | None) -> Array:
