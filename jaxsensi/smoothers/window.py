@@ -65,7 +65,8 @@ class Window(Smoother):
 
         def next_row(geometry: Geometry, t: Array) -> Array:
             t = sorting.take(t[..., 0, :], order)
-            return jnp.where(jnp.arange(1, n + 1) < count, geometry.distance(t, jnp.roll(t, -1, axis=-1)), 0)
+            has_next = jnp.arange(1, n + 1, dtype=jnp.int32) < count
+            return jnp.where(has_next, geometry.distance(t, jnp.roll(t, -1, axis=-1)), 0)
 
         # Where the output is nearly a function of the input, these two biases can exceed the sampling error.
         unexplained = space.average(shares, rough=next_row)
@@ -113,9 +114,8 @@ def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array
 
     def narrowest() -> Array:
         # No narrower window shows what this one smooths away, but the growth of D from lag 1 to lag 2 does.
-        one, two = (
-            sums.mean(((t[:, lag:] - t[:, :-lag]) ** 2).sum(0), jnp.arange(n - lag) < count - lag) for lag in (1, 2)
-        )
+        row = jnp.arange(n, dtype=jnp.int32)
+        one, two = (sums.mean(((t[:, lag:] - t[:, :-lag]) ** 2).sum(0), row[lag:] < count) for lag in (1, 2))
         return jnp.abs(two - one) / 4
 
     bias = jnp.where(passed > 0, jnp.maximum(excess[passed - 1], 0), 0) * baseline * 3 / (32 * h).astype(t.dtype)
