@@ -33,6 +33,7 @@ def vector(y):
 CASES = {
     "sobol": (js.Sobol(), vector, False),
     "offset": (js.Sobol(), lambda y: 1e8 + y, False),
+    "integers": (js.Sobol(), lambda y: (2**30 + 10 * y).astype(np.int32), False),
     "tiny": (js.Sobol(), lambda y: 1e-50 * y, False),
     "drifting": (js.Sobol(), lambda y: y + np.arange(4)[:, None], False),
     "sampled": (js.CramerVonMises(js.Sampled(Z)), np.asarray, False),

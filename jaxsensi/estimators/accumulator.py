@@ -177,11 +177,15 @@ class Accumulator(PyTree):
         if (self.layout is None) == (y_frozen is None):
             raise TypeError("A batch is (y, y_frozen) for Pick-Freeze, or y alone for an accumulator with a design.")
         if self.layout is None:
-            return stack_pairs(y, y_frozen, self.names)
-        y = arrays.as_numbers(y, "y")
-        if len(y) % self.layout.runs:
-            raise ValueError(f"A batch must hold whole rows of {self.layout.runs} runs each; got {len(y)} outputs.")
-        return outputs.by_run(y, self.layout.runs), outputs.scheme_of(self.layout)[1]
+            runs, names = stack_pairs(y, y_frozen, self.names)
+        else:
+            y = arrays.as_numbers(y, "y")
+            if len(y) % self.layout.runs:
+                raise ValueError(f"A batch must hold whole rows of {self.layout.runs} runs each; got {len(y)} outputs.")
+            runs, names = outputs.by_run(y, self.layout.runs), outputs.scheme_of(self.layout)[1]
+        if runs.dtype in (np.int32, np.uint32) and self.index.scale_free and not is_traced(runs):
+            runs = devices.to_host(runs).astype(np.int64)  # float32 does not hold them until they are centred
+        return runs, names
 
 
 def _block_sizes(setup: Setup) -> np.ndarray:

@@ -68,7 +68,7 @@ class CramerVonMises(Index):
     def on_host(self, y: Any, axes: tuple[int, ...]) -> tuple[Index, Any]:
         if not isinstance(self.q, Known):
             return self, y
-        if not is_traced(self, y[:1, :1]):
+        if not is_traced(self, y[:1, :1]) and getattr(y, "is_fully_addressable", True):
             some = np.asarray(y[0, :: -(-y.shape[1] // PROBES)], float)
             self.q.check(some.reshape(-1, _columns(y, axes))[:PROBES])
         wide = jax.dtypes.canonicalize_dtype(y.dtype) != y.dtype and not is_traced(self)
