@@ -61,11 +61,13 @@ CASES = {
 
 def accuracy(report: Report, name: str) -> None:
     title, draw, estimator, index, truth = CASES[name]
-    estimate, truth = repeat(lambda key: estimator(*draw(key), index), REPEATS), np.asarray(truth)
+    repeats = 3 * REPEATS if name == "ishigami-cvm" else REPEATS  # its bias is near the target, so measure it closely
+    estimate, truth = repeat(lambda key: estimator(*draw(key), index), repeats), np.asarray(truth)
     bias, covered = np.abs(np.mean(estimate.value - truth, axis=0)), coverage(estimate, truth)[truth > 0.01]
     warned, rough = 100 * np.mean(np.any(estimate.status, axis=1)), name == "rough"
     report.row(
         title,
+        repeats,
         report.check(f"{bias.max():.4f}", rough or np.all(bias < np.maximum(0.005, estimate.stderr.mean(0) / 2))),
         report.check(span(covered, 0), rough or covered.min() >= 90),
         report.check(f"{warned:.0f}", warned >= 80 if rough else warned <= 10),
@@ -79,7 +81,7 @@ def cost(n: int) -> None:
 
 def main() -> None:
     report, names = Report(), sys.argv[1:] or [*CASES, "cost"]
-    report.table(f"n = {N}, {REPEATS} repeats", "largest bias", "coverage, %", "warned, %")
+    report.table(f"n = {N}", "repeats", "largest bias", "coverage, %", "warned, %")
     for name in (name for name in names if name != "cost"):
         accuracy(report, name)
     if "cost" in names:
