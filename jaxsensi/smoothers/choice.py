@@ -76,4 +76,7 @@ class Larger(Ridge):
         # The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence.
         gain = sums.masked(smooth.unexplained.rows - (sharp.unexplained.rows - noise), keep)
         weight = jnp.clip(gain.sum() / safe(norm((gain**2).sum())) / 1.5, 0, 1)
-        return jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, sharp, smooth)
+        fit = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, sharp, smooth)
+        # Until it reaches 1, the weight grows with the gain that it multiplies, which doubles the gain's influence.
+        extra = jnp.where(weight < 1, weight, 0) * (sharp.unexplained.rows - smooth.unexplained.rows)
+        return fit._replace(unexplained=fit.unexplained._replace(rows=fit.unexplained.rows + extra))
