@@ -32,7 +32,7 @@ INDICES = {
 
 
 def given_data(x, y, index):
-    return js.given_data({"number": x[:, 0], "label": x[:, 1] > 0}, y[0], index)
+    return js.given_data(x, y[0], index)
 
 
 def analyze_design(x, y, index):

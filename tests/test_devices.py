@@ -104,7 +104,10 @@ def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    script, environment = Path(__file__).with_name("two_processes.py"), os.environ | {"XLA_FLAGS": ""}
+    script, environment = (
+        Path(__file__).with_name("two_processes.py"),
+        os.environ | {"XLA_FLAGS": os.environ["XLA_FLAGS"].replace("count=4", "count=1")},
+    )
     workers = [
         subprocess.Popen([sys.executable, script, str(port), str(rank)], stdout=subprocess.PIPE, env=environment)
         for rank in range(2)

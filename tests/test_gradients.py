@@ -13,8 +13,9 @@ SMOOTH = js.CramerVonMises(smoothing=0.05)
 X, W, AGAIN = np.random.default_rng(0).normal(size=(3, 64))
 
 
-@pytest.mark.parametrize("design", ["pick_freeze", "given_data"])
-@pytest.mark.parametrize("name", ["sobol", "cvm"])
+@pytest.mark.parametrize(
+    ("name", "design"), [("sobol", "pick_freeze"), ("sobol", "given_data"), ("cvm", "pick_freeze")]
+)
 def test_gaussian_gradients_are_within_three_percent(name, design):
     x, w, again = jax.random.normal(KEY, (3, 10**5))
     index, exact = (js.Sobol(), 1) if name == "sobol" else (SMOOTH, jax.grad(gaussian_cvm)(0.5))

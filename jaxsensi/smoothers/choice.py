@@ -77,6 +77,6 @@ class Larger(Ridge):
         gain = sums.masked(smooth.unexplained.rows - (sharp.unexplained.rows - noise), keep)
         weight = jnp.clip(gain.sum() / safe(norm((gain**2).sum())) / 1.5, 0, 1)
         fit = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, sharp, smooth)
-        # Until it reaches 1, the weight grows with the gain that it multiplies, which doubles the gain's influence.
-        extra = jnp.where(weight < 1, weight, 0) * (sharp.unexplained.rows - smooth.unexplained.rows)
+        # The weight grows with the gain that it multiplies, which doubles the gain's influence, up to all of it.
+        extra = jnp.minimum(weight, 1 - weight) * (sharp.unexplained.rows - smooth.unexplained.rows)
         return fit._replace(unexplained=fit.unexplained._replace(rows=fit.unexplained.rows + extra))

@@ -26,7 +26,7 @@ class Neighbours(Smoother):
 
     Example:
         >>> x = np.random.default_rng(0).uniform(size=(2000, 2))
-        >>> js.given_data(x, x[:, 0] > x[:, 1], groups={"pair": [0, 1]}, smoother=js.Neighbours()).value.round(1)
+        >>> js.given_data(x, x.max(axis=1), groups={"pair": [0, 1]}, smoother=js.Neighbours()).value.round(1)
         Array([1.], dtype=float32)
     """
 
