@@ -76,7 +76,8 @@ def accuracy(report: Report, name: str) -> None:
 
 def cost(n: int) -> None:
     x, y = gaussian(jax.random.key(0), n)
-    print(seconds(lambda: js.given_data_total(x, y), 2), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+    compiled = jax.jit(js.given_data_total).lower(x, y).compile()
+    print(seconds(lambda: compiled(x, y)), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 
 
 def main() -> None:
