@@ -1,6 +1,5 @@
 """The results that the estimators return."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -63,7 +62,7 @@ class Estimate(Result):
             >>> round(float(low), 3), round(float(high), 3)
             (0.304, 0.696)
         """
-        if not 0 < level < 1 or math.isnan(level):
+        if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95 for 95%; got {level!r}.")
         upper = (1 + float(level)) / 2
         quantile = float(scipy.special.ndtri(upper) if self.dof is None else scipy.special.stdtrit(self.dof, upper))

@@ -16,6 +16,7 @@ _BOUNDS = {
     Status.LOWER_BOUND: (">", "^", "lower bound"),
     Status.UPPER_BOUND: ("<", "v", "upper bound"),
     Status.BIASED: ("X", "X", "biased"),
+    Status.COARSE: ("X", "X", "coarse histogram"),
 }
 Legend = list[tuple[str, dict[str, Any]]]  # the text and the style of each entry
 

@@ -12,7 +12,7 @@ from jaxsensi.status import Status
 
 MAX_ROWS = 30
 _DECIMALS = 6  # all that float32 holds of an index
-_BOUNDS = {Status.LOWER_BOUND: ">=", Status.UPPER_BOUND: "<=", Status.BIASED: "?"}
+_BOUNDS = {Status.LOWER_BOUND: ">=", Status.UPPER_BOUND: "<=", Status.BIASED: "?", Status.COARSE: "?"}
 _ZERO = "~0"
 
 
