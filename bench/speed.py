@@ -153,40 +153,63 @@ JOBS = {
 }
 
 
-def measure(job: Job, data: tuple[Any, ...], dtype: Any) -> tuple[float, float, int]:
-    """The first call's time, a warm call's, and the bytes of all the compiled program's buffers."""
-    arrays = jax.block_until_ready(jax.tree.map(lambda array: jnp.asarray(array, dtype), data))
-    first = seconds(lambda: job.ours(*arrays))
-    warm = seconds(lambda: job.ours(*arrays), 5)
-    warm = min(warm, seconds(lambda: job.ours(*arrays), 1 + min(int(1 / warm), 100)))
+def on_device(data: tuple[Any, ...], dtype: Any = jnp.float32) -> tuple[Any, ...]:
+    return jax.block_until_ready(jax.tree.map(lambda array: jnp.asarray(array, dtype), data))
+
+
+def best(calls: list[Callable[[], Any]], rounds: int) -> list[float]:
+    """The least warm time of each call. They take turns, so that a slow spell of the machine hits them all."""
+    repeats = [min(1 + int(0.5 / seconds(call)), 100) for call in calls]
+    return np.min([[seconds(*each) for each in zip(calls, repeats, strict=True)] for _ in range(rounds)], axis=0)
+
+
+def buffers(job: Job, arrays: tuple[Any, ...]) -> int:
     memory = jax.jit(job.ours).lower(*arrays).compile().memory_analysis()
-    return first, warm, memory.temp_size_in_bytes + memory.argument_size_in_bytes
+    return memory.temp_size_in_bytes + memory.argument_size_in_bytes
+
+
+def race(report: Report, job: Job) -> tuple[str, ...]:
+    """Print a job's rows of the first table, and return its row of the second."""
+    data = job.data(job.n)
+    arrays = on_device(data)
+    first = seconds(lambda: job.ours(*arrays))
+    peers = [peer for peer in job.peers if importlib.util.find_spec(peer[1])]
+    ours, *times = best([lambda: job.ours(*arrays), *(setup(*data) for _, _, setup, _ in peers)], 3)
+    start = job.title, f"{job.n:,}", milliseconds(ours)
+    for (label, _, _, target), theirs in zip(peers, times, strict=True):
+        ratio = report.check(f"{theirs / ours:.1f}× ({target}×)", theirs >= target * ours)
+        report.row(*start, label, milliseconds(theirs), ratio)
+    if not peers:
+        report.row(*start, "not installed", "", "")
+
+    # One call on n rows, against calls on as many rows in ten arrays: one small array would stay in the cache.
+    parts = 10 if job.n % 10 == 0 else 8  # a Sobol' design wants a power of two
+    small = [on_device(job.data(job.n // parts)) for _ in range(parts)]
+    job.ours(*small[0])
+    whole, pieces = best([lambda: job.ours(*arrays), lambda: [jax.block_until_ready(job.ours(*p)) for p in small]], 5)
+    memory = buffers(job, arrays)
+    growth, room = 10 * whole / pieces, 10 / parts * memory / buffers(job, small[0])
+    with jax.enable_x64(True):
+        wide = on_device(data, jnp.float64)
+        double = best([lambda: job.ours(*wide)], 2)[0]
+    return (
+        job.title,
+        report.check(f"{first - ours:.1f} s", first - ours <= 3),
+        report.check(f"{growth:.1f}×", growth <= 13),
+        report.check(f"{room:.1f}×", round(room, 2) <= 10),
+        f"{memory / 2**20:.0f} MiB",
+        milliseconds(double),
+    )
+
+
+def milliseconds(time: float) -> str:
+    return f"{1e3 * time:,.{1 if time < 0.01 else 0}f} ms"
 
 
 def main() -> None:
     report = Report(*(name for name in ("openturns", "jaxgsa") if importlib.util.find_spec(name)))
     report.table("job, 10 inputs", "n", "ours", "peer", "its time", "ratio (target)")
-    details = []
-    for job in (JOBS[name] for name in sys.argv[1:] or JOBS):
-        data = job.data(job.n)
-        first, warm, memory = measure(job, data, jnp.float32)
-        peers = [peer for peer in job.peers if importlib.util.find_spec(peer[1])]
-        for label, _, setup, target in peers:
-            peer = setup(*data)
-            theirs = seconds(peer, 2)
-            theirs = min(theirs, seconds(peer, 1 + min(int(1 / theirs), 100))) if theirs < 1 else theirs
-            ratio = report.check(f"{theirs / warm:.1f}× ({target}×)", theirs / warm >= target)
-            report.row(job.title, f"{job.n:,}", f"{1e3 * warm:,.0f} ms", label, f"{1e3 * theirs:,.0f} ms", ratio)
-        if not peers:
-            report.row(job.title, f"{job.n:,}", f"{1e3 * warm:,.0f} ms", "not installed", "", "")
-        tenth = job.n // 10 if job.n & (job.n - 1) else job.n // 8  # a Sobol' design wants a power of two
-        _, small, small_memory = measure(job, job.data(tenth), jnp.float32)
-        growth, room = (10 * tenth / job.n * ratio for ratio in (warm / small, memory / small_memory))
-        with jax.enable_x64(True):
-            double = measure(job, data, jnp.float64)[1]
-        checks = (f"{first - warm:.1f} s", first - warm <= 3), (f"{growth:.1f}×", growth <= 13)
-        cells = [report.check(*each) for each in (*checks, (f"{room:.1f}×", round(room, 2) <= 10))]
-        details.append((job.title, *cells, f"{memory / 2**20:.0f} MiB", f"{1e3 * double:,.0f} ms"))
+    details = [race(report, JOBS[name]) for name in sys.argv[1:] or JOBS]
     report.table("job", "compiling", "time at 10× rows", "memory at 10× rows", "buffers", "float64")
     for row in details:
         report.row(*row)

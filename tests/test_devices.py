@@ -40,12 +40,12 @@ def assert_same(a, b):
         np.testing.assert_allclose(left, right, atol=5e-6)
 
 
-def assert_rows_stay(f, *args):
+def assert_rows_stay(f, *args, n=N):
     """No array with an axis of all the rows exists on any one device."""
     shapes = re.findall(r"= \(?\w+\[([\d,]+)\]", jax.jit(f).lower(*args).compile().as_text())
     sizes = {int(size) for shape in shapes for size in shape.split(",")}
-    assert N // 4 in sizes
-    assert N not in sizes
+    assert n // 4 in sizes
+    assert n not in sizes
 
 
 @pytest.mark.parametrize("nan_policy", ["raise", "omit"])
@@ -58,6 +58,12 @@ def test_pick_freeze_does_not_gather_rows(name, nan_policy):
     sharded = shard(host[0], "devices"), shard(host[1], None, "devices")
     assert_same(f(*sharded), f(*host))
     assert_rows_stay(f, *sharded)
+
+
+def test_long_rows_are_not_gathered_either():
+    y = shard(np.tile(X, 16), "devices")
+    assert len(y) > backend.LARGE
+    assert_rows_stay(lambda y: [js.pick_freeze(y, y**3, index) for index in FIXED.values()], y, n=len(y))
 
 
 @pytest.mark.parametrize("index", [js.Sobol(), FIXED["atoms"], js.CramerVonMises()], ids=["sobol", "atoms", "cvm"])
@@ -157,7 +163,7 @@ PROGRAMS = {
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_for_accelerators_without_callbacks_and_in_full_precision(name):
-    shapes = jax.ShapeDtypeStruct((20_000, 3), jnp.float32), jax.ShapeDtypeStruct((20_000,), jnp.float32)
+    shapes = jax.ShapeDtypeStruct((70_000, 3), jnp.float32), jax.ShapeDtypeStruct((70_000,), jnp.float32)
     f = jax.jit(lambda x, y: jax.tree.leaves(PROGRAMS[name](x, y)))
     for platform in "cuda", "tpu":
         text = jax.export.export(f, platforms=[platform])(*shapes).mlir_module()
@@ -167,11 +173,11 @@ def test_lowers_for_accelerators_without_callbacks_and_in_full_precision(name):
 
 
 def test_the_accelerators_branches_give_the_same_results(monkeypatch):
-    x = np.random.default_rng(2).normal(size=(20_000, 2)).round(2)
+    x = np.random.default_rng(2).normal(size=(backend.LARGE + 5, 2)).round(2)
 
     def estimates():
         jax.clear_caches()
-        return js.given_data(x, x.sum(1), CVM), js.pick_freeze(x.sum(1), x[:, 0], CVM)
+        return js.given_data(x, x.sum(1), CVM), js.pick_freeze(x.sum(1), x.T, CVM)
 
     tuned = estimates()
     monkeypatch.setattr(backend, "on_cpu", lambda tuned, portable, *args: portable(*args))

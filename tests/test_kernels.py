@@ -31,6 +31,22 @@ def test_sort_is_stable_and_finds_ties(branch, dtype):
     np.testing.assert_array_equal(stop, np.searchsorted(np.sort(x), np.sort(x), "right"))
 
 
+@pytest.mark.parametrize("n", [1, 31, 32, 33, 640, 70_000])
+@pytest.mark.parametrize("levels", [1, 5, 10**6])
+def test_run_bounds_across_words(branch, n, levels):
+    x = np.sort(np.random.default_rng(n).integers(0, levels, n))
+    start, stop = jax.jit(sorting.run_bounds)(np.r_[True, np.diff(x) > 0])
+    np.testing.assert_array_equal(start, np.searchsorted(x, x, "left"))
+    np.testing.assert_array_equal(stop, np.searchsorted(x, x, "right"))
+
+
+@pytest.mark.parametrize("widest", [1, 2, 16, 32])
+def test_window_sum(widest):
+    x, f = np.random.default_rng(0).integers(-9, 9, 200).astype("f"), jax.jit(sums.window_sum, static_argnums=2)
+    for h in 2 ** np.arange(widest.bit_length()):
+        np.testing.assert_array_equal(f(x, h, widest), np.convolve(x, np.ones(2 * h + 1), "same"))
+
+
 def test_shuffled_ties_forget_the_row_order(branch):
     order = sorting.sort(jnp.zeros((1, 5000), jnp.uint32), shuffle_ties=True).order
     assert sorted(order.tolist()) == list(range(5000))

@@ -103,3 +103,27 @@ def test_no_array_of_rows_by_nodes_is_held(index):
     y = jax.ShapeDtypeStruct((50_000, 5), jnp.float32)
     memory = jax.jit(js.pick_freeze).lower(y, y, index).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 50_000 * 4096 / 4
+
+
+@pytest.mark.parametrize("nan_policy", ["propagate", "omit"])
+def test_long_pairs_that_are_sorted_together_agree_with_scipys_ranks(nan_policy):
+    runs = np.random.default_rng(0).normal(size=(4, 70_001)).astype(np.float32)
+    runs[1:] = (runs[0] + runs[1:] * np.float32([[0.1], [1], [5]])).round(2)
+    runs[2, ::1000] = np.nan
+    y, frozen = jnp.asarray(runs[0]), jnp.asarray(runs[1:])
+    got = js.pick_freeze(y, frozen, js.CramerVonMises(), nan_policy=nan_policy)
+    kept = runs[:, ~np.isnan(runs[2])] if nan_policy == "omit" else runs
+    for j in 1, 2, 3:
+        pooled = np.r_[kept[0], kept[j]]
+        low, high = (scipy.stats.rankdata(pooled, method) / len(pooled) for method in ("min", "max"))
+        expected = 1 - np.abs(np.diff(low.reshape(2, -1), axis=0)).mean() / 2 / np.mean(high * (1 - high))
+        np.testing.assert_allclose(got.value[j - 1], expected, atol=2e-6)
+    alone = js.pick_freeze(kept[0], kept[3], js.CramerVonMises())
+    np.testing.assert_allclose(got.stderr[2], alone.stderr, rtol=1e-4)
+
+
+def test_subnormal_outputs_keep_their_order():
+    steps = np.random.default_rng(0).integers(0, 50, (2, 200), np.int32).cumsum(0, np.int32)
+    steps[0, 0] = np.float32(1).view(np.int32)
+    tiny, whole = (js.pick_freeze(*runs, js.CramerVonMises()) for runs in (steps.view(np.float32), steps))
+    np.testing.assert_allclose([tiny.value, tiny.stderr], [whole.value, whole.stderr], atol=1e-6)

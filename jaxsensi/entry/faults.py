@@ -16,7 +16,7 @@ def report(results: list[Any], nan_policy: str, search: Search) -> None:
     """Raise or warn for the statuses of `results`, which are `Estimate`s or `Term`s of one analysis."""
     if is_traced(results):
         return
-    codes = {Status(code) for result in results for code in np.unique(result.status)}
+    codes = {Status(code) for result in results for code in set(np.asarray(result.status).ravel().tolist())}
     if Status.NOT_FINITE in codes and nan_policy != "propagate":
         raise ValueError(not_finite(search() if nan_policy == "raise" else {}))
     if Status.TOO_FEW_ROWS in codes:

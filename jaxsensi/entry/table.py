@@ -63,6 +63,7 @@ class Table(PyTree):
             jnp.concatenate([jnp.pad(w, [(0, depth - len(w)), (0, 0), (0, 0)]) for w in words], axis=1),
             jnp.concatenate([block.astype(dtype).T for block in values]),
             self.categorical,
+            self.blocks[0] if len(self.blocks) == 1 and not isinstance(self.blocks[0], _Wide) else None,
         )
 
     def faulty_rows(self, needs_values: bool) -> dict[str, np.ndarray]:

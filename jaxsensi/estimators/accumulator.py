@@ -16,7 +16,7 @@ from jaxsensi.entry import arrays, devices, faults
 from jaxsensi.entry.frames import Frame
 from jaxsensi.estimators import common, projected, streaming
 from jaxsensi.estimators.contrasts import Pair, Scheme
-from jaxsensi.estimators.pick_freeze import stack_pairs
+from jaxsensi.estimators.pick_freeze import list_runs
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.indices.space import Index
 from jaxsensi.kernels import screening, sums
@@ -177,7 +177,8 @@ class Accumulator(PyTree):
         if (self.layout is None) == (y_frozen is None):
             raise TypeError("A batch is (y, y_frozen) for Pick-Freeze, or y alone for an accumulator with a design.")
         if self.layout is None:
-            runs, names = stack_pairs(y, y_frozen, self.names)
+            parts, names = list_runs(y, y_frozen, self.names)
+            runs = arrays.join(parts)
         else:
             y = arrays.as_numbers(y, "y")
             if len(y) % self.layout.runs:

@@ -16,11 +16,16 @@ from jaxsensi.status import Status
 from jaxsensi.term import Influence, Term, rounding
 
 
-def embed(index: Index, y: Array, keep: Array | None) -> tuple[Space, Array]:
-    """The space of one output `(runs, n, ...)`, and whether a row that counts has failed."""
+def screen(index: Index, y: Array, keep: Array | None) -> tuple[Array, Array]:
+    """One output `(runs, n, ...)` in a form that is safe to embed, and whether a row that counts has failed."""
     if keep is not None:
         y = screening.patch(y, screening.failed(y, index.needs_moments) | ~keep)
-    y, failed = screening.neutralise(y, index.needs_moments)
+    return screening.neutralise(y, index.needs_moments)
+
+
+def embed(index: Index, y: Array, keep: Array | None) -> tuple[Space, Array]:
+    """The space of one output `(runs, n, ...)`, and whether a row that counts has failed."""
+    y, failed = screen(index, y, keep)
     return index.embed(y, keep), failed
 
 
@@ -61,12 +66,6 @@ def judge(term: Term, varies: Any, failed: Array, least_rows: int) -> Term:
     value = term.value
     term = term.flag(failed, Status.NOT_FINITE).flag(term.n < least_rows, Status.TOO_FEW_ROWS)
     return term.flag(~varies, Status.CONSTANT).flag(~jnp.isfinite(value), Status.NOT_FINITE)
-
-
-def total_spread(space: Space) -> Average:
-    """E D(Y, Ỹ) with its influence function. A row is in both places of that mean, so its distance counts twice."""
-    value, rows, nodes = space.spread
-    return Average(value, 2 * pool(rows) - value, nodes)
 
 
 def index_term(space: Space, unexplained: Average, total: Average) -> Term:

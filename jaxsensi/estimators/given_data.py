@@ -17,6 +17,7 @@ from jaxsensi.groups import Groups, resolve_groups
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.indices.space import Index, Space
 from jaxsensi.kernels import screening, sorting, sums
+from jaxsensi.kernels.backend import LARGE, sorts_at_once
 from jaxsensi.kernels.derivatives import no_derivative, safe
 from jaxsensi.pytree import is_traced
 from jaxsensi.report.estimate import Estimate
@@ -175,7 +176,7 @@ def _kernel(
     y = devices.replicate(jnp.asarray(y), mesh)
     if not any(each.differentiable for each in smoothers):
         table = no_derivative(table, _RANKS)
-    words, values, categorical = table.columns()
+    words, values, categorical, source = table.columns()
     members: Any = np.array([[j in group for j in range(len(values))] for _, group in groups])
     bad = ~jnp.isfinite(values) if any(each.needs_values for each in smoothers) else jnp.isnan(values)
     values = jnp.where(bad, 0, values)
@@ -186,18 +187,29 @@ def _kernel(
         front = sorting.sort((~keep).astype(jnp.uint32)[None]).order
         words, values, keep, y = words[..., front], values[..., front], keep[front], y[:, front]
     failed_groups = (members & bad.any(1)).any(1) & (not omit)
-    columns = Columns(devices.by_column(words, mesh), values, categorical)
+    columns = Columns(devices.by_column(words, mesh), values, categorical, None if omit else source)
     prepared = [
         each.prepare(columns, members[list(batch)], keep) for each, batch in zip(smoothers, batches, strict=True)
+    ]
+
+    # Long columns are sorted a few at a time, as they are needed, unless several outputs or devices share that work.
+    late = [each.sorts and y.shape[1] >= LARGE and not per_output and mesh is None for each in smoothers]
+    prepared = [
+        (shared, own if waits else each.finish(shared, own))
+        for each, waits, (shared, own) in zip(smoothers, late, prepared, strict=True)
     ]
 
     def estimate(y: Array) -> Any:
         space, failed = common.embed(index, y, keep)
         results = []
-        for smoother, batch, (shared, own) in zip(smoothers, batches, prepared, strict=True):
+        for smoother, batch, waits, (shared, own) in zip(smoothers, batches, late, prepared, strict=True):
             one = partial(_one_group, smoother, smoother.space(space), shared, influence, total, front)
             items = own, failed | failed_groups[np.array(batch)]
-            results.append(devices.split(partial(smoother.map, one), items, mesh))
+            if waits:
+                some = partial(_finish_and_map, smoother, shared, one)
+                results.append(sums.map_in_batches(some, items, sorts_at_once(y.shape[1])))
+            else:
+                results.append(devices.split(partial(smoother.map, one), items, mesh))
         back = np.argsort(np.concatenate(batches))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts)[back] if len(parts) > 1 else parts[0], *results)
 
@@ -211,13 +223,18 @@ _compiled = jax.jit(
 )
 
 
+def _finish_and_map(smoother: Smoother, shared: Any, one: Any, items: Any) -> Any:
+    own, failed = items
+    return smoother.map(one, (smoother.finish(shared, own), failed))
+
+
 def _one_group(
     smoother: Smoother, space: Space, shared: Any, influence: bool, total: bool, front: Any, item: Any
 ) -> Any:
     own, failed = item
     fit: Fit = smoother.fit(shared, own, space)
     n = sums.count(len(fit.unexplained.rows), space.keep).astype(fit.unexplained.rows.dtype)
-    unexplained, spread = fit.unexplained, common.total_spread(space)
+    unexplained, spread = fit.unexplained, space.total()
     plug_in = smoother.plug_in
     if not plug_in:
         # No row is its own neighbour, so leave out of both means what a row adds by meeting itself.

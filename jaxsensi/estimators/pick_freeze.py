@@ -13,12 +13,15 @@ from jaxsensi.entry import arrays, devices, faults
 from jaxsensi.estimators import common
 from jaxsensi.groups import input_names
 from jaxsensi.indices.sobol import Sobol
-from jaxsensi.indices.space import Index
+from jaxsensi.indices.space import Index, Space
+from jaxsensi.kernels.backend import LARGE, sorts_at_once
 from jaxsensi.kernels.screening import failed
+from jaxsensi.kernels.sorting import sort_pooled
+from jaxsensi.kernels.sums import map_in_batches
 from jaxsensi.report.estimate import Estimate
 
 LEAST_ROWS = 4
-PAIR = np.array([[0, 1]])
+PAIR = np.array([[0, 1]], np.int32)  # JAX remembers how it narrowed an array, also once x64 is on
 
 
 def pick_freeze(
@@ -51,8 +54,8 @@ def pick_freeze(
     return run(y, y_frozen, index, names, per_output, nan_policy, influence=False)
 
 
-def stack_pairs(y: Any, y_frozen: Any, names: Any) -> tuple[Any, tuple[str, ...] | None]:
-    """All runs `(1 + inputs, n, ...)`, and the inputs' names, or None if they have no axis."""
+def list_runs(y: Any, y_frozen: Any, names: Any) -> tuple[list[Any], tuple[str, ...] | None]:
+    """The runs, in parts that join to `(1 + inputs, n, ...)`, and the inputs' names if they have an axis."""
     arrays.check_aligned(y, y_frozen)
     arrays.check_aligned(y, y_frozen, axis="columns")
     y = arrays.as_numbers(y, "y")
@@ -73,21 +76,24 @@ def stack_pairs(y: Any, y_frozen: Any, names: Any) -> tuple[Any, tuple[str, ...]
             f"got {got}. If the runs do not come in pairs, use js.given_data."
         )
     labels = input_names(names, sum(map(len, parts)))
-    return arrays.join([y[None], *parts]), None if single else labels
+    return [y[None], *parts], None if single else labels
 
 
 @devices.on_any_mesh
 def run(y: Any, y_frozen: Any, index: Index, names: Any, per_output: bool, nan_policy: str, *, influence: bool) -> Any:
     arrays.check_options(index, per_output, nan_policy)
-    runs, names = stack_pairs(y, y_frozen, names)
-    arrays.check_rows(runs.shape[1], LEAST_ROWS, "y")
+    parts, names = list_runs(y, y_frozen, names)
+    arrays.check_rows(parts[0].shape[1], LEAST_ROWS, "y")
     options = {"per_output": bool(per_output), "omit": nan_policy == "omit", "influence": influence}
-    prepared = arrays.prepare(index, runs, per_output, units=influence)
+    if all(isinstance(part, jax.Array) for part in parts) and not index.visits_host:
+        prepared = index, parts  # joined in the kernel, they need no copy
+    else:
+        prepared = arrays.prepare(index, arrays.join(parts), per_output, units=influence)
     result = arrays.call(_kernel, *prepared, single=names is None, **options)
-    result = common.label(result, names=names, **arrays.output_labels(y, runs.shape[2:], per_output))
+    result = common.label(result, names=names, **arrays.output_labels(y, parts[0].shape[2:], per_output))
 
     def search() -> dict[str, Any]:
-        bad = failed(devices.to_host(runs), index.needs_moments)
+        bad = failed(devices.to_host(arrays.join(parts)), index.needs_moments)
         return {"y": bad[0], "y_frozen": bad[1:].any(0)}
 
     faults.report([result.index if influence else result], nan_policy, search)
@@ -96,16 +102,26 @@ def run(y: Any, y_frozen: Any, index: Index, names: Any, per_output: bool, nan_p
 
 
 @partial(jax.jit, static_argnames=("single", "per_output", "omit", "influence"))
-def _kernel(index: Index, runs: Array, *, single: bool, per_output: bool, omit: bool, influence: bool) -> Any:
-    keep = common.kept_rows(index, runs, omit)
+def _kernel(index: Index, parts: Any, *, single: bool, per_output: bool, omit: bool, influence: bool) -> Any:
+    runs = arrays.join(parts) if isinstance(parts, list) else parts
+    keep, first = common.kept_rows(index, runs, omit), runs[0]
 
-    def estimate(pair: Array) -> Any:
-        space, failed = common.embed(index, pair, keep)
-        unexplained, total = jax.tree.map(lambda part: part[0], space.between(PAIR)), common.total_spread(space)
+    def estimate(space: Space, failed: Array) -> Any:
+        unexplained, total = jax.tree.map(lambda part: part[0], space.between(PAIR)), space.total()
         term = common.judge(common.index_term(space, unexplained, total), space.varies, failed, LEAST_ROWS)
         return common.with_moments(space, unexplained, total, term) if influence else term.estimate()
 
     def one_input(frozen: Array) -> Any:
-        return common.each_output(estimate, jnp.stack([runs[0], frozen]), per_output, 0)
+        pair = jnp.stack([first, frozen])
+        return common.each_output(lambda y: estimate(*common.embed(index, y, keep)), pair, per_output, 0)
 
-    return common.one_count(one_input(runs[1]) if single else jax.lax.map(one_input, runs[1:]))
+    def sorted_together(frozen: Array) -> Any:
+        pairs, failed = jax.vmap(lambda each: common.screen(index, jnp.stack([first, each]), keep))(frozen)
+        items = pairs, jax.vmap(lambda pair: sort_pooled(pair, keep))(pairs), failed
+        return jax.lax.map(lambda item: estimate(index.embed_sorted(item[0], keep, item[1]), item[2]), items)
+
+    if single:
+        return common.one_count(one_input(runs[1]))
+    if runs.shape[1] >= LARGE and index.sorts_pairs(runs) and not per_output:
+        return common.one_count(map_in_batches(sorted_together, runs[1:], sorts_at_once(2 * len(first))))
+    return common.one_count(jax.lax.map(one_input, runs[1:]))

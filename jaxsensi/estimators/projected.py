@@ -1,6 +1,5 @@
 """The estimator of a sampling design: project the influence function off the statistics whose mean is known to be 0."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -143,15 +142,17 @@ def _kernel(
         between, spread = [space.between(pairs) for pairs in scheme.pairs], space.spread
         by_row = [each.rows for each in between], spread.rows, space.moment(1).rows
 
-        def margins(view: Callable[[Array], Array], rows: Any = 1) -> Margins:
-            between, spreads, level = jax.tree.map(view, by_row)
+        def margins(parts: Any, rows: Any = 1) -> Margins:
+            between, spreads, level = parts
             return Margins(between, spreads, level, scheme.others(spreads), rows * spread.value)
 
         def by_block(rows: Array) -> Array:
             return sums.block_sums(sums.masked(rows, keep), blocks or 1)
 
         counts = by_block(jnp.ones(y.shape[1], spread.value.dtype))
-        totals, leading = margins(by_block, counts), margins(lambda rows: rows[..., shown])
+        summed = space.block_margins(scheme.pairs, blocks) if blocks else None
+        totals = margins(summed or jax.tree.map(by_block, by_row), counts)
+        leading = margins(jax.tree.map(lambda rows: rows[..., shown], by_row))
 
         def member(family: Family, j: Any) -> dict[str, Any]:
             ratios, rows, total = len(family.kinds), family.statistics(leading, j), family.statistics(totals, j)
@@ -173,8 +174,13 @@ def _kernel(
             return {kind: term[k] if influence else term[k].estimate() for k, kind in enumerate(family.kinds)}
 
         results: dict[str, Any] = {}
+        together = sums.BLOCK // (8 * max(leading.others.size, spread.nodes.size))  # a member has about 8 statistics
         for family in scheme.families:
-            results |= jax.lax.map(partial(member, family), family.members)
+            one = partial(member, family)
+            if together > 1:
+                results |= sums.map_in_batches(jax.vmap(one), family.members, together)
+            else:
+                results |= jax.lax.map(one, family.members)
         return results
 
     return common.one_count(common.each_output(estimate, y, per_output, 1))

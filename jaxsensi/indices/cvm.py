@@ -17,6 +17,7 @@ from jaxsensi.indices.space import Features, Index, Nodes, Space, common_type, f
 from jaxsensi.indices.tallies import Histogram, Listed, Tally
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.kernels.ecdf import joint_ranks
+from jaxsensi.kernels.sorting import Sorted
 from jaxsensi.pytree import is_traced
 
 _STEP = f"CramerVonMises is built from steps, so its derivative in the outputs or nodes would be 0. {smoothing.REMEDY}"
@@ -56,6 +57,16 @@ class CramerVonMises(Index):
     @property
     def scale_free(self) -> bool:
         return self.q is None
+
+    @property
+    def visits_host(self) -> bool:
+        return isinstance(self.q, Known)
+
+    def sorts_pairs(self, y: Array) -> bool:
+        return self.q is None and self.smoothing is None and y[0, 0].size == 1
+
+    def embed_sorted(self, y: Array, keep: Array | None, pooled: Sorted) -> Space:
+        return line.Ranks(no_derivative(y, _STEP).reshape(y.shape[:2]), keep, float_type(y), pooled)
 
     def tally(self, pilot: Array, keep: Array) -> Tally:
         scalar = pilot[0, 0].size == 1

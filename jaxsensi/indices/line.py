@@ -45,7 +45,6 @@ class _Line(Space):
 
     def __init__(self, y: Array, keep: Array | None) -> None:
         self.keep = keep
-        self.pooled_keep = None if keep is None else jnp.tile(keep, len(y[:2]))
         self.pooled_count = jnp.maximum(len(y[:2]) * sums.count(y.shape[1], keep), 1)
 
     def _indicators(self, y: Array, nodes: Nodes, spread: Average | None = None) -> Features:
@@ -59,7 +58,7 @@ class Continuous(_Line):
         super().__init__(scores, keep)
         self.scores, self.nodes = scores, Nodes(None, jnp.zeros(0, scores.dtype))
         pooled = scores[:2].ravel()
-        order = sorting.sort_kept(sorting.order_words(jax.lax.stop_gradient(pooled)), self.pooled_keep).order
+        order = sorting.sort_pooled(scores, keep).order
         self.spread = self._spread(take(pooled, order), order)
         self.quadrature = _Quadrature.of(take(pooled, order), self.pooled_count)
 
@@ -95,6 +94,7 @@ class _Steps(_Line):
     """A discrete Q. Its nodes are sorted, and a row's bin is the number of nodes below its output."""
 
     bins: Array  # (runs, n)
+    by_bin: Array  # (m + 1,) the mean distance to the sample from each bin
 
     def _cumulate(self, values: Array, runs: Any = None) -> Array:
         """At each node z, the sum of `values` over the outputs y ≤ z of some runs, by default the first two."""
@@ -139,8 +139,8 @@ class _Steps(_Line):
 
     def _spread(self) -> Average:
         (below, above), q = self._cdf(), self.nodes.weights
-        by_bin = (fence(einsum("m,m->", q, above)) + sums.pad(sums.cumsum(q * (below - above)), 1, 0)) / 2
-        return Average(einsum("m,m->", q, below * above), take(by_bin, self.bins), below * above)
+        self.by_bin = (fence(einsum("m,m->", q, above)) + sums.pad(sums.cumsum(q * (below - above)), 1, 0)) / 2
+        return Average(einsum("m,m->", q, below * above), take(self.by_bin, self.bins), below * above)
 
 
 class Thresholds(_Steps):
@@ -165,31 +165,53 @@ class Thresholds(_Steps):
 
 
 class Ranks(_Steps):
-    """Q is the law of Y: every output in the first two runs of `y` `(runs, n)` is a node."""
+    """Q is the law of Y: every output in the first two runs of `y` `(runs, n)` is a node.
 
-    def __init__(self, y: Array, keep: Array | None, dtype: jnp.dtype) -> None:
+    A node's effect goes to its row in the end. So `total`, and `between` for a pair, leave a row's own share with its
+    nodes too: all work stays in sorted order, and one pass takes it back to the rows.
+    """
+
+    def __init__(self, y: Array, keep: Array | None, dtype: jnp.dtype, ahead: sorting.Sorted | None = None) -> None:
         super().__init__(y, keep)
-        pooled, count = y[:2].ravel(), self.pooled_count
-        order, fresh = sorting.sort_kept(sorting.order_words(pooled), self.pooled_keep)
-        used = jnp.arange(len(pooled), dtype=jnp.int32) < count
-        starts, self.stops = sorting.run_bounds(fresh)
-        self.order = order
-        self.bins = sorting.unsort(starts, order).reshape(y[:2].shape)
+        pooled, count, self.words = y[:2].ravel(), self.pooled_count, sorting.order_words(y[:2])
+        order, fresh = ahead or sorting.sort_pooled(y, keep)
+        used = jnp.ones_like(fresh) if keep is None else jnp.arange(len(pooled), dtype=jnp.int32) < count
+        self.order, (self.starts, self.stops) = order, sorting.run_bounds(fresh)
+        self.bins = sorting.unsort(self.starts, order).reshape(y[:2].shape)
         if len(y) > 2:
             others = locate(jnp.where(used, take(pooled, order), pooled.max()), y[2:])
             self.bins = jnp.concatenate([self.bins, jnp.minimum(others, count)])
         self.scores = self.bins.astype(dtype) / count.astype(dtype)
-        weights = used.astype(dtype) / count.astype(dtype)
-        self.nodes = Nodes(None, weights, lambda effect: {"rows": sums.pool(take(effect, self.bins[:2]))})
+        self.nodes = Nodes(None, used.astype(dtype) / count.astype(dtype), self._to_rows)
         self.spread = self._spread()
         untied = (fresh & jnp.roll(fresh, -1) & used).sum(dtype=jnp.int32).astype(dtype)
         self.self_distance = untied / (2 * count.astype(dtype) ** 2)
-        self.quadrature = _Quadrature.of(starts.astype(dtype) / count.astype(dtype), count)
+        self.quadrature = _Quadrature.of(self.starts.astype(dtype) / count.astype(dtype), count)
+
+    def _to_rows(self, effect: Array) -> dict[str, Array]:
+        runs, n = self.bins.shape
+        if runs != 2:
+            return {"rows": sums.pool(take(effect, self.bins[:2]))}
+        slots = jnp.zeros(n, effect.dtype).at[jnp.where(self.order < n, self.order, self.order - n)]
+        return {"rows": slots.add(effect / 2, mode="promise_in_bounds", wrap_negative_indices=False)}
+
+    def total(self) -> Average:
+        value, rows, nodes = self.spread
+        return Average(value, jnp.zeros_like(rows[0]), nodes + 2 * take(self.by_bin, self.starts))
+
+    def _pair(self) -> Average:
+        """The paper's estimator. A pair's distance is half the score of its larger output less that of the other."""
+        rising = sums.masked(sorting.compare(self.words[:, 1], self.words[:, 0]), self.keep)
+        lower = take(jnp.concatenate([rising, -rising]), self.order).astype(self.scores.dtype)
+        count = self.pooled_count.astype(lower.dtype)
+        straddling = take(sums.cumsum(lower), self.stops - 1) / count
+        own = -lower * self.starts.astype(lower.dtype) / count
+        return Average(fence(straddling.sum()) / count, jnp.zeros_like(self.scores[0]), straddling + own)
 
     def between(self, pairs: np.ndarray) -> Average:
+        if len(self.bins) == 2:
+            return jax.tree.map(lambda part: part[None], self._pair())
         distances = super().between(pairs)
-        if len(self.bins) == 2:  # the paper's estimator
-            return distances
         # A row's own node parts two runs however close they are, which would swamp a small total index.
         a, b = (pick_runs(self.bins, side) for side in pairs.T)
         own = sum(((a <= node) != (b <= node)).astype(self.scores.dtype) for node in self.bins[:2])

@@ -37,29 +37,29 @@ class _Tabulated(Features):
         self.tables, self.keep, self.nodes = dominance.Dominance(nodes.z), keep, nodes
         self.bins = self.tables.bins(columns)
         places = jax.lax.map(self.tables.place, self.bins.swapaxes(0, 1))
-        self.above, self.cdf = jax.lax.map(self._margins, places)
+        self.cdf = jax.lax.map(self._cdf, places)
         cdf, q = self.cdf[:2].mean(0), nodes.weights
-        # Σ q (T (1 − F) + (1 − T) F) / 2
-        rows = (
-            jax.lax.map(partial(self.tables.weight_above, weights=q * (1 - 2 * cdf)), places) + einsum("m,m->", q, cdf)
-        ) / 2
+        # The spread is Σ q (T (1 − F) + (1 − T) F) / 2.
+        weights = jnp.stack([q, q * (1 - 2 * cdf)])
+        self.above, weighted = jax.lax.map(partial(self.tables.weight_above, places), weights)
+        rows = (weighted + einsum("m,m->", q, cdf)) / 2
         by_node = cdf * (1 - cdf)
         super().__init__(test, nodes, keep, columns[0].size, Average(einsum("m,m->", q, by_node), rows, by_node))
 
-    def _margins(self, places: dominance.Places) -> tuple[Array, Array]:
-        """∫ T dQ for each row, and the mean of T at each node."""
-        q = self.nodes.weights
-        count = safe(sums.count(len(places.cells), self.keep).astype(q.dtype))
-        return self.tables.weight_above(places, q), self.tables.count_below(places, self.keep).astype(q.dtype) / count
+    def _cdf(self, places: dominance.Places) -> Array:
+        """The mean of T at each node."""
+        dtype = self.nodes.weights.dtype
+        count = safe(sums.count(len(places.cells), self.keep).astype(dtype))
+        return self.tables.count_below(places, self.keep).astype(dtype) / count
 
     def moment(self, power: int) -> Average:
         return Average(self.pooled_mean(self.above), self.above, self.cdf[:2].mean(0))
 
     def between(self, pairs: np.ndarray) -> Average:
         def one(pair: Array) -> Average:
-            above, cdf = self._margins(self.tables.place(jnp.maximum(self.bins[:, pair[0]], self.bins[:, pair[1]])))
-            rows = sums.pool(self.above[pair]) - above
-            return Average(sums.mean(rows, self.keep), rows, self.cdf[pair].mean(0) - cdf)
+            places = self.tables.place(jnp.maximum(self.bins[:, pair[0]], self.bins[:, pair[1]]))
+            rows = sums.pool(self.above[pair]) - self.tables.weight_above(places, self.nodes.weights)
+            return Average(sums.mean(rows, self.keep), rows, self.cdf[pair].mean(0) - self._cdf(places))
 
         return jax.lax.map(one, pairs)
 

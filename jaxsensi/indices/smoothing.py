@@ -74,7 +74,7 @@ def strata(y: Array, keep: Array | None, cap: int | None = None) -> Nodes:
     pooled = y[:2].ravel()
     kept = None if keep is None else jnp.tile(keep, len(y[:2]))
     m, count = min(STRATA, cap or STRATA, len(pooled)), safe(sums.count(len(pooled), kept).astype(y.dtype))
-    order = sorting.sort_kept(sorting.order_words(jax.lax.stop_gradient(pooled)), kept).order
+    order = sorting.sort_pooled(y, keep).order
     stratum = ((jnp.arange(len(pooled), dtype=y.dtype) + 0.5) * (m / count)).astype(jnp.int32)
     ascending = sorting.take(pooled, order)
     middle = jax.lax.stop_gradient(ascending[count.astype(jnp.int32) // 2])

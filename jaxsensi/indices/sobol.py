@@ -1,12 +1,15 @@
 """The Sobol' index."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Average, Features, Index, Nodes, float_type, standardise
+from jaxsensi.indices.space import Average, Features, Index, Nodes, float_type, pick_runs, standardise
 from jaxsensi.indices.tallies import Listed, Tally
+from jaxsensi.kernels import backend
 from jaxsensi.kernels.derivatives import safe
 
 
@@ -57,6 +60,17 @@ class _Columns(Features):
         super().__init__(
             lambda column: column, Nodes(moved / scale, jnp.ones(len(columns), dtype)), keep, columns[0].size
         )
+
+    def block_margins(self, pairs: list[np.ndarray], blocks: int) -> Any:
+        columns, runs, n = self.nodes.z.shape
+        if columns > 1 or n % blocks or self.keep is not None:
+            return None
+        # With the rows split first, the compiler sums each square as it makes it.
+        t = self.nodes.z.reshape(runs, blocks, -1)
+        between = [((pick_runs(t, a, 0) - pick_runs(t, b, 0)) ** 2).sum(-1) / 2 for a, b in map(np.transpose, pairs)]
+        level = t.sum(-1)
+        squares = ((t - backend.fence(level[:2].sum() / (2 * n))) ** 2).sum(-1)
+        return between, (squares + squares[:2].mean()) / 2, level
 
     def moment(self, power: int) -> Average:
         if power == 1:

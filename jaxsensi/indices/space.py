@@ -70,6 +70,15 @@ class Space(abc.ABC):
         """The distance between two runs of each row, for each of `pairs` `(p, 2)`. `rows` is `(p, n)`."""
         return self.average(lambda geometry, t: geometry.distance(*(pick_runs(t, side) for side in pairs.T)))
 
+    def block_margins(self, pairs: list[np.ndarray], blocks: int) -> Any:
+        """A short cut, if there is one, to the block sums of `between` each list of pairs, `spread` and `moment(1)`."""
+        return None
+
+    def total(self) -> Average:
+        """E D(Y, Ỹ) with its influence function. A row is in both places of that mean, so it counts twice."""
+        value, rows, nodes = self.spread
+        return Average(value, 2 * sums.pool(rows) - value, nodes)
+
     def sketch(self, size: int, order: Array) -> Array:
         """At most `size` test functions `(size, n)` of the first run, in `order`. Their distance is close to D."""
         return self.features().sketch(size, order)
@@ -92,12 +101,12 @@ class Space(abc.ABC):
         return sums.mean(values[:2], self.keep).mean(0)
 
 
-def pick_runs(t: Array, runs: np.ndarray) -> Array:
-    """`t[..., runs, :]`, up to broadcasting, as a slice where possible, since that fuses and a gather does not."""
+def pick_runs(t: Array, runs: np.ndarray, axis: int = -2) -> Array:
+    """Some `runs` of `t`, up to broadcasting, as a slice where possible, since that fuses and a gather does not."""
     step = np.unique(np.diff(runs))
     if len(step) > 1 or step.sum() not in (0, 1):
-        return t[..., runs, :]
-    return t[..., runs[0] : runs[-1] + 1, :]
+        return jnp.take(t, runs, axis, mode="clip")
+    return jax.lax.slice_in_dim(t, runs[0], runs[-1] + 1, axis=axis)
 
 
 def representative(weights: Array, size: int) -> tuple[Array, Array]:
@@ -169,6 +178,19 @@ class Index(PyTree, abc.ABC):
     def scale_free(self) -> bool:
         """Whether the index is the same for a + b · y, with b > 0."""
         return False
+
+    @property
+    def visits_host(self) -> bool:
+        """Whether `on_host` has work to do."""
+        return False
+
+    def sorts_pairs(self, y: Array) -> bool:
+        """Whether `embed` starts by sorting the first two runs of `y` `(runs, n, ...)` together, as `sort_pooled`."""
+        return False
+
+    def embed_sorted(self, y: Array, keep: Array | None, pooled: sorting.Sorted) -> Space:
+        """`embed`, given that sort."""
+        return self.embed(y, keep)
 
     def tally(self, pilot: Array, keep: Array) -> Any:
         """The `Tally` that streams this index, given a first batch `(runs, n, ...)`."""

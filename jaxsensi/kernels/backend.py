@@ -1,11 +1,14 @@
 """Where the hardware and the compiler show."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+LARGE = 2**16  # entries from which it pays to steer the compiler
 
 
 def on_cpu(tuned: Callable[..., Any], portable: Callable[..., Any], *args: Any) -> Any:
@@ -25,3 +28,31 @@ def fence(total: Array) -> Array:
     """
     info = jnp.finfo(total.dtype)
     return jax.lax.reduce_precision(total, info.nexp, info.nmant)
+
+
+def sorts_at_once(n: int) -> int:
+    """How many lists of length `n` to sort in one call. A CPU gives each one core, and more would only take memory."""
+    cores = os.cpu_count() if jax.process_count() == 1 else None  # all processes must compile one program
+    return max(min(cores or 2, 2**25 // n), 2)
+
+
+def stored(values: Array) -> Array:
+    """The identity, which has `values` computed once and written out, not anew inside each of its readers."""
+
+    def through_a_branch(values: Array) -> Array:
+        # The CPU compiler of jaxlib 0.10 fuses across a barrier, but never across a condition that it cannot decide.
+        return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, jnp.zeros_like, values)
+
+    if values.size < LARGE or jax.__version_info__ >= (0, 12):
+        return jax.lax.optimization_barrier(values)
+    return on_cpu(through_a_branch, jax.lax.optimization_barrier, values)
+
+
+def threaded(counter: Array, size: int) -> Array:
+    """The identity on the counter of a loop over `size` entries, which lets that loop use all cores.
+
+    The CPU compiler of jaxlib 0.12 puts a loop on one thread unless it holds a library call, such as a sort.
+    """
+    if size < LARGE or jax.__version_info__ < (0, 12):
+        return counter
+    return on_cpu(lambda counter: jax.lax.sort(jnp.stack([counter, counter + 1]))[0], lambda same: same, counter)

@@ -53,7 +53,8 @@ class Dominance:
         others = np.array([[b for b in range(k) if b != a] for a in range(k)])
         ranks = jax.vmap(lambda order, others: self.ranks[others][:, order])(self.order, others).reshape(-1, 32)
         exactly = jnp.zeros((size + 1, len(ranks)), jnp.uint32).at[ranks, jnp.arange(len(ranks))[:, None]]
-        self.masks = _running_sum(exactly.set(1 << jnp.arange(32, dtype=jnp.uint32)), reverse=True)
+        planes = exactly.set(1 << jnp.arange(32, dtype=jnp.uint32))
+        self.masks = jax.lax.scan(lambda total, plane: (total + plane,) * 2, 0 * planes[0], planes, reverse=True)[1]
 
     def bins(self, columns: Array) -> Array:
         """How many nodes lie below each of the points `(k, ...)`, in each coordinate."""
@@ -81,25 +82,25 @@ class Dominance:
         return Places(masks, slab, jnp.ravel_multi_index(tuple(slab + 1), self.grid, mode="clip"))
 
     def _entries(self, places: Places, word: Array, byte: Any) -> Array:
-        """The entries of a byte of one word of the masks, in a table `(4, 256, slabs)`.
+        """The entries of a byte of one word of the masks, in a table `(256, slabs)`.
 
         The slab varies fastest, or the commonest entries would all compete for one line of the cache.
         """
-        mask, slab = places.masks[word], places.slabs[word // (self.width // 32)]
-        value = mask >> jnp.asarray(8 * byte, jnp.uint32) & 255
-        return (256 * byte + value.astype(jnp.int32)) * self.slabs + slab
+        mask, slab = places.masks[..., word, :], places.slabs[..., word // (self.width // 32), :]
+        return (mask >> jnp.asarray(8 * byte, jnp.uint32) & 255).astype(jnp.int32) * self.slabs + slab
 
     def weight_above(self, places: Places, weights: Array) -> Array:
-        """For each point, the sum of `weights` `(m,)` over the nodes above it."""
+        """For each point, the sum of `weights` `(m,)` over the nodes above it. `places` may have leading axes."""
         weights = sums.pad(weights, 0, -self.m % self.width)
         grid = self._cumulate(jnp.zeros(np.prod(self.grid), weights.dtype).at[self.cells].add(weights), reverse=True)
         by_bit = weights[self.order].reshape(len(self.order), self.slabs, -1, 8).transpose(0, 2, 3, 1)
 
         def add(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
             table = einsum("bv,gbs->gvs", _BITS.astype(weights.dtype), item[1]).ravel()
-            return sum((sorting.take(table, self._entries(places, item[0], byte)) for byte in range(4)), total), None
+            entries = (256 * self.slabs * byte + self._entries(places, item[0], byte) for byte in range(4))
+            return sum((sorting.take(table, each) for each in entries), total), None
 
-        words = jnp.arange(len(places.masks), dtype=jnp.int32), by_bit.reshape(-1, 4, 8, self.slabs)
+        words = jnp.arange(places.masks.shape[-2], dtype=jnp.int32), by_bit.reshape(-1, 4, 8, self.slabs)
         return jax.lax.scan(add, sorting.take(grid, places.cells), words)[0]
 
     def count_below(self, places: Places, keep: Array | None) -> Array:
@@ -111,24 +112,21 @@ class Dominance:
                 jnp.zeros(size, jnp.int32).at[entries].add(ones, mode="promise_in_bounds", wrap_negative_indices=False)
             )
 
-        def by_bit(word: Array) -> Array:
-            counts = histogram(
-                self._entries(places, word, jnp.arange(4, dtype=jnp.int32)[:, None]), 4 * 256 * self.slabs
-            )
-            return (counts.reshape(4, 1, 256, -1) * _BITS.astype(np.int32)[..., None]).sum(2, dtype=jnp.int32)
+        def by_bit(byte: Array) -> Array:
+            counts = histogram(self._entries(places, byte // 4, byte % 4), 256 * self.slabs)
+            return (counts.reshape(256, -1) * _BITS.astype(np.int32)[..., None]).sum(1, dtype=jnp.int32)
 
-        by_slab = jax.lax.map(by_bit, jnp.arange(len(places.masks), dtype=jnp.int32))
+        by_slab = jax.lax.map(by_bit, jnp.arange(4 * len(places.masks), dtype=jnp.int32))
         in_order = by_slab.reshape(len(self.order), self.width, self.slabs).swapaxes(1, 2).reshape(self.order.shape)
-        grid = self._cumulate(histogram(places.cells, np.prod(self.grid)), reverse=False)
-        return (sorting.take(in_order, self.ranks).sum(0, dtype=jnp.int32) + grid[self.cells])[: self.m]
+        exact = jnp.float32 if len(places.cells) <= 2**24 else jnp.int32  # floats multiply faster
+        grid = self._cumulate(histogram(places.cells, np.prod(self.grid)).astype(exact), reverse=False)
+        return (sorting.take(in_order, self.ranks).sum(0, dtype=jnp.int32) + grid[self.cells].astype(jnp.int32))[
+            : self.m
+        ]
 
     def _cumulate(self, grid: Array, *, reverse: bool) -> Array:
-        grid = grid.reshape(self.grid)
-        for _ in self.grid:
-            grid = jnp.moveaxis(_running_sum(grid, reverse=reverse), 0, -1)
+        side = self.slabs + 1
+        triangle = np.tri(side, dtype=grid.dtype)
+        for _ in self.grid:  # each product sums along the first axis, and makes it the last
+            grid = einsum("ir,ij->rj", grid.reshape(side, -1), triangle if reverse else triangle.T)
         return grid.ravel()
-
-
-def _running_sum(planes: Array, *, reverse: bool) -> Array:
-    """Along the first axis, one whole plane at a time."""
-    return jax.lax.scan(lambda total, plane: (total + plane,) * 2, 0 * planes[0], planes, reverse=reverse)[1]

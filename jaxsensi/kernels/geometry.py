@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels import backend, sorting, sums
 
 
 class Segments(NamedTuple):
@@ -54,14 +54,17 @@ class Geometry(abc.ABC):
         def lag_sum(first: Array) -> Array:
             @jax.checkpoint
             def add(total: Array, done: Array) -> Array:
-                # Unrolled, so that the lags of a chunk fuse into one pass over the rows.
-                for lag in range(chunk):
-                    other = lax.dynamic_slice_in_dim(padded, 2 * widest + first + done + lag, n, axis=-1)
-                    total += (done + lag < h).astype(t.dtype) * self.distance(t, other)
-                return total
+                # Unrolled, so that the lags of a chunk fuse into one pass, and pairwise, so that no addition waits.
+                def lags(low: int, size: int) -> Array:
+                    if size > 1:
+                        upper = lags(low + size // 2, size // 2)
+                        return lags(low, size // 2) + (upper if low else (size // 2 < h).astype(t.dtype) * upper)
+                    return self.distance(t, lax.dynamic_slice_in_dim(padded, 2 * widest + first + done + low, n, -1))
+
+                return total + lags(0, chunk)
 
             def step(total: Array, done: Array) -> tuple[Array, None]:
-                return lax.cond(done < h, add, lambda total, _: total, total, done), None
+                return lax.cond(backend.threaded(done, n) < h, add, lambda total, _: total, total, done), None
 
             return lax.scan(step, jnp.zeros_like(to_padding), jnp.arange(0, widest, chunk, dtype=jnp.int32))[0]
 
@@ -102,9 +105,10 @@ class Squared(Geometry):
 
     def window_sums(self, t: Array, h: Array, widest: int, count: Array) -> tuple[Array, Array]:
         keep = jnp.arange(len(t), dtype=jnp.int32) < count
-        t = sums.masked(t - sums.mean(t, keep), keep)
+        centre = backend.fence(sums.masked(t, keep).sum()) / jnp.maximum(count, 1).astype(t.dtype)
+        t = sums.masked(t - centre, keep)
         size = window_size(len(t), h, count).astype(t.dtype)
-        first, second = sums.window_sum(jnp.stack([t, t**2]), h, widest)
+        first, second = backend.stored(sums.window_sum(jnp.stack([t, t**2]), h, widest))
         return (size * t**2 - 2 * t * first + second) / 2, (size * second - first**2) / 2
 
     def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:

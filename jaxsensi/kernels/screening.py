@@ -43,8 +43,14 @@ def neutralise(y: Array, needs_moments: bool) -> tuple[Array, Array]:
     if not jnp.issubdtype(y.dtype, jnp.floating):
         return y, jnp.asarray(False)
     fixed = jax.lax.stop_gradient(y)
-    low, high = fixed.min(axis=(0, 1)), fixed.max(axis=(0, 1))
     # One sum finds both NaN and infinity, faster than a mask.
     faulty = jnp.isnan((fixed - fixed).sum()) if needs_moments else jnp.isnan(fixed).any()
-    flat = high - low < rounding_range(y.dtype) * jnp.maximum(-low, high)
-    return jnp.where(faulty, 1, y - jnp.where(flat, fixed - high, 0)), faulty
+
+    def span(runs: Array) -> tuple[Array, Array]:
+        low, high = runs.min(axis=(0, 1)), runs.max(axis=(0, 1))
+        return high - low < rounding_range(y.dtype) * jnp.maximum(-low, high), high
+
+    flat, high = first = span(fixed[:2])
+    if len(y) > 2:  # two runs mostly settle it
+        flat, high = jax.lax.cond(flat.any(), lambda: span(fixed), lambda: first)
+    return jnp.where(faulty, 1, jnp.where(flat, y - (fixed - high), y)), faulty

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxsensi.kernels import backend
 from jaxsensi.kernels.hashing import permute
-from jaxsensi.kernels.sums import shift
 
 
 class Sorted(NamedTuple):
@@ -38,17 +37,25 @@ def order_words(x: Any) -> Any:
     return xp.stack([(bits >> unsigned.type(32)).astype(np.uint32), bits.astype(np.uint32)])
 
 
+def compare(a: Array, b: Array) -> Array:
+    """The sign of a − b as int8, for two arrays of `order_words`."""
+    sign = jnp.zeros(a.shape[1:], jnp.int8)
+    for left, right in zip(a[::-1], b[::-1], strict=True):
+        sign = jnp.where(left == right, sign, jnp.where(left > right, jnp.int8(1), jnp.int8(-1)))
+    return sign
+
+
 def sort(words: Array, *, shuffle_ties: bool = False) -> Sorted:
     """Sort by `words` `(w, ..., n)`, the most significant first. Ties keep their order, or take a pseudo-random one."""
-    position = lax.broadcasted_iota(jnp.uint32, words.shape[1:], words.ndim - 2)
-    key, tie = _sort_pairs(words[-1], permute(position) if shuffle_ties else position)
+    key, tie = _sort_pairs(words[-1], shuffle_ties)
     order = (permute(tie, inverse=True) if shuffle_ties else tie).astype(jnp.int32)
     for word in words[-2::-1] if len(words) > 1 else ():
-        key, moved = _sort_pairs(take(word, order), position)
+        key, moved = _sort_pairs(take(word, order), False)
         order = take(order, moved.astype(jnp.int32))
-    fresh = position == 0
-    for key_word in [key, *(take(word, order) for word in words[1:])]:
-        fresh |= key_word != jnp.roll(key_word, 1, axis=-1)
+    differs = key[..., 1:] != key[..., :-1]
+    for word in (take(word, order) for word in words[1:]):
+        differs |= word[..., 1:] != word[..., :-1]
+    fresh = jnp.concatenate([jnp.ones_like(order[..., :1], bool), differs], axis=-1)
     return Sorted(order, fresh)
 
 
@@ -59,32 +66,45 @@ def sort_kept(words: Array, keep: Array | None, *, shuffle_ties: bool = False) -
     return sort(words, shuffle_ties=shuffle_ties)
 
 
+def sort_pooled(y: Array, keep: Array | None) -> Sorted:
+    """Sort the first two runs of the numbers `y` `(runs, n, 1, ...)` as one list, with the dropped rows at the end."""
+    pooled = lax.stop_gradient(y[:2])
+    return sort_kept(order_words(pooled.ravel()), None if keep is None else jnp.tile(keep, len(pooled)))
+
+
 def shuffled_rows(n: int, keep: Array | None) -> Array:
     """The kept rows in a fixed pseudo-random order, then the others. It does not depend on where those are."""
     number = jnp.arange(1, n + 1, dtype=jnp.uint32) if keep is None else jnp.cumsum(keep, dtype=jnp.uint32)
     return sort_kept(permute(number)[None], keep).order
 
 
-def _sort_pairs(key: Array, tie: Array) -> tuple[Array, Array]:
-    def packed(key: Array, tie: Array) -> tuple[Array, Array]:
-        # XLA's CPU sort is fast for a single integer operand only.
+def _sort_pairs(key: Array, shuffle: bool) -> tuple[Array, Array]:
+    """Sort each key with its position, or with `permute` of that."""
+
+    def ties(dtype: Any) -> Array:
+        # A bare iota is computed where it is read, and anything else is stored outside an enclosing loop.
+        position = lax.broadcasted_iota(jnp.uint32 if shuffle else dtype, key.shape, key.ndim - 1)
+        return permute(position).astype(dtype) if shuffle else position
+
+    def packed(key: Array) -> tuple[Array, Array]:
+        # XLA's CPU sort is fast for a single integer operand only, and its stable sort is the faster one.
         with jax.enable_x64(True):
-            high, low, half = (part.astype(jnp.uint64) for part in (key, tie, lax.full_like(key, 32)))
-            both = lax.sort(lax.shift_left(high, half) | low, is_stable=False)
+            high, half = (part.astype(jnp.uint64) for part in (key, lax.full_like(key, 32)))
+            both = lax.sort(lax.shift_left(high, half) | ties(jnp.uint64), is_stable=True)
             return lax.shift_right_logical(both, half).astype(jnp.uint32), both.astype(jnp.uint32)
 
-    def paired(key: Array, tie: Array) -> tuple[Array, Array]:
-        key, tie = lax.sort((key, tie), num_keys=2, is_stable=False)
+    def paired(key: Array) -> tuple[Array, Array]:
+        key, tie = lax.sort((key, ties(jnp.uint32)), num_keys=2, is_stable=False)
         return key, tie
 
-    return backend.on_cpu(packed, paired, key, tie)
+    return backend.on_cpu(packed, paired, key)
 
 
 def take(values: Array, index: Array) -> Array:
     """`values[..., index]` for indices known to be in range. Leading axes of `index` pair with those of `values`."""
     if index.ndim > 1 and values.ndim > 1:
         return jax.vmap(take)(values, index)
-    values = lax.optimization_barrier(values)  # or all that `values` is computed from would be gathered instead
+    values = backend.stored(values)  # or all that `values` is computed from would be gathered instead
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -108,21 +128,29 @@ def locate(ascending: Array, values: Array) -> Array:
 
 def run_starts(fresh: Array) -> Array:
     """For each position of `fresh` `(n,)`, where its run of ties starts: the number of smaller values."""
-
-    def doubling(start: Array) -> Array:
-        # Runs are mostly short, so a few passes beat the CPU's general scan. Its fast minimum is that of floats.
-        def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            start, reach = state
-            return jnp.maximum(start, shift(start, -reach, len(start))), 2 * reach
-
-        return lax.while_loop(lambda state: state[0].astype(jnp.float32).min() == 0, spread, (start, jnp.int32(1)))[0]
-
-    def scan(start: Array) -> Array:
-        return lax.cummax(start)
-
-    return backend.on_cpu(doubling, scan, jnp.where(fresh, jnp.arange(1, len(fresh) + 1, dtype=jnp.int32), 0)) - 1
+    return run_bounds(fresh)[0]
 
 
 def run_bounds(fresh: Array) -> tuple[Array, Array]:
-    """The first position of each position's run of ties, and the position after its last."""
-    return run_starts(fresh), len(fresh) - run_starts(jnp.roll(fresh, -1)[::-1])[::-1]
+    """The first position of each position's run of ties, and the position after its last.
+
+    The flags are packed 32 to a word. Counting zeros finds the nearest one in a word, so only words need a scan.
+    """
+    n, lane = len(fresh), jnp.arange(32, dtype=jnp.uint32)
+    flags = jnp.pad(fresh, (0, -n % 32), constant_values=True).reshape(-1, 32)
+    word = (flags.astype(jnp.uint32) << lane).sum(1, dtype=jnp.uint32)
+    base = 32 * jnp.arange(len(word), dtype=jnp.int32)
+
+    def highest(bits: Array) -> Array:
+        return 31 - lax.clz(bits).astype(jnp.int32)
+
+    def lowest(bits: Array) -> Array:
+        return highest(bits & (~bits + 1))
+
+    earlier = jnp.roll(lax.cummax(jnp.where(word > 0, base + highest(word), 0)), 1)
+    later = jnp.roll(lax.cummin(jnp.where(word > 0, base + lowest(word), n), reverse=True), -1).at[-1].set(n)
+    up_to = (np.uint32(2) << lane) - 1
+    behind, ahead = word[:, None] & up_to, word[:, None] & ~up_to
+    starts = jnp.where(behind > 0, base[:, None] + highest(behind), earlier[:, None])
+    stops = jnp.where(ahead > 0, base[:, None] + lowest(ahead), later[:, None])
+    return backend.stored(starts).ravel()[:n], backend.stored(stops).ravel()[:n]

@@ -58,7 +58,8 @@ def less_mean(values: Array, weights: Array) -> Array:
 
 def pad(values: Array, before: int, after: int) -> Array:
     """Add zeros at both ends of the last axis."""
-    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
+    left, right = (jnp.zeros((*values.shape[:-1], width), values.dtype) for width in (before, after))
+    return jnp.concatenate([left, values, right], axis=-1)  # thrice as fast as `jnp.pad` on the CPU
 
 
 def shift(values: Array, by: Array, reach: int) -> Array:
@@ -74,7 +75,7 @@ def cumsum(values: Array) -> Array:
         *lead, n = values.shape
         blocks = pad(values, 0, -n % width).reshape(*lead, -1, width)
         sums = backend.einsum("...i,ij->...j", blocks, jnp.triu(jnp.ones((width, width), values.dtype)))
-        return (sums + pad(scan(sums[..., :-1, -1]), 1, 0)[..., None]).reshape(*lead, -1)[..., :n]
+        return backend.stored(sums + pad(scan(sums[..., :-1, -1]), 1, 0)[..., None]).reshape(*lead, -1)[..., :n]
 
     def scan(values: Array) -> Array:
         return jnp.cumsum(values, axis=-1, dtype=values.dtype)
@@ -93,7 +94,7 @@ def segment_cumsum(values: Array, start: Array) -> Array:
     depth = jnp.arange(n, dtype=jnp.int32) - start
 
     def double(sums: Array, reach: Array) -> tuple[Array, None]:
-        return sums + jnp.where(depth >= reach, shift(sums, -reach, n), 0), None
+        return sums + jnp.where(depth >= reach, shift(sums, -backend.threaded(reach, n), n), 0), None
 
     return lax.scan(jax.checkpoint(double), values, 1 << jnp.arange((n - 1).bit_length(), dtype=jnp.int32))[0]
 
@@ -101,12 +102,14 @@ def segment_cumsum(values: Array, start: Array) -> Array:
 def window_sum(values: Array, h: Array, widest: int) -> Array:
     """The sum of `values[..., i - h : i + h + 1]` at each `i`, for a traced power of two `h <= widest`."""
     n = values.shape[-1]
-    padded = pad(values, widest, widest)
 
-    def double(sums: Array, reach: Array) -> tuple[Array, None]:
-        return sums + jnp.where(reach < h, shift(sums, reach, widest), 0), None
+    def quadruple(sums: Array, reach: Array) -> tuple[Array, None]:
+        longer, reach = pad(sums, 0, widest), backend.threaded(reach, n)
+        one, two, three = (lax.dynamic_slice_in_dim(longer, j * reach, sums.shape[-1], axis=-1) for j in (1, 2, 3))
+        return sums + jnp.where(reach < h, one, 0) + jnp.where(2 * reach < h, two + three, 0), None
 
-    ahead = lax.scan(double, padded, 1 << jnp.arange(widest.bit_length() - 1, dtype=jnp.int32))[0]  # h values each
+    reaches = 4 ** jnp.arange(widest.bit_length() // 2, dtype=jnp.int32)
+    ahead = lax.scan(quadruple, pad(values, widest, widest), reaches)[0]  # h values each
     return values + lax.dynamic_slice_in_dim(ahead, widest - h, n, axis=-1) + ahead[..., widest + 1 : widest + 1 + n]
 
 
@@ -146,3 +149,18 @@ def over_nodes(f: Callable[[Any], tuple[Array, Array]], z: Any, weights: Array, 
         total, listed = lax.scan(step, jnp.zeros(like.shape, like.dtype), nodes)
         listed = listed.reshape(blocks * width, *listed.shape[2:])[:m]
     return total, jnp.moveaxis(listed, 0, -1)
+
+
+def map_in_batches(f: Callable[[Any], Any], items: Any, most: int) -> Any:
+    """Apply `f` to batches of at most `most` items. The last batch is filled up, so that `f` compiles once."""
+    count = len(jax.tree.leaves(items)[0])
+    batches = -(-count // max(most, 1))
+    if batches == 1:
+        return f(items)
+    size = -(-count // batches)
+
+    def fill(leaf: Array) -> Array:
+        return jnp.concatenate([leaf, leaf[: batches * size - count]]).reshape(batches, size, *leaf.shape[1:])
+
+    filled = jax.tree.map(fill, items)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], lax.map(f, filled))

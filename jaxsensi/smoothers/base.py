@@ -23,6 +23,13 @@ class Columns(NamedTuple):
     words: Array  # (w, d, n) their exact order, as `order_words`
     values: Array  # (d, n) up to an origin and a scale
     categorical: tuple[bool, ...]
+    source: Array | None = None  # (n, d) the user's own array, if `words` come straight from it
+
+    def words_of(self, columns: Any) -> Array:
+        """The `words` of some columns. A loop that takes them from `source` needs no copy of the whole table."""
+        if self.source is None or isinstance(columns, np.ndarray):
+            return self.words[:, columns]
+        return sorting.order_words(jax.lax.stop_gradient(self.source).T[columns])
 
     def levels(self, keep: Array | None) -> Array:
         """Name each row's level `(d, n)` by the first row that has it, so that labels cannot matter."""
@@ -68,6 +75,7 @@ class Smoother(PyTree, abc.ABC):
     differentiable = False  # in the inputs
     traceable = True
     plug_in = False  # whether a row is its own neighbour
+    sorts = False  # whether `finish` sorts the rows
 
     def check(self, group: str, size: int) -> None:
         """Refuse a group of columns that this smoother cannot take."""
@@ -84,6 +92,10 @@ class Smoother(PyTree, abc.ABC):
     @abc.abstractmethod
     def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
         """The work on the inputs alone, for groups `members` `(groups, d)`: what they share, and what each owns."""
+
+    def finish(self, shared: Any, own: Any) -> Any:
+        """The rest of that work, for any batch of the groups. Its result need not be held for all of them at once."""
+        return own
 
     @abc.abstractmethod
     def fit(self, shared: Any, own: Any, space: Space) -> Fit:

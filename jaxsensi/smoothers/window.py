@@ -29,6 +29,7 @@ class Window(Smoother):
     """
 
     static = ("half_width",)
+    sorts = True
 
     def __init__(self, half_width: int | None = None) -> None:
         if half_width is not None and (half_width not in 2 ** np.arange(11) or isinstance(half_width, bool)):
@@ -40,8 +41,12 @@ class Window(Smoother):
             raise ValueError(f"Window sorts one column, but {group} needs {size}. Use js.Ridge(), or smoother=None.")
 
     def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
+        return (columns, keep), members.argmax(1)
+
+    def finish(self, shared: Any, own: Any) -> Array:
+        columns, keep = shared
         # Tables often come sorted by the output, so ties in row order would look like dependence.
-        return None, sorting.sort_kept(columns.words[:, members.argmax(1)], keep, shuffle_ties=True).order
+        return sorting.sort_kept(columns.words_of(own), keep, shuffle_ties=True).order
 
     def fit(self, shared: Any, own: Array, space: Space) -> Fit:
         order, n = own, len(own)
@@ -81,7 +86,7 @@ def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array
     noise, whose energy per row is the same for every g. The first g where it is clearly more shows curvature that a
     window would smooth away, and the half-width is an eighth of that g.
     """
-    (k, n), rows = t.shape, safe(count.astype(t.dtype))
+    n, rows = t.shape[1], safe(count.astype(t.dtype))
     steps = jnp.diff(t[:, :4096], axis=1)
     gram = einsum("in,jn->ij", steps, steps)
     concentration = ((gram / safe(jnp.trace(gram))) ** 2).sum()  # 1 for one function, and less if noise averages out
@@ -104,7 +109,7 @@ def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array
         return totals + middle, total / (lag.astype(t.dtype) * safe((count - base * lag).astype(t.dtype)))
 
     lags = 1 << jnp.arange(reach.bit_length(), dtype=jnp.int32)
-    energies = jax.lax.scan(level, t[:, : n - n % base].reshape(k, -1, base).sum(-1), lags)[1]
+    energies = jax.lax.scan(level, jnp.asarray(sum(t[:, j : n - n % base : base] for j in range(base))), lags)[1]
     size, excess = base * lags, (energies - baseline) / safe(baseline)
     # The last term keeps a chance pattern in a short table from narrowing the window, which would then fit it.
     allowed = 0.15 + 2.5 * jnp.sqrt(2.5 * concentration * size.astype(t.dtype) / rows) + 12 / jnp.sqrt(rows)
