@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import Report, coverage, draw_inputs, gaussian_cvm, repeat, seconds, span
+from common import Report, coverage, draw_inputs, gaussian_cvm, seconds, span
 
 import jaxsensi as js
 
@@ -61,8 +61,10 @@ CASES = {
 
 def accuracy(report: Report, name: str) -> None:
     title, draw, estimator, index, truth = CASES[name]
-    repeats = 3 * REPEATS if name == "ishigami-cvm" else REPEATS  # its bias is near the target, so measure it closely
-    estimate, truth = repeat(lambda key: estimator(*draw(key), index), repeats), np.asarray(truth)
+    repeats = 10 * REPEATS if name == "ishigami-cvm" else REPEATS  # it is the nearest to the targets
+    one = jax.jit(lambda key: estimator(*draw(key), index))
+    estimates = [jax.block_until_ready(one(key)) for key in jax.random.split(jax.random.key(0), repeats)]
+    estimate, truth = jax.tree.map(lambda *leaves: np.stack(leaves), *estimates), np.asarray(truth)
     bias, covered = np.abs(np.mean(estimate.value - truth, axis=0)), coverage(estimate, truth)[truth > 0.01]
     warned, rough = 100 * np.mean(np.any(estimate.status, axis=1)), name == "rough"
     report.row(

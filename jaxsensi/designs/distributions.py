@@ -252,7 +252,7 @@ def quantile_function(law: Any, name: str) -> tuple[Function, bool]:
         law._check_resolved(label)
         return function, True
     try:
-        traced = jax.make_jaxpr(lambda f, u: f(u))(function, _PROBE)
+        traced = jax.make_jaxpr(lambda f, u: f(u))(function, _PROBE.copy())
     except Exception:  # Host code fails on a tracer in many ways. A real fault comes back on the plain call.
         _check_probe(evaluate(function, _PROBE.copy(), name), label)
         return function, False
@@ -260,7 +260,7 @@ def quantile_function(law: Any, name: str) -> tuple[Function, bool]:
         probe = None
         # A function written for float32 alone may refuse float64, and then has no wider values to lose.
         with contextlib.suppress(TypeError, ValueError), jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            probe = np.asarray(function(jnp.asarray(_PROBE)), np.float64)
+            probe = np.asarray(function(jnp.asarray(_PROBE.copy())), np.float64)
         if probe is not None:
             _check_probe(probe, label)
     return function, True

@@ -13,7 +13,7 @@ from jaxsensi.estimators.contrasts import Family, Margins, Scheme
 from jaxsensi.indices.space import Index, Nodes
 from jaxsensi.kernels import sums
 from jaxsensi.kernels.backend import einsum
-from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.kernels.derivatives import gram, norm, safe
 from jaxsensi.kernels.screening import failed
 from jaxsensi.report.estimate import Indices
 from jaxsensi.term import Term, rounding
@@ -166,7 +166,7 @@ def _kernel(
                 own = parts.pop("rows")
                 rows, total = rows.at[: ratios + 1].add(own[:, shown]), total.at[: ratios + 1].add(by_block(own))
             rows = sums.masked(rows, None if keep is None else keep[shown])
-            scatter = einsum("kn,ln->kl", rows[:, head], rows[:, head])
+            scatter = gram(rows[:, head])
             summary = Summary(n.astype(means.dtype), means, scatter, total if blocks else None, parts)
             term = terms(summary, ratios, rows if influence else None).replace(n=n)
             term = term.replace(floor=term.floor + own_node_bias(term, space.nodes.own_share, spread.value))
@@ -176,7 +176,7 @@ def _kernel(
         results: dict[str, Any] = {}
         together = sums.BLOCK // (8 * max(leading.others.size, spread.nodes.size))  # a member has about 8 statistics
         for family in scheme.families:
-            one = partial(member, family)
+            one = jax.checkpoint(partial(member, family), prevent_cse=False)
             if together > 1:
                 results |= sums.map_in_batches(jax.vmap(one), family.members, together)
             else:

@@ -1,6 +1,7 @@
 """The index of metric balls."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -80,7 +81,7 @@ class Balls(Index):
         else:
             width = smoothing.width(self.smoothing, einsum("m,m->", nodes.weights, radius) / 2)
 
-        def test(ball: tuple[Array, Array]) -> Array:
+        def test(y: Array, ball: tuple[Array, Array]) -> Array:
             centre, radius = ball
             reach = jax.vmap(jax.vmap(lambda point: distance(centre, point)))(y).astype(dtype)
             if width is not None:
@@ -89,9 +90,10 @@ class Balls(Index):
             inside = (reach <= radius * (1 + 16 * jnp.finfo(dtype).eps)).astype(dtype)
             return jnp.where(jnp.isnan(reach + radius), jnp.nan, inside)
 
-        return (Features if width is None else smoothing.Blurred)(
-            test, nodes._replace(z=(centre, radius)), keep, y.size
-        )
+        nodes = nodes._replace(z=(centre, radius))
+        if width is None:
+            return Features(partial(test, y), nodes, keep, y.size)
+        return smoothing.Blurred(test, y, 1, nodes, keep)
 
 
 def _pairs(z: Any, y: Array) -> tuple[Array, Array]:

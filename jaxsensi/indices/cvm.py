@@ -154,11 +154,11 @@ class CramerVonMises(Index):
             nodes = nodes or own_nodes(y, keep, self.nodes, y.dtype)
         width = smoothing.width(self.smoothing, scale)
 
-        def test(z: Array) -> Array:
+        def test(columns: Array, z: Array) -> Array:
             steps = smoothing.soft_step(z.astype(y.dtype)[:, None, None] - columns, width[:, None, None])
             return functools.reduce(jnp.multiply, steps) if len(steps) <= 8 else steps.prod(0)
 
-        return smoothing.Blurred(test, nodes, keep, y.size)
+        return smoothing.Blurred(test, columns, 2, nodes, keep)
 
     @staticmethod
     def _check_shape(z: Any, k: int) -> Any:

@@ -1,5 +1,7 @@
 """Sigmoids in place of steps, so that an index has a derivative."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,6 +28,13 @@ class Blurred(Features):
     order in the width. Without it the bias is of first order.
     """
 
+    def __init__(
+        self, test: Callable[[Array, Any], Array], y: Array, axis: int, nodes: Nodes, keep: Array | None
+    ) -> None:
+        """`test(y, z)` is `(runs, n)` for one node. The outputs `y` have their rows along `axis`."""
+        self.reordered = lambda order: partial(test, jnp.take(y, order, axis, unique_indices=True, mode="clip"))
+        super().__init__(partial(test, y), nodes, keep, y.size)
+
     def noise(self, t: Array) -> Array:
         return t * (1 - t)
 
@@ -35,6 +44,11 @@ class Blurred(Features):
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
         return super().average(lambda geometry, t: statistic(geometry, t) + self.noise(t[0]))
+
+    def average_in_order(self, order: Array, statistic: Statistic, rough: Statistic) -> Average:
+        moved = Features(self.reordered(order), self.nodes, self.keep, self.size, self.spread)
+        average = moved.average(lambda geometry, t: statistic(geometry, t[0]) + self.noise(t[0]))
+        return average._replace(rows=sorting.unsort(average.rows, order))
 
     def between(self, pairs: np.ndarray) -> Average:
         def differ(geometry: Geometry, t: Array) -> Array:

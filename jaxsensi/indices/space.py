@@ -66,6 +66,15 @@ class Space(abc.ABC):
     def features(self) -> "Features":
         """This space as a list of test functions, for smoothers that regress them. A quadrature may stand in for Q."""
 
+    def average_in_order(self, order: Array, statistic: Statistic, rough: Statistic) -> Average:
+        """`average`, for statistics that take the first run `(..., n)` in an `order` that has the kept rows first."""
+
+        def in_order(f: Statistic) -> Statistic:
+            return lambda geometry, t: f(geometry, sorting.take(t[..., 0, :], order))
+
+        average = self.average(in_order(statistic), in_order(rough))
+        return average._replace(rows=sorting.unsort(average.rows, order))
+
     def between(self, pairs: np.ndarray) -> Average:
         """The distance between two runs of each row, for each of `pairs` `(p, 2)`. `rows` is `(p, n)`."""
         return self.average(lambda geometry, t: geometry.distance(*(pick_runs(t, side) for side in pairs.T)))

@@ -1,5 +1,6 @@
 """Keeping derivatives honest: finite where they exist, and an error where they would be silently zero."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+
+from jaxsensi.kernels.backend import einsum
 
 
 def norm(squared: Array) -> Array:
@@ -17,6 +20,24 @@ def norm(squared: Array) -> Array:
 def safe(denominator: Array) -> Array:
     """`denominator`, or 1 where it is not positive, for a ratio that is discarded there."""
     return jnp.where(denominator > 0, denominator, 1)
+
+
+@jax.custom_jvp
+def gram(rows: Array) -> Array:
+    """The inner products `(k, k)` of `rows` `(k, n)`. Its derivative takes one product, where autodiff takes two."""
+    return einsum("kn,ln->kl", rows, rows)
+
+
+@gram.defjvp
+def _gram_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    half = einsum("kn,ln->kl", tangents[0], primals[0])
+    return gram(primals[0]), half + half.T
+
+
+def self_adjoint(f: Callable[[Array], Array], values: Array) -> Array:
+    """`f(values)` for a symmetric linear `f`. The backward pass calls `f`, and not the transposes of its steps."""
+    # A linear solve is JAX's way to name a transpose. It calls the inverse only to differentiate `f`'s own parameters.
+    return jax.lax.custom_linear_solve(lambda unused: unused, values, lambda _, each: f(each), symmetric=True)
 
 
 def needs_derivative(result: Any, argument: Any, message: str) -> Any:

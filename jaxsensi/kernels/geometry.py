@@ -108,7 +108,7 @@ class Squared(Geometry):
         centre = backend.fence(sums.masked(t, keep).sum()) / jnp.maximum(count, 1).astype(t.dtype)
         t = sums.masked(t - centre, keep)
         size = window_size(len(t), h, count).astype(t.dtype)
-        first, second = backend.stored(sums.window_sum(jnp.stack([t, t**2]), h, widest))
+        first, second = (backend.stored(sums.window_sum(each, h, widest)) for each in (t, t**2))
         return (size * t**2 - 2 * t * first + second) / 2, (size * second - first**2) / 2
 
     def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:

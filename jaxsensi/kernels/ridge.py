@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxsensi.kernels.backend import einsum
-from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.derivatives import gram, safe
 from jaxsensi.kernels.sums import less_mean
 
 PENALTIES = (1e-9, 3e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 10.0)  # per row
@@ -48,12 +48,8 @@ def _basis(points: Array, use: Array, metric: Array, centres: int) -> _Basis:
     return _Basis(features * use, kernel, whiten)
 
 
-def _penalised(gram: Array, penalty: Array, use: Array) -> Array:
-    return gram + jnp.diag(penalty * safe(use.sum()) + 2e-6 * jnp.diag(gram))
-
-
-def _gram(features: Array) -> Array:
-    return einsum("an,bn->ab", features, features)
+def _penalised(products: Array, penalty: Array, use: Array) -> Array:
+    return products + jnp.diag(penalty * safe(use.sum()) + 2e-6 * jnp.diag(products))
 
 
 def _search(points: Array, t: Array, use: Array, metric: Array, scales: Array, centres: int) -> tuple[Array, Array]:
@@ -63,12 +59,12 @@ def _search(points: Array, t: Array, use: Array, metric: Array, scales: Array, c
 
     def errors(scale: Array) -> Array:
         features = _basis(points, use, scale * metric, centres).features
-        gram, moments = _gram(features), einsum("an,kn->ak", features, t)
+        products, moments = gram(features), einsum("an,kn->ak", features, t)
 
         def solve(penalty: Array) -> tuple[Array, Array]:
-            system = _penalised(gram, penalty, use)
+            system = _penalised(products, penalty, use)
             root = _inverse_root(system)
-            freedom = len(gram) - ((root**2).sum(0) * jnp.diag(system - gram)).sum()
+            freedom = len(system) - ((root**2).sum(0) * jnp.diag(system - products)).sum()
             return einsum("ba,bk->ka", root, einsum("ba,ak->bk", root, moments)), freedom
 
         coefficients, freedom = jax.lax.map(solve, penalties)
@@ -84,7 +80,7 @@ def _search(points: Array, t: Array, use: Array, metric: Array, scales: Array, c
 def _relevance(points: Array, t: Array, use: Array, metric: Array, penalty: Array, centres: int) -> Array:
     """The mean outer product `(d, d)` of the fit's gradients: the directions in which the targets change."""
     features, kernel, whiten = _basis(points, use, metric, centres)
-    factor = jnp.linalg.cholesky(_penalised(_gram(features), penalty, use))
+    factor = jnp.linalg.cholesky(_penalised(gram(features), penalty, use))
     coefficients = cho_solve((factor, True), einsum("an,kn->ak", features, t))
     weights, some = einsum("bc,bk->kc", whiten, coefficients[:centres]), slice(0, 512)
     pull = einsum("kac,cn->kan", weights[:, None] * points[:, :centres], kernel[:, some])
@@ -137,9 +133,9 @@ class Hat(NamedTuple):
 
 def hat(points: Array, use: Array, tuned: Tuned, centres: int) -> Hat:
     features = _basis(points, use, tuned.metric, centres).features
-    root = einsum("ab,bn->an", _inverse_root(_penalised(_gram(features), tuned.penalty, use)), features)
+    root = einsum("ab,bn->an", _inverse_root(_penalised(gram(features), tuned.penalty, use)), features)
     leverage = (root**2).sum(0)
-    squared = (einsum("ab,bn->an", _gram(root), root) * root).sum(0)
+    squared = (einsum("ab,bn->an", gram(root), root) * root).sum(0)
     # Centring the target is part of the fit too, as far as the penalty keeps the features from doing it.
     unfitted = (use - einsum("an,a->n", root, einsum("an,n->a", root, use))) ** 2 / safe(use.sum())
     return Hat(root, jnp.maximum(1 - 2 * leverage + squared - unfitted, 1e-2), use)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsensi.kernels import backend
+from jaxsensi.kernels.derivatives import self_adjoint
 
 BLOCK = 2**20  # entries in one block of a sum over nodes
 
@@ -108,9 +109,13 @@ def window_sum(values: Array, h: Array, widest: int) -> Array:
         one, two, three = (lax.dynamic_slice_in_dim(longer, j * reach, sums.shape[-1], axis=-1) for j in (1, 2, 3))
         return sums + jnp.where(reach < h, one, 0) + jnp.where(2 * reach < h, two + three, 0), None
 
-    reaches = 4 ** jnp.arange(widest.bit_length() // 2, dtype=jnp.int32)
-    ahead = lax.scan(quadruple, pad(values, widest, widest), reaches)[0]  # h values each
-    return values + lax.dynamic_slice_in_dim(ahead, widest - h, n, axis=-1) + ahead[..., widest + 1 : widest + 1 + n]
+    def sum_up(values: Array) -> Array:
+        reaches = 4 ** jnp.arange(widest.bit_length() // 2, dtype=jnp.int32)
+        ahead = lax.scan(quadruple, pad(values, widest, widest), reaches)[0]  # h values each
+        behind = lax.dynamic_slice_in_dim(ahead, widest - h, n, axis=-1)
+        return values + behind + ahead[..., widest + 1 : widest + 1 + n]
+
+    return self_adjoint(sum_up, values)
 
 
 def weighted_sum(weights: Array, values: Array) -> Array:
@@ -141,6 +146,9 @@ def over_nodes(f: Callable[[Any], tuple[Array, Array]], z: Any, weights: Array, 
         padding = [(0, blocks * width - m)] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, padding, mode=mode).reshape(blocks, width, *array.shape[1:])
 
+    if m == 1:  # axes of length 1 lead the CPU's compiler to slow loops
+        summed, listed = f(jax.tree.map(lambda array: array[0], z))
+        return weights[0] * summed, listed[..., None]
     if blocks == 1:
         total, listed = block(z, weights)
     else:

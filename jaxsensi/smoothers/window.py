@@ -61,20 +61,19 @@ class Window(Smoother):
             raise ValueError(f"half_width={self.half_width} needs more than {2 * self.half_width} rows; got {n}.")
 
         def shares(geometry: Geometry, t: Array) -> Array:
-            near, inner = geometry.window_sums(sorting.take(t[..., 0, :], order), h, widest, count)
+            near, inner = geometry.window_sums(t, h, widest, count)
             size = window_size(n, h, count).astype(t.dtype)
             rows = one_step(near, inner, size)
             # The one-step form overshoots by a share of the squared slope that matters at small h. This cancels it.
             overshoot = 3 / ((h + 2) * (2 * h - 1) + 3).astype(t.dtype)
-            return sorting.unsort(rows + overshoot * sums.mean(near / safe(size - 1) - rows, space.keep), order)
+            return rows + overshoot * sums.mean(near / safe(size - 1) - rows, space.keep)
 
         def next_row(geometry: Geometry, t: Array) -> Array:
-            t = sorting.take(t[..., 0, :], order)
             has_next = jnp.arange(1, n + 1, dtype=jnp.int32) < count
             return jnp.where(has_next, geometry.distance(t, jnp.roll(t, -1, axis=-1)), 0)
 
         # Where the output is nearly a function of the input, these two biases can exceed the sampling error.
-        unexplained = space.average(shares, rough=next_row)
+        unexplained = space.average_in_order(order, shares, next_row)
         resolution = 1.5 * space.spread.value / safe(count.astype(bias.dtype))
         return Fit(unexplained, floor=jnp.maximum(bias, resolution))
 
