@@ -31,6 +31,7 @@ ESTIMATORS = {
     "given_data": lambda x, y, index: js.given_data({"a": x[:, 0], "b": x[:, 1] > 0}, y, index),
     "ridge": lambda x, y, index: js.given_data(x, y, index, groups={"g": [0, 1]}, smoother=js.Ridge(32)),
     "design": lambda x, y, index: js.from_scipy(y, y[::-1], x.T + y, index, sampler="random").total,
+    "quasi-random design": lambda x, y, index: js.from_scipy(y[1:], y[:0:-1], (x.T + y)[:, 1:], index).total,
     "accumulator": streamed,
 }
 

@@ -211,3 +211,13 @@ def test_faults_are_refused_before_the_model_runs():
         js.analyze(costly, NORMALS, n=64, key=KEY, nan_policy="skip")
     with pytest.raises(ValueError, match="one output per row"):
         js.analyze(lambda x: x.sum(0), NORMALS, n=64, key=KEY)
+
+
+@pytest.mark.parametrize("second_order", [False, True])
+def test_the_short_cut_to_block_sums_equals_the_sums_of_rows(second_order):
+    model = js.models.ishigami()
+    design = js.sample(model.inputs, n=2**14, key=jax.random.key(0), second_order=second_order)
+    y = 100 + model(design.x)
+    short, by_row = (js.analyze_design(design, y, nan_policy=policy) for policy in ("raise", "omit"))
+    for a, b in zip(jax.tree.leaves(short), jax.tree.leaves(by_row), strict=True):
+        np.testing.assert_allclose(a, b, atol=2e-6)

@@ -148,3 +148,13 @@ def test_omitting_rows_equals_leaving_them_out(index):
 def test_the_total_of_a_lone_input_is_one():
     x = np.random.default_rng(9).normal(size=100)
     assert js.given_data_total(x, x**2, CVM).value == pytest.approx(1, abs=1e-5)
+
+
+def test_long_columns_sorted_a_few_at_a_time_equal_those_sorted_at_once():
+    x = np.random.default_rng(0).normal(size=(70_001, 4)).astype(np.float32).round(3)
+    y, groups = x @ np.float32([1, 2, 3, 0]), {"c": 2, "a": 0, "spoilt": 3}
+    x[5, 3] = np.nan
+    late = js.given_data(x, y, groups=groups, nan_policy="propagate")
+    at_once = js.given_data(x, y[:, None], groups=groups, nan_policy="propagate", per_output=True)
+    np.testing.assert_allclose([late.value, late.stderr], np.squeeze([at_once.value, at_once.stderr]), atol=1e-6)
+    np.testing.assert_allclose(late.value, [9 / 14, 1 / 14, np.nan], atol=0.01)

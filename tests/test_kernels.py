@@ -6,7 +6,7 @@ import scipy.spatial
 import scipy.stats
 
 import jaxsensi as js
-from jaxsensi.kernels import backend, nearest, sorting, sums
+from jaxsensi.kernels import backend, nearest, screening, sorting, sums
 from jaxsensi.kernels.totals import Totals
 
 
@@ -51,6 +51,12 @@ def test_shuffled_ties_forget_the_row_order(branch):
     order = sorting.sort(jnp.zeros((1, 5000), jnp.uint32), shuffle_ties=True).order
     assert sorted(order.tolist()) == list(range(5000))
     assert np.abs(np.diff(order)).mean() == pytest.approx(5000 / 3, rel=0.05)
+
+
+def test_a_column_is_flattened_only_if_no_run_varies():
+    y = np.ones((3, 4, 2), np.float32)
+    y[2, 0] = 2, np.nextafter(np.float32(1), np.float32(2))
+    np.testing.assert_array_equal(np.ptp(screening.neutralise(jnp.asarray(y), True)[0], axis=(0, 1)), [1, 0])
 
 
 def test_cumsum(branch):

@@ -127,3 +127,10 @@ def test_subnormal_outputs_keep_their_order():
     steps[0, 0] = np.float32(1).view(np.int32)
     tiny, whole = (js.pick_freeze(*runs, js.CramerVonMises()) for runs in (steps.view(np.float32), steps))
     np.testing.assert_allclose([tiny.value, tiny.stderr], [whole.value, whole.stderr], atol=1e-6)
+
+
+def test_float64_follows_float32_in_one_process():
+    y, index = np.random.default_rng(0).normal(size=(2, 4096, 2)).cumsum(0), js.CramerVonMises(nodes=300)
+    narrow = js.pick_freeze(*y, index)
+    with jax.enable_x64(True):
+        assert js.pick_freeze(*y, index).value == pytest.approx(float(narrow.value), abs=1e-5)
