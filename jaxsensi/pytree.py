@@ -20,7 +20,7 @@ class PyTree:
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         fields = vars(self)
         names = tuple(sorted(name for name in fields if name not in self.static))
-        children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names]
+        children = [(jax.tree_util.GetAttrKey(name), _fresh(fields[name])) for name in names]
         return children, (names, tuple(fields[name] for name in self.static))
 
     @classmethod
@@ -43,6 +43,13 @@ class PyTree:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+
+
+def _fresh(child: Any) -> Any:
+    """JAX 0.12 remembers how it converted a NumPy array, even once x64 has been switched. A new view has no past."""
+    if type(child) in (list, tuple):
+        return type(child)(map(_fresh, child))
+    return child.view() if type(child) is np.ndarray else child
 
 
 class Function(PyTree):

@@ -98,3 +98,23 @@ def test_float32_stays_float32_under_strict_promotion_with_x64_on(x64, name):
             lambda x, y, i: js.from_scipy(y[0].T, y[1].T, y[2].T[None], i).first,
         ):
             assert jax.eval_shape(f, x, y, index()).stderr.dtype == jnp.float32
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        lambda runs: js.pick_freeze(runs[0], runs[1], js.CramerVonMises()),
+        lambda runs: js.given_data(runs[1, :400_000] > 0, runs[0, :400_000], js.CramerVonMises()),
+        lambda runs: js.from_scipy(runs[0], runs[1], runs[2:]).first,
+        lambda runs: js.from_scipy(runs[0], runs[1], runs[2:], sampler="random").first,
+    ],
+    ids=["ranks", "cells", "blocks", "products"],
+)
+def test_float32_sums_of_many_equal_terms_stay_exact_under_vmap(estimator):
+    a, b, c, d = np.random.default_rng(0).normal(size=(4, 10**6 + 1))
+    runs = np.float32(0.77) * (np.stack([a + b, c + d, c + b]) > 1)
+    narrow = jax.vmap(estimator)(np.stack([runs, runs]))
+    with jax.enable_x64(True):
+        wide = estimator(runs.astype(float))
+    np.testing.assert_allclose(narrow.value[0], np.asarray(wide.value), atol=2e-5)
+    np.testing.assert_allclose(narrow.stderr[0], np.asarray(wide.stderr), rtol=1e-2)

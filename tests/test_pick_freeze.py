@@ -129,6 +129,14 @@ def test_subnormal_outputs_keep_their_order():
     np.testing.assert_allclose([tiny.value, tiny.stderr], [whole.value, whole.stderr], atol=1e-6)
 
 
+def test_one_index_serves_programs_in_both_precisions():
+    y, index = np.random.default_rng(0).normal(size=(2, 99)).cumsum(0), js.CramerVonMises(js.Atoms([0.0, 1.0]))
+    f = jax.jit(lambda y: js.pick_freeze(*y, index).value)
+    with jax.enable_x64(True):
+        wide = float(f(y))
+    assert f(y) == pytest.approx(wide, abs=1e-6)
+
+
 def test_float64_follows_float32_in_one_process():
     y, index = np.random.default_rng(0).normal(size=(2, 4096, 2)).cumsum(0), js.CramerVonMises(nodes=300)
     narrow = js.pick_freeze(*y, index)

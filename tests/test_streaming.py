@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsensi as js
+from jaxsensi.estimators import projected
 
 KEY = jax.random.key(0)
 ISHIGAMI = js.models.ishigami()
@@ -168,3 +169,8 @@ def test_what_cannot_be_streamed_is_refused():
     accumulator = js.Accumulator()
     with pytest.raises(ValueError, match="like the first"):
         accumulator.update(accumulator.init(X[0], W[0]), X[0], W)
+
+
+def test_a_variance_that_rounds_below_zero_gives_the_least_standard_error():
+    summary = projected.Summary(jnp.float32(99), jnp.array([0.0, 1, 0]), jnp.diag(jnp.array([-1e-9, 1, 1])), None, {})
+    assert projected.terms(summary, 1).stderr[0] == pytest.approx(4 * np.finfo(np.float32).eps)

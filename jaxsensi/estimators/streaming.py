@@ -11,7 +11,7 @@ from jax import Array
 from jaxsensi.estimators import common, projected
 from jaxsensi.estimators.contrasts import Family, Margins, Scheme
 from jaxsensi.indices.tallies import ByNode, Closing, Tally
-from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.backend import dot, einsum, inner
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.report.estimate import Estimate
 from jaxsensi.status import Status
@@ -48,12 +48,10 @@ def summarise(tally: Tally, y: Array, keep: Array, blocks: Array, subsets: Array
         return Margins(between, spread, level, scheme.others(spread), 0)
 
     def by_block(rows: Array) -> Array:
-        return einsum("kn,bn->kb", rows, blocks)
+        return inner(rows, blocks)
 
     def moments(totals: Array, rows: Array, others: Array) -> Moments:
-        return Moments(
-            totals, einsum("kn,sn->ks", rows, subsets), einsum("skn,ln->skl", subsets[:, None] * rows, others)
-        )
+        return Moments(totals, inner(rows, subsets), inner(subsets[:, None] * rows, others))
 
     totals, leading = margins(by_block), margins(lambda rows: rows[..., head])
 
@@ -81,7 +79,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
     by_node = squares[:2].mean(0)
 
     def integral(part: Array) -> Array:
-        return einsum("...m,m->...", part, q)[..., None]
+        return dot(part, q)[..., None]
 
     spread, variance = integral(squares + by_node) / 2, integral(by_node)[0]
     means = Margins([integral(each) for each in between], spread, integral(first), scheme.others(spread), variance)

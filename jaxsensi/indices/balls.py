@@ -14,7 +14,7 @@ from jaxsensi.indices.smoothing import check_smoothing
 from jaxsensi.indices.space import Features, Index, float_type
 from jaxsensi.indices.tallies import Listed, Tally
 from jaxsensi.indices.universal import scalar_function
-from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.backend import dot
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.pytree import Function
 
@@ -79,7 +79,7 @@ class Balls(Index):
         if self.smoothing is None:
             radius, width = no_derivative(radius, _STEP), None
         else:
-            width = smoothing.width(self.smoothing, einsum("m,m->", nodes.weights, radius) / 2)
+            width = smoothing.width(self.smoothing, dot(radius, nodes.weights) / 2)
 
         def test(y: Array, ball: tuple[Array, Array]) -> Array:
             centre, radius = ball

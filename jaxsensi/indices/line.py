@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsensi.indices.space import Average, Features, Nodes, Space, Statistic, pick_runs, representative
 from jaxsensi.kernels import sorting, sums
-from jaxsensi.kernels.backend import einsum, fence
+from jaxsensi.kernels.backend import dot, fence
 from jaxsensi.kernels.derivatives import no_derivative, safe
 from jaxsensi.kernels.geometry import Absolute
 from jaxsensi.kernels.sorting import locate, take
@@ -139,8 +139,8 @@ class _Steps(_Line):
 
     def _spread(self) -> Average:
         (below, above), q = self._cdf(), self.nodes.weights
-        self.by_bin = (fence(einsum("m,m->", q, above)) + sums.pad(sums.cumsum(q * (below - above)), 1, 0)) / 2
-        return Average(einsum("m,m->", q, below * above), take(self.by_bin, self.bins), below * above)
+        self.by_bin = (dot(above, q) + sums.pad(sums.cumsum(q * (below - above)), 1, 0)) / 2
+        return Average(dot(below * above, q), take(self.by_bin, self.bins), below * above)
 
 
 class Thresholds(_Steps):

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsensi.indices.line import without_nodes
 from jaxsensi.indices.space import Average, Features, Nodes, Space, Statistic
 from jaxsensi.kernels import dominance, sums
-from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.backend import dot
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.ecdf import below
 from jaxsensi.kernels.geometry import Orthants
@@ -42,9 +42,9 @@ class _Tabulated(Features):
         # The spread is Σ q (T (1 − F) + (1 − T) F) / 2.
         weights = jnp.stack([q, q * (1 - 2 * cdf)])
         self.above, weighted = jax.lax.map(partial(self.tables.weight_above, places), weights)
-        rows = (weighted + einsum("m,m->", q, cdf)) / 2
+        rows = (weighted + dot(cdf, q)) / 2
         by_node = cdf * (1 - cdf)
-        super().__init__(test, nodes, keep, columns[0].size, Average(einsum("m,m->", q, by_node), rows, by_node))
+        super().__init__(test, nodes, keep, columns[0].size, Average(dot(by_node, q), rows, by_node))
 
     def _cdf(self, places: dominance.Places) -> Array:
         """The mean of T at each node."""

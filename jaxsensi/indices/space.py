@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.kernels import sorting, sums
-from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.backend import dot
 from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.kernels.geometry import Geometry, Squared
 from jaxsensi.pytree import PyTree
@@ -145,7 +145,7 @@ class Features(Space):
             return rows, over_rows(rows)
 
         rows, nodes = sums.over_nodes(at_node, self.nodes.z, self.nodes.weights, self.size)
-        return Average(einsum("...m,m->...", nodes, self.nodes.weights), rows, nodes)
+        return Average(dot(nodes, self.nodes.weights), rows, nodes)
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
         return self._integrate(lambda t: statistic(self.geometry, t), lambda rows: sums.mean(rows, self.keep))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.derivatives import gram
 from jaxsensi.pytree import is_traced
 from jaxsensi.report.estimate import Estimate
 from jaxsensi.status import Status
@@ -80,7 +81,7 @@ def covariance(*terms: Term) -> Array:
         (2, 2)
     """
     joint = _stack(terms)
-    matrix = jnp.stack([sign * einsum("in,jn->ij", part, part) for sign, part in joint.errors()]).sum(0)
+    matrix = jnp.stack([sign * gram(part) for sign, part in joint.errors()]).sum(0)
     missing = jnp.isnan(joint.value)
     return jnp.where(missing | missing[:, None], jnp.nan, jnp.fill_diagonal(matrix, joint.stderr**2, inplace=False))
 

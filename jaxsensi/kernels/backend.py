@@ -21,6 +21,29 @@ def einsum(subscripts: str, *operands: Any) -> Array:
     return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
 
 
+def dot(values: Array, weights: Array) -> Array:
+    """Sum `values * weights` along the last axis, to rounding error at any length.
+
+    XLA adds up a matrix product term by term, so that a million float32 terms lose three digits. A plain sum does not,
+    and the inner fence keeps XLA from making this one a product.
+    """
+    return fence(fence(values * weights).sum(-1))
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The inner products `(..., l)` of `a` `(..., n)` with `b` `(l, n)`. Long rows go in pieces, as `dot` explains."""
+    n = a.shape[-1]
+    pieces = min(n // 2**13, max(a.size, b.size) // max(a.size // max(n, 1) * len(b), 1))
+    if n <= LARGE or pieces < 2:
+        return einsum("...n,ln->...l", a, b)
+    pieces = 1 << (pieces.bit_length() - 1)
+
+    def split(rows: Array) -> Array:
+        return jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, -n % pieces)]).reshape(*rows.shape[:-1], pieces, -1)
+
+    return fence(einsum("...pn,lpn->p...l", split(a), split(b))).sum(0)
+
+
 def fence(total: Array) -> Array:
     """The identity, which keeps XLA from fusing a sum with what its result is broadcast into, forwards or backwards.
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.backend import inner
 
 
 def norm(squared: Array) -> Array:
-    """The square root, with derivative 0 at 0 instead of infinity."""
-    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+    """The square root, with derivative 0 at 0 instead of infinity. What has rounded to below 0 counts as 0."""
+    return jnp.where(squared <= 0, 0, jnp.sqrt(jnp.where(squared <= 0, 1, squared)))
 
 
 def safe(denominator: Array) -> Array:
@@ -25,12 +25,12 @@ def safe(denominator: Array) -> Array:
 @jax.custom_jvp
 def gram(rows: Array) -> Array:
     """The inner products `(k, k)` of `rows` `(k, n)`. Its derivative takes one product, where autodiff takes two."""
-    return einsum("kn,ln->kl", rows, rows)
+    return inner(rows, rows)
 
 
 @gram.defjvp
 def _gram_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    half = einsum("kn,ln->kl", tangents[0], primals[0])
+    half = inner(tangents[0], primals[0])
     return gram(primals[0]), half + half.T
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsensi.kernels import backend, sorting, sums
+from jaxsensi.kernels.derivatives import self_adjoint
 
 
 class Segments(NamedTuple):
@@ -22,7 +23,8 @@ class Segments(NamedTuple):
 
     def total(self, values: Array) -> Array:
         """The sum of `values` `(..., n)` over each row's cell."""
-        return sorting.take(sums.segment_cumsum(values, self.start), self.stop - 1)
+        # The transpose of the gather would add a whole cell into one float, term by term.
+        return self_adjoint(lambda each: sorting.take(sums.segment_cumsum(each, self.start), self.stop - 1), values)
 
     def size(self, like: Array) -> Array:
         return (self.stop - self.start).astype(like.dtype)
@@ -131,10 +133,10 @@ class Absolute(Geometry):
         words = jnp.concatenate([sorting.order_words(cells.start), sorting.order_words(lax.stop_gradient(t))])
         order = sorting.sort(words).order
         t = sorting.take(t, order)
-        t -= sorting.take(t, (cells.start + cells.stop) // 2)
+        t -= lax.stop_gradient(sorting.take(t, (cells.start + cells.stop) // 2))
         below = sums.segment_cumsum(t, cells.start)
         rank = (jnp.arange(1, len(t) + 1, dtype=jnp.int32) - cells.start).astype(t.dtype)
-        near = ((2 * rank - cells.size(t)) * t - 2 * below + sorting.take(below, cells.stop - 1)) / 2
+        near = ((2 * rank - cells.size(t)) * t - 2 * below + cells.total(t)) / 2
         return sorting.unsort(near, order), cells.total(near) / 2
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.backend import einsum, inner
 from jaxsensi.kernels.derivatives import gram, safe
 from jaxsensi.kernels.sums import less_mean
 
@@ -59,7 +59,7 @@ def _search(points: Array, t: Array, use: Array, metric: Array, scales: Array, c
 
     def errors(scale: Array) -> Array:
         features = _basis(points, use, scale * metric, centres).features
-        products, moments = gram(features), einsum("an,kn->ak", features, t)
+        products, moments = gram(features), inner(features, t)
 
         def solve(penalty: Array) -> tuple[Array, Array]:
             system = _penalised(products, penalty, use)
@@ -81,7 +81,7 @@ def _relevance(points: Array, t: Array, use: Array, metric: Array, penalty: Arra
     """The mean outer product `(d, d)` of the fit's gradients: the directions in which the targets change."""
     features, kernel, whiten = _basis(points, use, metric, centres)
     factor = jnp.linalg.cholesky(_penalised(gram(features), penalty, use))
-    coefficients = cho_solve((factor, True), einsum("an,kn->ak", features, t))
+    coefficients = cho_solve((factor, True), inner(features, t))
     weights, some = einsum("bc,bk->kc", whiten, coefficients[:centres]), slice(0, 512)
     pull = einsum("kac,cn->kan", weights[:, None] * points[:, :centres], kernel[:, some])
     pull -= einsum("kc,cn->kn", weights, kernel[:, some])[:, None] * points[:, some]
@@ -93,7 +93,7 @@ def tune(points: Array, t: Array, use: Array, centres: int) -> Tuned:
     """Learn the metric and the penalty for targets `t` `(k, n)`, on a bounded number of rows."""
     t = less_mean(t, use / safe(use.sum())) * use
     t /= jnp.sqrt(safe((t**2).sum() / safe(use.sum())))
-    covariance = einsum("an,bn->ab", points * use, points) / safe(use.sum())
+    covariance = inner(points * use, points) / safe(use.sum())
     identity = jnp.eye(len(points), dtype=t.dtype)
 
     def unit(metric: Array) -> Array:
@@ -128,7 +128,7 @@ class Hat(NamedTuple):
     def unexplained(self, t: Array) -> Array:
         """Each row's squared leave-one-out error for a target `(n,)`, less the share that is the fit's own variance."""
         t = less_mean(t, self.use / safe(self.use.sum())) * self.use
-        return (t - einsum("an,a->n", self.root, einsum("an,n->a", self.root, t))) ** 2 / self.shrinkage
+        return (t - einsum("an,a->n", self.root, inner(self.root, t[None])[:, 0])) ** 2 / self.shrinkage
 
 
 def hat(points: Array, use: Array, tuned: Tuned, centres: int) -> Hat:
@@ -137,5 +137,5 @@ def hat(points: Array, use: Array, tuned: Tuned, centres: int) -> Hat:
     leverage = (root**2).sum(0)
     squared = (einsum("ab,bn->an", gram(root), root) * root).sum(0)
     # Centring the target is part of the fit too, as far as the penalty keeps the features from doing it.
-    unfitted = (use - einsum("an,a->n", root, einsum("an,n->a", root, use))) ** 2 / safe(use.sum())
+    unfitted = (use - einsum("an,a->n", root, inner(root, use[None])[:, 0])) ** 2 / safe(use.sum())
     return Hat(root, jnp.maximum(1 - 2 * leverage + squared - unfitted, 1e-2), use)

@@ -39,7 +39,7 @@ def block_sums(values: Array, blocks: int) -> Array:
     n = values.shape[-1]
     if n % blocks == 0:
         return values.reshape(*values.shape[:-1], blocks, -1).sum(-1)
-    return backend.einsum("...n,bn->...b", values, block_members(jnp.arange(n), n, blocks).astype(values.dtype))
+    return backend.inner(values, block_members(jnp.arange(n), n, blocks).astype(values.dtype))
 
 
 def block_edges(n: int, blocks: int) -> list[int]:
@@ -54,7 +54,7 @@ def block_members(row: Array, n: int, blocks: int) -> Array:
 
 def less_mean(values: Array, weights: Array) -> Array:
     """`values` `(..., n)` less their mean under `weights` `(n,)`, which sum to 1."""
-    return values - backend.fence(backend.einsum("...n,n->...", values, weights))[..., None]
+    return values - backend.dot(values, weights)[..., None]
 
 
 def pad(values: Array, before: int, after: int) -> Array:
