@@ -61,9 +61,10 @@ def test_pick_freeze_does_not_gather_rows(name, nan_policy):
 
 
 def test_long_rows_are_not_gathered_either():
-    y = shard(np.tile(X, 16), "devices")
+    y, accumulator = shard(np.tile(X, 17), "devices"), js.Accumulator(FIXED["atoms"])
     assert len(y) > backend.LARGE
     assert_rows_stay(lambda y: [js.pick_freeze(y, y**3, index) for index in FIXED.values()], y, n=len(y))
+    assert_rows_stay(accumulator.update, accumulator.init(X, W), y, y, n=len(y))
 
 
 @pytest.mark.parametrize("index", [js.Sobol(), FIXED["atoms"], js.CramerVonMises()], ids=["sobol", "atoms", "cvm"])

@@ -1,5 +1,6 @@
 """Where the hardware and the compiler show."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -36,7 +37,9 @@ def inner(a: Array, b: Array) -> Array:
     pieces = min(n // 2**13, max(a.size, b.size) // max(a.size // max(n, 1) * len(b), 1))
     if n <= LARGE or pieces < 2:
         return einsum("...n,ln->...l", a, b)
-    pieces = 1 << (pieces.bit_length() - 1)
+    # Rows that are sharded stay on their devices if each of those holds whole pieces.
+    devices = math.gcd(n, jax.device_count())
+    pieces = devices << max((pieces // devices).bit_length() - 1, 0)
 
     def split(rows: Array) -> Array:
         return jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, -n % pieces)]).reshape(*rows.shape[:-1], pieces, -1)

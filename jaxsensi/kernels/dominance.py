@@ -120,9 +120,8 @@ class Dominance:
         in_order = by_slab.reshape(len(self.order), self.width, self.slabs).swapaxes(1, 2).reshape(self.order.shape)
         exact = jnp.float32 if len(places.cells) <= 2**24 else jnp.int32  # floats multiply faster
         grid = self._cumulate(histogram(places.cells, np.prod(self.grid)).astype(exact), reverse=False)
-        return (sorting.take(in_order, self.ranks).sum(0, dtype=jnp.int32) + grid[self.cells].astype(jnp.int32))[
-            : self.m
-        ]
+        counts = sorting.take(in_order, self.ranks).sum(0, dtype=jnp.int32) + grid[self.cells].astype(jnp.int32)
+        return counts[: self.m]
 
     def _cumulate(self, grid: Array, *, reverse: bool) -> Array:
         side = self.slabs + 1
