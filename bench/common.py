@@ -47,6 +47,12 @@ def seconds(f: Callable[[], Any], repeats: int = 1) -> float:
     return min(times)
 
 
+def best(calls: list[Callable[[], Any]], rounds: int) -> list[float]:
+    """The least warm time of each call. They take turns, so that a slow spell of the machine hits them all."""
+    repeats = [min(1 + int(0.5 / seconds(call)), 100) for call in calls]
+    return np.min([[seconds(*each) for each in zip(calls, repeats, strict=True)] for _ in range(rounds)], axis=0)
+
+
 def repeat(f: Callable[[jax.Array], Any], repeats: int, seed: int = 0) -> Any:
     """`f` of each of `repeats` keys, compiled once and stacked."""
     return jax.jit(lambda keys: jax.lax.map(f, keys))(jax.random.split(jax.random.key(seed), repeats))

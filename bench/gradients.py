@@ -1,10 +1,11 @@
 """The accuracy and the cost of gradients on the Gaussian model: python bench/gradients.py"""
 
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from common import Report, seconds
+from common import Report, best
 
 import jaxsensi as js
 
@@ -34,7 +35,8 @@ def main() -> None:
             alone, both = (jax.jit(f, static_argnums=3) for f in (value, jax.value_and_grad(value)))
             arguments = R, noise, index, design
             error = both(*arguments)[1] / slope - 1
-            one, two = (seconds(lambda f=f, a=arguments: f(*a), 8) for f in (alone, both))
+            alone(*arguments)
+            one, two = best([partial(f, *arguments) for f in (alone, both)], 4)
             accuracy, ratio = (
                 report.check(f"{error:+.1%}", abs(error) < 0.03),
                 report.check(f"{two / one:.1f}×", two <= 4 * one),

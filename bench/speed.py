@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.stats
-from common import Report, seconds
+from common import Report, best, seconds
 
 import jaxsensi as js
 
@@ -155,12 +155,6 @@ JOBS = {
 
 def on_device(data: tuple[Any, ...], dtype: Any = jnp.float32) -> tuple[Any, ...]:
     return jax.block_until_ready(jax.tree.map(lambda array: jnp.asarray(array, dtype), data))
-
-
-def best(calls: list[Callable[[], Any]], rounds: int) -> list[float]:
-    """The least warm time of each call. They take turns, so that a slow spell of the machine hits them all."""
-    repeats = [min(1 + int(0.5 / seconds(call)), 100) for call in calls]
-    return np.min([[seconds(*each) for each in zip(calls, repeats, strict=True)] for _ in range(rounds)], axis=0)
 
 
 def buffers(job: Job, arrays: tuple[Any, ...]) -> int:

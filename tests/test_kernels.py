@@ -40,7 +40,7 @@ def test_run_bounds_across_words(branch, n, levels):
     np.testing.assert_array_equal(stop, np.searchsorted(x, x, "right"))
 
 
-@pytest.mark.parametrize("widest", [1, 2, 16, 32])
+@pytest.mark.parametrize("widest", [1, 2, 8, 16, 32, 64])
 def test_window_sum(widest):
     x, f = np.random.default_rng(0).integers(-9, 9, 200).astype("f"), jax.jit(sums.window_sum, static_argnums=2)
     for h in 2 ** np.arange(widest.bit_length()):

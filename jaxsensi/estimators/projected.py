@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsensi.entry import arrays, devices, faults
 from jaxsensi.estimators import common
-from jaxsensi.estimators.contrasts import Family, Margins, Scheme
+from jaxsensi.estimators.contrasts import ByRun, Family, Margins, Scheme
 from jaxsensi.indices.space import Index, Nodes
 from jaxsensi.kernels import sums
 from jaxsensi.kernels.backend import einsum
@@ -143,8 +143,8 @@ def _kernel(
         by_row = [each.rows for each in between], spread.rows, space.moment(1).rows
 
         def margins(parts: Any, rows: Any = 1) -> Margins:
-            between, spreads, level = parts
-            return Margins(between, spreads, level, scheme.others(spreads), rows * spread.value)
+            between, spreads, level = jax.tree.map(ByRun, parts)
+            return Margins(between, spreads, level, scheme.others(spreads.rows), rows * spread.value)
 
         def by_block(rows: Array) -> Array:
             return sums.block_sums(sums.masked(rows, keep), blocks or 1)

@@ -42,9 +42,12 @@ def inner(a: Array, b: Array) -> Array:
     pieces = devices << max((pieces // devices).bit_length() - 1, 0)
 
     def split(rows: Array) -> Array:
-        return jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, -n % pieces)]).reshape(*rows.shape[:-1], pieces, -1)
+        padded = jnp.pad(rows.reshape(-1, n), [(0, 0), (0, -n % pieces)])
+        return padded.reshape(len(padded), pieces, -1).swapaxes(0, 1)
 
-    return fence(einsum("...pn,lpn->p...l", split(a), split(b))).sum(0)
+    left = split(a)
+    products = einsum("pkn,pln->pkl", left, left if b is a else split(b))
+    return fence(products).sum(0).reshape(*a.shape[:-1], len(b))
 
 
 def fence(total: Array) -> Array:

@@ -147,8 +147,10 @@ def run_bounds(fresh: Array) -> tuple[Array, Array]:
     def lowest(bits: Array) -> Array:
         return highest(bits & (~bits + 1))
 
-    earlier = jnp.roll(lax.cummax(jnp.where(word > 0, base + highest(word), 0)), 1)
-    later = jnp.roll(lax.cummin(jnp.where(word > 0, base + lowest(word), n), reverse=True), -1).at[-1].set(n)
+    # One scan serves both ends: the second row runs backwards, and counts from n.
+    nearest = jnp.where(word > 0, jnp.stack([base + highest(word), n - base - lowest(word)]), 0)
+    before = jnp.roll(lax.cummax(jnp.stack([nearest[0], nearest[1, ::-1]]), axis=1), 1, axis=1).at[:, 0].set(0)
+    earlier, later = before[0], n - before[1, ::-1]
     up_to = (np.uint32(2) << lane) - 1
     behind, ahead = word[:, None] & up_to, word[:, None] & ~up_to
     starts = jnp.where(behind > 0, base[:, None] + highest(behind), earlier[:, None])

@@ -72,11 +72,13 @@ def cumsum(values: Array) -> Array:
     """The running sum of `values` `(..., n)`."""
 
     def by_products(values: Array, width: int = 32) -> Array:
-        # A product with a triangle of ones is twice as fast as the CPU's general scan.
+        # A product with a triangle of ones is twice as fast as the CPU's general scan, which also compiles slowly.
         *lead, n = values.shape
         blocks = pad(values, 0, -n % width).reshape(*lead, -1, width)
         sums = backend.einsum("...i,ij->...j", blocks, jnp.triu(jnp.ones((width, width), values.dtype)))
-        return backend.stored(sums + pad(scan(sums[..., :-1, -1]), 1, 0)[..., None]).reshape(*lead, -1)[..., :n]
+        return backend.stored(sums + segment_cumsum(pad(sums[..., :-1, -1], 1, 0), jnp.int32(0))[..., None]).reshape(
+            *lead, -1
+        )[..., :n]
 
     def scan(values: Array) -> Array:
         return jnp.cumsum(values, axis=-1, dtype=values.dtype)
@@ -104,14 +106,14 @@ def window_sum(values: Array, h: Array, widest: int) -> Array:
     """The sum of `values[..., i - h : i + h + 1]` at each `i`, for a traced power of two `h <= widest`."""
     n = values.shape[-1]
 
-    def quadruple(sums: Array, reach: Array) -> tuple[Array, None]:
+    def eightfold(sums: Array, reach: Array) -> tuple[Array, None]:
         longer, reach = pad(sums, 0, widest), backend.threaded(reach, n)
-        one, two, three = (lax.dynamic_slice_in_dim(longer, j * reach, sums.shape[-1], axis=-1) for j in (1, 2, 3))
-        return sums + jnp.where(reach < h, one, 0) + jnp.where(2 * reach < h, two + three, 0), None
+        later = [lax.dynamic_slice_in_dim(longer, j * reach, sums.shape[-1], axis=-1) for j in range(1, 8)]
+        return sum((jnp.where(j * reach < h, sum(later[j - 1 : 2 * j - 1]), 0) for j in (1, 2, 4)), sums), None
 
     def sum_up(values: Array) -> Array:
-        reaches = 4 ** jnp.arange(widest.bit_length() // 2, dtype=jnp.int32)
-        ahead = lax.scan(quadruple, pad(values, widest, widest), reaches)[0]  # h values each
+        reaches = 8 ** jnp.arange((widest.bit_length() + 1) // 3, dtype=jnp.int32)
+        ahead = lax.scan(eightfold, pad(values, widest, widest), reaches)[0]  # h values each
         behind = lax.dynamic_slice_in_dim(ahead, widest - h, n, axis=-1)
         return values + behind + ahead[..., widest + 1 : widest + 1 + n]
 

@@ -118,8 +118,11 @@ def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array
 
     def narrowest() -> Array:
         # No narrower window shows what this one smooths away, but the growth of D from lag 1 to lag 2 does.
-        row = jnp.arange(n, dtype=jnp.int32)
-        one, two = (sums.mean(((t[:, lag:] - t[:, :-lag]) ** 2).sum(0), row[lag:] < count) for lag in (1, 2))
+        def at_lag(lag: Array) -> Array:
+            squares = jnp.where(jnp.arange(n, dtype=jnp.int32) < count - lag, t - sums.shift(t, lag, 2), 0) ** 2
+            return squares.sum() / safe((count - lag).astype(t.dtype))
+
+        one, two = jax.lax.map(at_lag, jnp.array([1, 2], jnp.int32))
         return jnp.abs(two - one) / 4
 
     bias = jnp.where(passed > 0, jnp.maximum(excess[passed - 1], 0), 0) * baseline * 3 / (32 * h).astype(t.dtype)
