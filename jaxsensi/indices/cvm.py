@@ -148,14 +148,17 @@ class CramerVonMises(Index):
         columns = jnp.moveaxis(y, 2, 0)
         if nodes is None and len(columns) == 1:
             law = smoothing.strata(columns[0], keep, self.nodes)
-            scale, nodes = smoothing.robust_scale(law)[None], law._replace(z=law.z[:, None])
+            nodes, (origin, scale) = law._replace(z=law.z[:, None]), (each[None] for each in smoothing.place(law))
         else:
-            scale = jax.vmap(lambda column: smoothing.robust_scale(smoothing.strata(column, keep)))(columns)
+            origin, scale = jax.vmap(lambda column: smoothing.place(smoothing.strata(column, keep)))(columns)
             nodes = nodes or own_nodes(y, keep, self.nodes, y.dtype)
+        # In units of the width, its derivative is taken once, and not at each node.
         width = smoothing.width(self.smoothing, scale)
+        columns = (columns - origin[:, None, None]) / width[:, None, None]
+        nodes = nodes._replace(z=(nodes.z.astype(y.dtype) - origin) / width)
 
         def test(columns: Array, z: Array) -> Array:
-            steps = smoothing.soft_step(z.astype(y.dtype)[:, None, None] - columns, width[:, None, None])
+            steps = smoothing.soft_step(z[:, None, None] - columns, 1.0)
             return functools.reduce(jnp.multiply, steps) if len(steps) <= 8 else steps.prod(0)
 
         return smoothing.Blurred(test, columns, 2, nodes, keep)

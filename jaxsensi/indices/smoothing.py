@@ -69,7 +69,7 @@ def check_smoothing(smoothing: Any) -> Any:
     return float(smoothing)
 
 
-def soft_step(gap: Array, width: Array) -> Array:
+def soft_step(gap: Array, width: Array | float) -> Array:
     """A smooth 1{gap ≥ 0}."""
     return 0.5 + 0.5 * jnp.tanh(gap * (0.5 / width))
 
@@ -96,6 +96,11 @@ def strata(y: Array, keep: Array | None, cap: int | None = None) -> Nodes:
     means = middle + jax.ops.segment_sum(ascending - middle, stratum, m) / safe(size)
     of_row = sorting.unsort(jnp.minimum(stratum, m - 1), order).reshape(y[:2].shape)
     return Nodes(means, size / count, lambda effect: {"rows": sums.pool(sorting.take(effect, of_row))})
+
+
+def place(law: Nodes) -> tuple[Array, Array]:
+    """An origin in the middle of `strata`, and their scale."""
+    return jax.lax.stop_gradient(law.z[len(law.z) // 2]), robust_scale(law)
 
 
 def robust_scale(law: Nodes) -> Array:

@@ -43,8 +43,8 @@ def neutralise(y: Array, needs_moments: bool) -> tuple[Array, Array]:
     if not jnp.issubdtype(y.dtype, jnp.floating):
         return y, jnp.asarray(False)
     fixed = jax.lax.stop_gradient(y)
-    # One sum finds both NaN and infinity, faster than a mask.
-    faulty = jnp.isnan((fixed - fixed).sum()) if needs_moments else jnp.isnan(fixed).any()
+    # A sum finds NaN, and with `needs_moments` infinity too, faster than a mask.
+    faulty = jnp.isnan((fixed - fixed if needs_moments else jnp.abs(fixed)).sum())
 
     def span(runs: Array) -> tuple[Array, Array]:
         low, high = runs.min(axis=(0, 1)), runs.max(axis=(0, 1))

@@ -131,10 +131,14 @@ def over_nodes(f: Callable[[Any], tuple[Array, Array]], z: Any, weights: Array, 
     Nodes are `vmap`ped in blocks, and the backward pass recomputes each block instead of storing it.
     """
     m = len(weights)
-    blocks = -(-m // max(BLOCK // size, 1))
+    alone = size >= backend.LARGE and jax.default_backend() == "cpu"  # a long node keeps a CPU busy, and fits its cache
+    blocks = m if alone else -(-m // max(BLOCK // size, 1))
     width = -(-m // blocks)
 
     def block(z: Any, weights: Array) -> tuple[Array, Array]:
+        if len(weights) == 1:  # axes of length 1 lead the CPU's compiler to slow loops
+            summed, listed = f(jax.tree.map(lambda array: array[0], z))
+            return weights[0] * summed, listed[None]
         summed, listed = jax.vmap(f)(z)
         return weighted_sum(weights, summed), listed
 
@@ -148,9 +152,6 @@ def over_nodes(f: Callable[[Any], tuple[Array, Array]], z: Any, weights: Array, 
         padding = [(0, blocks * width - m)] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, padding, mode=mode).reshape(blocks, width, *array.shape[1:])
 
-    if m == 1:  # axes of length 1 lead the CPU's compiler to slow loops
-        summed, listed = f(jax.tree.map(lambda array: array[0], z))
-        return weights[0] * summed, listed[..., None]
     if blocks == 1:
         total, listed = block(z, weights)
     else:
