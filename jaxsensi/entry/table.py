@@ -12,6 +12,7 @@ from jaxsensi.entry.arrays import as_numbers, is_wide
 from jaxsensi.entry.devices import to_host
 from jaxsensi.groups import input_names, positions
 from jaxsensi.indices.space import float_type, standardise
+from jaxsensi.kernels.screening import failed_columns
 from jaxsensi.kernels.sorting import order_words
 from jaxsensi.pytree import PyTree, is_traced
 from jaxsensi.smoothers.base import Columns
@@ -65,6 +66,11 @@ class Table(PyTree):
             self.categorical,
             self.blocks[0] if len(self.blocks) == 1 and not isinstance(self.blocks[0], _Wide) else None,
         )
+
+    def failed(self, needs_values: bool) -> Array:
+        """Which columns `(d,)` of a `narrowed` table hold NaN, or infinity if their values are needed."""
+        blocks = [jnp.asarray(b.values if isinstance(b, _Wide) else b) for b in self.blocks]
+        return jnp.concatenate([failed_columns(block, needs_values) for block in blocks])
 
     def faulty_rows(self, needs_values: bool) -> dict[str, np.ndarray]:
         columns = (column for block in self.blocks for column in to_host(block).T)

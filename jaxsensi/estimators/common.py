@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.indices.space import Average, Index, Space
+from jaxsensi.indices.space import Average, Index, InOrder, Space
 from jaxsensi.kernels import screening
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.sums import pool
@@ -68,7 +68,7 @@ def judge(term: Term, varies: Any, failed: Array, least_rows: int) -> Term:
     return term.flag(~varies, Status.CONSTANT).flag(~jnp.isfinite(value), Status.NOT_FINITE)
 
 
-def index_term(space: Space, unexplained: Average, total: Average) -> Term:
+def index_term(space: Space | InOrder, unexplained: Average, total: Average) -> Term:
     """1 − E D(Y, Y') / E D(Y, Ỹ), by the quotient rule."""
     denominator = safe(total.value)
     ratio = unexplained.value / denominator

@@ -178,15 +178,15 @@ def _kernel(
         table = no_derivative(table, _RANKS)
     words, values, categorical, source = table.columns()
     members: Any = np.array([[j in group for j in range(len(values))] for _, group in groups])
-    bad = ~jnp.isfinite(values) if any(each.needs_values for each in smoothers) else jnp.isnan(values)
+    finite = any(each.needs_values for each in smoothers)
+    bad = ~jnp.isfinite(values) if finite else jnp.isnan(values)
     values = jnp.where(bad, 0, values)
-    bad &= members.any(0)[:, None]
     keep, front = common.kept_rows(index, y, omit), None
     if keep is not None:
-        keep &= ~bad.any(0)
+        keep &= ~(bad & members.any(0)[:, None]).any(0)
         front = sorting.sort((~keep).astype(jnp.uint32)[None]).order
         words, values, keep, y = words[..., front], values[..., front], keep[front], y[:, front]
-    failed_groups = (members & bad.any(1)).any(1) & (not omit)
+    failed_groups = (members & table.failed(finite)).any(1) & (not omit)
     columns = Columns(devices.by_column(words, mesh), values, categorical, None if omit else source)
     prepared = [
         each.prepare(columns, members[list(batch)], keep) for each, batch in zip(smoothers, batches, strict=True)
@@ -234,13 +234,15 @@ def _one_group(
     own, failed = item
     fit: Fit = smoother.fit(shared, own, space)
     n = sums.count(len(fit.unexplained.rows), space.keep).astype(fit.unexplained.rows.dtype)
-    unexplained, spread = fit.unexplained, space.total()
-    plug_in = smoother.plug_in
+    unexplained, view, plug_in = fit.unexplained, fit.view, smoother.plug_in
+    if influence and view:
+        unexplained, view = unexplained._replace(rows=sorting.unsort(unexplained.rows, view.order)), None
+    spread = (view or space).total()
     if not plug_in:
         # No row is its own neighbour, so leave out of both means what a row adds by meeting itself.
         spread = jax.tree.map(lambda part: part * n / safe(n - 1), spread)
         unexplained, spread = (each._replace(value=each.value - space.self_distance) for each in (unexplained, spread))
-    term = common.judge(common.index_term(space, unexplained, spread), space.varies, failed, smoother.least_rows)
+    term = common.judge(common.index_term(view or space, unexplained, spread), space.varies, failed, smoother.least_rows)
     bias, floor = (jax.lax.stop_gradient(part / safe(spread.value)) for part in (fit.bias, fit.floor))
     biased = bias > jnp.maximum(term.stderr / 2, TOLERANCE)
     # A bias too small for a status can still exceed the sampling error, as can the resolution of n rows.

@@ -1,5 +1,6 @@
 """The space of all indicators 1{y ≤ z} of a scalar. There D = ½ |u(y) − u(y')|, with the score u(y) = Q(Z < y)."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Average, Features, Nodes, Space, Statistic, pick_runs, representative
+from jaxsensi.indices.space import Average, Features, InOrder, Nodes, Space, Statistic, pick_runs, representative
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.backend import dot, fence
 from jaxsensi.kernels.derivatives import no_derivative, safe
 from jaxsensi.kernels.geometry import Absolute
 from jaxsensi.kernels.sorting import locate, take
+from jaxsensi.term import Term
 
 QUADRATURE = 64  # indicators that stand for a continuous Q where a smoother regresses them one by one
 
@@ -94,14 +96,12 @@ class _Steps(_Line):
     """A discrete Q. Its nodes are sorted, and a row's bin is the number of nodes below its output."""
 
     bins: Array  # (runs, n)
-    by_bin: Array  # (m + 1,) the mean distance to the sample from each bin
+    gaps: Array  # (m,) from the bin above each node, twice the mean distance to the sample, less that from the first bin
 
     def _cumulate(self, values: Array, runs: Any = None) -> Array:
         """At each node z, the sum of `values` over the outputs y ≤ z of some runs, by default the first two."""
-        slots = jnp.zeros(len(self.nodes.weights) + 1, values.dtype).at[
-            self.bins[:2] if runs is None else self.bins[runs]
-        ]
-        return sums.cumsum(slots.add(values, mode="promise_in_bounds", wrap_negative_indices=False)[:-1])
+        bins = self.bins[:2] if runs is None else self.bins[runs]
+        return sums.cumsum(sums.scatter(values, bins, len(self.nodes.weights) + 1)[:-1])
 
     def _counts(self) -> Array:
         return self._cumulate(sums.masked(jnp.ones(self.bins[:2].shape, jnp.int32), self.keep))
@@ -112,22 +112,27 @@ class _Steps(_Line):
         return below.astype(dtype) / count.astype(dtype), (count - below).astype(dtype) / count.astype(dtype)
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        return self.average_at(self.scores, self._cumulate, statistic, rough)
+
+    def average_at(
+        self, scores: Array, cumulate: Callable[[Array], Array], statistic: Statistic, rough: Statistic | None
+    ) -> Average:
         # The statistic is linear in Q, and a node's weight is in the score of every output above it. So the share of
         # node z is the sum of the derivatives in those scores, and as all of them add up to 0, minus that of the rest.
         def total(scores: Array) -> Array:
             return sums.masked((rough or statistic)(self.geometry, scores), self.keep).sum()
 
-        rows = statistic(self.geometry, self.scores)
+        rows = statistic(self.geometry, scores)
         count = safe(sums.count(rows.shape[-1], self.keep).astype(rows.dtype))
-        slopes = jax.grad(total)(jax.lax.stop_gradient(self.scores))
-        return Average(sums.mean(rows, self.keep), rows, -self._cumulate(slopes) / count)
+        slopes = jax.grad(total)(jax.lax.stop_gradient(scores))
+        return Average(sums.mean(rows, self.keep), rows, -cumulate(slopes) / count)
 
     def between(self, pairs: np.ndarray) -> Average:
         def one(pair: Array | None) -> Average:
             u, bins = (self.scores, self.bins) if pair is None else (self.scores[pair], self.bins[pair])
             rows = self.geometry.distance(u[0], u[1])
-            rising = sums.masked(jnp.sign(bins[1] - bins[0]).astype(rows.dtype), self.keep)
-            straddling = self._cumulate(jnp.stack([rising, -rising]), pair)
+            rising = sums.masked(jnp.sign(bins[1] - bins[0]), self.keep)
+            straddling = self._cumulate(jnp.stack([rising, -rising]), pair).astype(rows.dtype)
             return Average(sums.mean(rows, self.keep), rows, straddling / self.pooled_count.astype(rows.dtype))
 
         if len(self.scores) == 2:
@@ -139,8 +144,11 @@ class _Steps(_Line):
 
     def _spread(self) -> Average:
         (below, above), q = self._cdf(), self.nodes.weights
-        self.by_bin = (dot(above, q) + sums.pad(sums.cumsum(q * (below - above)), 1, 0)) / 2
-        return Average(dot(below * above, q), take(self.by_bin, self.bins), below * above)
+        self.gaps = sums.cumsum(q * (below - above))
+        return Average(dot(below * above, q), (dot(above, q) + self._gap(self.bins)) / 2, below * above)
+
+    def _gap(self, bins: Array) -> Array:
+        return jnp.where(bins > 0, take(self.gaps, jnp.maximum(bins - 1, 0)), 0)
 
 
 class Thresholds(_Steps):
@@ -173,7 +181,7 @@ class Ranks(_Steps):
 
     def __init__(self, y: Array, keep: Array | None, dtype: jnp.dtype, ahead: sorting.Sorted | None = None) -> None:
         super().__init__(y, keep)
-        pooled, count, self.words = y[:2].ravel(), self.pooled_count, sorting.order_words(y[:2])
+        pooled, count, self.y = y[:2].ravel(), self.pooled_count, y
         order, fresh = ahead or sorting.sort_pooled(y, keep)
         used = jnp.ones_like(fresh) if keep is None else jnp.arange(len(pooled), dtype=jnp.int32) < count
         self.order, (self.starts, self.stops) = order, sorting.run_bounds(fresh)
@@ -184,24 +192,22 @@ class Ranks(_Steps):
         self.scores = self.bins.astype(dtype) / count.astype(dtype)
         self.nodes = Nodes(None, used.astype(dtype) / count.astype(dtype), self._to_rows)
         self.spread = self._spread()
-        untied = (fresh & jnp.roll(fresh, -1) & used).sum(dtype=jnp.int32).astype(dtype)
+        untied = (fresh & jnp.roll(fresh, -1) & used).sum(dtype=dtype)
         self.self_distance = untied / (2 * count.astype(dtype) ** 2)
-        self.quadrature = _Quadrature.of(self.starts.astype(dtype) / count.astype(dtype), count)
 
     def _to_rows(self, effect: Array) -> dict[str, Array]:
         runs, n = self.bins.shape
         if runs != 2:
             return {"rows": sums.pool(take(effect, self.bins[:2]))}
-        slots = jnp.zeros(n, effect.dtype).at[jnp.where(self.order < n, self.order, self.order - n)]
-        return {"rows": slots.add(effect / 2, mode="promise_in_bounds", wrap_negative_indices=False)}
+        return {"rows": sums.scatter(effect / 2, jnp.where(self.order < n, self.order, self.order - n), n)}
 
     def total(self) -> Average:
         value, rows, nodes = self.spread
-        return Average(value, jnp.zeros_like(rows[0]), nodes + 2 * take(self.by_bin, self.starts))
+        return Average(value, jnp.zeros_like(rows[0]), nodes + self._gap(self.starts))
 
     def _pair(self) -> Average:
         """The paper's estimator. A pair's distance is half the score of its larger output less that of the other."""
-        rising = sums.masked(sorting.compare(self.words[:, 1], self.words[:, 0]), self.keep)
+        rising = sums.masked(sorting.compare(*map(sorting.order_words, self.y[::-1])), self.keep)
         lower = take(jnp.concatenate([rising, -rising]), self.order).astype(self.scores.dtype)
         count = self.pooled_count.astype(lower.dtype)
         straddling = take(sums.cumsum(lower), self.stops - 1) / count
@@ -235,15 +241,51 @@ class Ranks(_Steps):
         return take(sums.cumsum(take(values.ravel(), self.order)), self.stops - 1)  # gathers beat a scatter
 
     def sketch(self, size: int, order: Array) -> Array:
-        return self.quadrature.sketch(size, take(self.scores[0], order))
+        return self.in_order(order).sketch(size)()
+
+    def in_order(self, order: Array) -> InOrder:
+        return _RanksInOrder(self, order)
 
     def features(self) -> Features:
-        left, nodes = self.quadrature
+        count, dtype = self.pooled_count, self.scores.dtype
+        left, nodes = _Quadrature.of(self.starts.astype(dtype) / count.astype(dtype), count)
         cell = jnp.searchsorted(left, self.scores[:2], side="right") - 1
         own = nodes._replace(attribution=lambda effect: {"rows": sums.pool(take(effect, cell))})
         features = self._indicators(self.scores, own)
         features.self_distance = self.self_distance
         return features
+
+
+class _RanksInOrder(InOrder):
+    """A row's bin gives its score and its node, so one look-up of the bins serves everything."""
+
+    space: Ranks
+
+    def __init__(self, space: Ranks, order: Array) -> None:
+        super().__init__(space, order)
+        self.bins, self.count = take(space.bins[0], order), space.pooled_count.astype(space.scores.dtype)
+
+    def sketch(self, size: int) -> Callable[[], Array]:
+        # The nodes are evenly spaced quantiles below the largest output, whose indicator is constant.
+        top = take(self.space.starts, self.space.pooled_count - 1).astype(self.count.dtype)
+        nodes = (top * ((np.arange(size, dtype=top.dtype) + 0.5) / size)).astype(jnp.int32)
+        return lambda: jnp.where(self.bins <= nodes[:, None], jnp.sqrt(top / self.count / size), 0)
+
+    def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        # Tied rows add their slopes to one bin, term by term. Those of `rough` are halves, whose sum is exact for long.
+        if rough is None or len(self.bins) * jnp.finfo(self.count.dtype).eps > 1:
+            return super().average(statistic, rough)
+
+        def cumulate(slopes: Array) -> Array:
+            return sums.cumsum(sums.scatter(slopes, self.bins, len(slopes)))
+
+        return self.space.average_at(self.bins.astype(self.count.dtype) / self.count, cumulate, statistic, rough)
+
+    def total(self) -> Average:
+        return self.space.total()
+
+    def term(self, average: Average) -> Term:
+        return self.space.term_of(average.value, average.rows + take(average.nodes, self.bins))
 
 
 def without_nodes(rows: Array, keep: Array | None) -> Average:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Average, Features, Nodes, Statistic, pick_runs
+from jaxsensi.indices.space import Average, Features, InOrder, Nodes, Statistic, pick_runs
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.kernels.geometry import Geometry
@@ -45,10 +45,8 @@ class Blurred(Features):
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
         return super().average(lambda geometry, t: statistic(geometry, t) + self.noise(t[0]))
 
-    def average_in_order(self, order: Array, statistic: Statistic, rough: Statistic) -> Average:
-        moved = Features(self.reordered(order), self.nodes, self.keep, self.size, self.spread)
-        average = moved.average(lambda geometry, t: statistic(geometry, t[0]) + self.noise(t[0]))
-        return average._replace(rows=sorting.unsort(average.rows, order))
+    def in_order(self, order: Array) -> InOrder:
+        return _BlurredInOrder(self, order)
 
     def between(self, pairs: np.ndarray) -> Average:
         def differ(geometry: Geometry, t: Array) -> Array:
@@ -59,6 +57,17 @@ class Blurred(Features):
 
     def moment(self, power: int) -> Average:
         return super().moment(1)
+
+
+class _BlurredInOrder(InOrder):
+    """The outputs are moved once, and not each node's test function."""
+
+    space: Blurred
+
+    def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        space = self.space
+        moved = Features(space.reordered(self.order), space.nodes, space.keep, space.size, space.spread)
+        return moved.average(lambda geometry, t: statistic(geometry, t[0]) + space.noise(t[0]))
 
 
 def check_smoothing(smoothing: Any) -> Any:

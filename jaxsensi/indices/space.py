@@ -66,14 +66,9 @@ class Space(abc.ABC):
     def features(self) -> "Features":
         """This space as a list of test functions, for smoothers that regress them. A quadrature may stand in for Q."""
 
-    def average_in_order(self, order: Array, statistic: Statistic, rough: Statistic) -> Average:
-        """`average`, for statistics that take the first run `(..., n)` in an `order` that has the kept rows first."""
-
-        def in_order(f: Statistic) -> Statistic:
-            return lambda geometry, t: f(geometry, sorting.take(t[..., 0, :], order))
-
-        average = self.average(in_order(statistic), in_order(rough))
-        return average._replace(rows=sorting.unsort(average.rows, order))
+    def in_order(self, order: Array) -> "InOrder":
+        """This space of one run, with its rows in an `order` that has the kept ones first."""
+        return InOrder(self, order)
 
     def between(self, pairs: np.ndarray) -> Average:
         """The distance between two runs of each row, for each of `pairs` `(p, 2)`. `rows` is `(p, n)`."""
@@ -97,17 +92,51 @@ class Space(abc.ABC):
         """Whether the index is defined. It is not where the spread is zero."""
         return ~(self.spread.value <= 0)
 
-    def term(self, average: Average) -> Term:
+    def term(self, average: Average, order: Array | None = None) -> Term:
         """Turn the margins of a scalar's influence function into a `Term`, with what an estimated Q adds."""
         parts: dict[str, Array] = {}
         if self.nodes.attribution is not None:
             parts = self.nodes.attribution(sums.less_mean(average.nodes, self.nodes.weights))
-        rows = centred(average.rows + parts.pop("rows", 0), self.keep)
-        return Term(average.value, rows, n=sums.count(len(rows), self.keep), **parts)
+        if order is not None and "rows" in parts:
+            parts["rows"] = sorting.take(parts["rows"], order)
+        return self.term_of(average.value, average.rows + parts.pop("rows", 0), **parts)
+
+    def term_of(self, value: Array, rows: Array, **parts: Array) -> Term:
+        return Term(value, centred(rows, self.keep), n=sums.count(len(rows), self.keep), **parts)
 
     def pooled_mean(self, values: Array) -> Array:
         """The mean of `values` `(runs, n)` under the sample's law of Y."""
         return sums.mean(values[:2], self.keep).mean(0)
+
+
+class InOrder:
+    """A space as a smoother sees it. Statistics take the one run `(..., n)` in `order`, and rows stay in that order.
+
+    A standard error does not depend on the order of the rows, so they need never be put back.
+    """
+
+    def __init__(self, space: Space, order: Array) -> None:
+        self.space, self.order = space, order
+
+    def sketch(self, size: int) -> Callable[[], Array]:
+        """Gives `Space.sketch`. Where that is cheap, each call makes it anew, so that it need not be stored."""
+        sketch = self.space.sketch(size, self.order)
+        return lambda: sketch
+
+    def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        """As `Space.average`. Here `rough` may only take a row's distance to one other row."""
+
+        def moved(f: Statistic) -> Statistic:
+            return lambda geometry, t: f(geometry, sorting.take(t[..., 0, :], self.order))
+
+        return self.space.average(moved(statistic), rough and moved(rough))
+
+    def total(self) -> Average:
+        total = self.space.total()
+        return total._replace(rows=sorting.take(total.rows, self.order))
+
+    def term(self, average: Average) -> Term:
+        return self.space.term(average, self.order)
 
 
 def pick_runs(t: Array, runs: np.ndarray, axis: int = -2) -> Array:

@@ -59,6 +59,16 @@ def fence(total: Array) -> Array:
     return jax.lax.reduce_precision(total, info.nexp, info.nmant)
 
 
+def tiles(n: int) -> tuple[int, int]:
+    """A shape of at least `n` entries, for what a loop computes from slices at traced offsets.
+
+    The CPU compiler gives such a list no vector instructions unless the cores divide its length, which makes it ten
+    times slower. It splits a matrix by rows instead.
+    """
+    width = min(max(1 << n.bit_length() >> 7, 8), 1024)
+    return -(-n // width), width
+
+
 def sorts_at_once(n: int) -> int:
     """How many lists of length `n` to sort in one call. A CPU gives each one core, and more would only take memory."""
     cores = os.cpu_count() if jax.process_count() == 1 else None  # all processes must compile one program

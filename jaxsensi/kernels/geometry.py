@@ -5,10 +5,12 @@ it to the other rows of its window or cell, and the sum of D over all unordered 
 """
 
 import abc
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsensi.kernels import backend, sorting, sums
@@ -33,7 +35,7 @@ class Segments(NamedTuple):
 def window_size(n: int, h: Array, count: Array) -> Array:
     """How many of the first `count` rows lie within `h` positions of each row, itself included."""
     i = jnp.arange(n, dtype=jnp.int32)
-    return jnp.minimum(i, h) + jnp.clip(count - 1 - i, 0, h) + 1
+    return jnp.minimum(i, h) + h + 1 - jnp.clip(i + (h + 1 - count), 0, h)
 
 
 class Geometry(abc.ABC):
@@ -45,41 +47,53 @@ class Geometry(abc.ABC):
     def distance(self, a: Array, b: Array) -> Array:
         """D between paired rows."""
 
-    def window_sums(self, t: Array, h: Array, widest: int, count: Array) -> tuple[Array, Array]:
-        """Windows reach `h` rows to each side, a traced power of two up to `widest`, within the first `count` rows."""
-        n, chunk = t.shape[-1], min(widest, 16)
-        i = jnp.arange(n, dtype=jnp.int32)
-        t = jnp.where(i < count, t, 0)
-        padded = sums.pad(t, 2 * widest, 2 * widest + chunk)
-        to_padding = self.distance(t, jnp.zeros_like(t))
+    def window_sums(self, t: Array, h: Array, widest: int, keep: Array | None) -> tuple[Array, Array]:
+        """Windows reach `h` rows to each side, a traced power of two up to `widest`, among the kept rows, which lead."""
+        n, chunk, count = t.shape[-1], min(widest, 16), sums.count(t.shape[-1], keep)
+        # The sums run past both ends, so that each later shift is a plain slice.
+        before, reach = 2 * widest + 1, 2 * widest + chunk
+        tiles = backend.tiles(before + n + widest + sums.WIDTH)
+        after = math.prod(tiles) - before - n
+        i = jnp.arange(-before, n + after, dtype=jnp.int32)
+        padded = sums.pad(sums.masked(t, keep), before + reach, after + reach)
+
+        def cut(values: Array, start: Any, size: int = len(i)) -> Array:
+            return lax.dynamic_slice_in_dim(values, start, size, axis=-1, allow_negative_indices=False)
+
+        to_padding = self.distance(cut(padded, reach), jnp.zeros_like(cut(padded, reach)))
 
         def lag_sum(first: Array) -> Array:
             @jax.checkpoint
             def add(total: Array, done: Array) -> Array:
+                own, start = cut(padded, reach), reach + first + done
+
                 # Unrolled, so that the lags of a chunk fuse into one pass, and pairwise, so that no addition waits.
                 def lags(low: int, size: int) -> Array:
                     if size > 1:
                         upper = lags(low + size // 2, size // 2)
                         return lags(low, size // 2) + (upper if low else (size // 2 < h).astype(t.dtype) * upper)
-                    return self.distance(t, lax.dynamic_slice_in_dim(padded, 2 * widest + first + done + low, n, -1))
+                    return self.distance(own, cut(padded, start + low))
 
-                return total + lags(0, chunk)
+                return total + lags(0, chunk).reshape(tiles)
 
             def step(total: Array, done: Array) -> tuple[Array, None]:
                 return lax.cond(backend.threaded(done, n) < h, add, lambda total, _: total, total, done), None
 
-            return lax.scan(step, jnp.zeros_like(to_padding), jnp.arange(0, widest, chunk, dtype=jnp.int32))[0]
+            return lax.scan(step, jnp.zeros(tiles, t.dtype), np.arange(0, widest, chunk, dtype=np.int32))[0]
 
-        def without_padding(total: Array, outside: Array) -> Array:
-            return jnp.where(i < count, total - jnp.maximum(outside, 0).astype(t.dtype) * to_padding, 0)
+        def without_padding(total: Array, *outside: Array) -> Array:
+            lags = sum(jnp.maximum(each, 0) for each in outside)
+            return jnp.where((i >= 0) & (i < count), total - jnp.asarray(lags, t.dtype) * to_padding, 0)
 
-        far_back, back, ahead, far_ahead = lax.map(lag_sum, jnp.stack([-2 * h, -h, jnp.ones_like(h), h + 1]))
-        near = without_padding(back + ahead, 2 * h + 1 - window_size(n, h, count))
+        firsts = jnp.stack([-2 * h, -h, jnp.ones_like(h), h + 1])
+        far_back, back, ahead, far_ahead = lax.map(lag_sum, firsts).reshape(4, -1)
+        near = without_padding(back + ahead, h - i, i + h + 1 - count)
         # Sliding by one row, the window gains the pairs of the row that enters and loses those of the row that leaves.
         entering = without_padding(far_back + back, 2 * h - i)
         leaving = without_padding(ahead + far_ahead, i + 2 * h + 1 - count)
-        change = sums.shift(entering, h, widest) - sums.shift(leaving, -h - 1, widest + 1)
-        return near, sums.cumsum(change) + jnp.where(i[:widest] < h, entering[:widest], 0).sum()
+        start, size = before - widest, (n + widest + sums.WIDTH) // sums.WIDTH * sums.WIDTH
+        change = cut(entering, start + h, size) - cut(leaving, start - h - 1, size)
+        return cut(near, before, n), cut(sums.cumsum(change), widest, n)
 
     def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:
         n = t.shape[-1]
@@ -105,11 +119,9 @@ class Squared(Geometry):
     def distance(self, a: Array, b: Array) -> Array:
         return (a - b) ** 2 / 2
 
-    def window_sums(self, t: Array, h: Array, widest: int, count: Array) -> tuple[Array, Array]:
-        keep = jnp.arange(len(t), dtype=jnp.int32) < count
-        centre = backend.fence(sums.masked(t, keep).sum()) / jnp.maximum(count, 1).astype(t.dtype)
-        t = sums.masked(t - centre, keep)
-        size = window_size(len(t), h, count).astype(t.dtype)
+    def window_sums(self, t: Array, h: Array, widest: int, keep: Array | None) -> tuple[Array, Array]:
+        t = sums.masked(t - sums.mean(t, keep), keep)
+        size = window_size(len(t), h, sums.count(len(t), keep)).astype(t.dtype)
         first, second = (backend.stored(sums.window_sum(each, h, widest)) for each in (t, t**2))
         return (size * t**2 - 2 * t * first + second) / 2, (size * second - first**2) / 2
 

@@ -1,5 +1,6 @@
 """Finding failed and constant outputs `(runs, n, ...)`, in NumPy or in JAX."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,11 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.kernels.backend import LARGE
+
 
 def failed(y: Any, needs_moments: bool) -> Any:
     """Which entries of `y` `(runs, n)` hold NaN, or infinity if that is a fault."""
     xp: Any = np if isinstance(y, np.ndarray) else jnp
     return (~xp.isfinite(y) if needs_moments else xp.isnan(y)).any(axis=tuple(range(2, y.ndim)))
+
+
+def any_failed(values: Array, needs_moments: bool, axis: int | None = None) -> Array:
+    """Whether any entry has `failed`. A sum finds that faster than a mask."""
+    fixed = jax.lax.stop_gradient(values)
+    return jnp.isnan((fixed - fixed if needs_moments else jnp.abs(fixed)).sum(axis))
+
+
+def failed_columns(table: Array, needs_moments: bool) -> Array:
+    """Which columns of `table` `(n, d)` have a failed entry. Mostly none has, which is far quicker to see."""
+    table, none = jax.lax.stop_gradient(table), np.zeros(table.shape[1], bool)
+    if not jnp.issubdtype(table.dtype, jnp.floating):
+        return jnp.asarray(none)
+    each = partial(any_failed, table, needs_moments, 0)
+    return each() if table.size < LARGE else jax.lax.cond(any_failed(table, needs_moments), each, lambda: none)
 
 
 def patch(y: Array, bad: Array) -> Array:
@@ -42,9 +60,7 @@ def neutralise(y: Array, needs_moments: bool) -> tuple[Array, Array]:
     """As `flatten_constant`, in a kernel. If any entry has failed, say so and give ones, which spread no NaN."""
     if not jnp.issubdtype(y.dtype, jnp.floating):
         return y, jnp.asarray(False)
-    fixed = jax.lax.stop_gradient(y)
-    # A sum finds NaN, and with `needs_moments` infinity too, faster than a mask.
-    faulty = jnp.isnan((fixed - fixed if needs_moments else jnp.abs(fixed)).sum())
+    fixed, faulty = jax.lax.stop_gradient(y), any_failed(y, needs_moments)
 
     def span(runs: Array) -> tuple[Array, Array]:
         low, high = runs.min(axis=(0, 1)), runs.max(axis=(0, 1))

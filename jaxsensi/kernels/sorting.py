@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsensi.kernels import backend
+from jaxsensi.kernels import backend, sums
 from jaxsensi.kernels.hashing import permute
 
 
@@ -122,13 +122,7 @@ def locate(ascending: Array, values: Array) -> Array:
         probe = jnp.minimum(below + step, m)
         return jnp.where(take(ascending, probe - 1) < values, probe, below), None
 
-    steps = 1 << jnp.arange(m.bit_length(), dtype=jnp.int32)
-    return lax.scan(halve, jnp.zeros_like(values, jnp.int32), steps, reverse=True)[0]
-
-
-def run_starts(fresh: Array) -> Array:
-    """For each position of `fresh` `(n,)`, where its run of ties starts: the number of smaller values."""
-    return run_bounds(fresh)[0]
+    return lax.scan(halve, jnp.zeros_like(values, jnp.int32), sums.powers_of_two(m), reverse=True)[0]
 
 
 def run_bounds(fresh: Array) -> tuple[Array, Array]:
@@ -149,7 +143,7 @@ def run_bounds(fresh: Array) -> tuple[Array, Array]:
 
     # One scan serves both ends: the second row runs backwards, and counts from n.
     nearest = jnp.where(word > 0, jnp.stack([base + highest(word), n - base - lowest(word)]), 0)
-    before = jnp.roll(lax.cummax(jnp.stack([nearest[0], nearest[1, ::-1]]), axis=1), 1, axis=1).at[:, 0].set(0)
+    before = sums.running_max(sums.pad(jnp.stack([nearest[0, :-1], nearest[1, :0:-1]]), 1, 0))
     earlier, later = before[0], n - before[1, ::-1]
     up_to = (np.uint32(2) << lane) - 1
     behind, ahead = word[:, None] & up_to, word[:, None] & ~up_to

@@ -1,16 +1,19 @@
 """Means, running sums and blocked sums along the last axis. `keep` is a mask of rows, or None for all of them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsensi.kernels import backend
 from jaxsensi.kernels.derivatives import self_adjoint
 
 BLOCK = 2**20  # entries in one block of a sum over nodes
+WIDTH = 32  # of the blocks of a long running sum
 
 
 def count(n: int, keep: Array | None) -> Array:
@@ -32,6 +35,11 @@ def mean(values: Array, keep: Array | None) -> Array:
 def pool(values: Array) -> Array:
     """The mean of the first two runs of `values` `(runs, ...)`, or the only one."""
     return values[0] if len(values) == 1 else (values[0] + values[1]) / 2
+
+
+def scatter(values: Array, bins: Array, size: int) -> Array:
+    """Sum `values` by their `bins`, of the same shape and known to be below `size`."""
+    return jnp.zeros(size, values.dtype).at[bins].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def block_sums(values: Array, blocks: int) -> Array:
@@ -71,14 +79,13 @@ def shift(values: Array, by: Array, reach: int) -> Array:
 def cumsum(values: Array) -> Array:
     """The running sum of `values` `(..., n)`."""
 
-    def by_products(values: Array, width: int = 32) -> Array:
+    def by_products(values: Array) -> Array:
         # A product with a triangle of ones is twice as fast as the CPU's general scan, which also compiles slowly.
         *lead, n = values.shape
-        blocks = pad(values, 0, -n % width).reshape(*lead, -1, width)
-        sums = backend.einsum("...i,ij->...j", blocks, jnp.triu(jnp.ones((width, width), values.dtype)))
-        return backend.stored(sums + segment_cumsum(pad(sums[..., :-1, -1], 1, 0), jnp.int32(0))[..., None]).reshape(
-            *lead, -1
-        )[..., :n]
+        blocks = pad(values, 0, -n % WIDTH).reshape(*lead, -1, WIDTH)
+        sums = backend.einsum("...i,ij->...j", blocks, np.triu(np.ones((WIDTH, WIDTH), values.dtype)))
+        before = segment_cumsum(pad(sums[..., :-1, -1], 1, 0))
+        return backend.stored(sums + before[..., None]).reshape(*lead, -1)[..., :n]
 
     def scan(values: Array) -> Array:
         return jnp.cumsum(values, axis=-1, dtype=values.dtype)
@@ -88,32 +95,62 @@ def cumsum(values: Array) -> Array:
     return backend.on_cpu(by_products, scan, values)
 
 
-def segment_cumsum(values: Array, start: Array) -> Array:
-    """The running sum of `values` `(..., n)` that begins again at each position's `start` `(n,)`.
+def segment_cumsum(values: Array, start: Array | None = None) -> Array:
+    """The running sum of `values` `(..., n)` that begins again at each position's `start` `(n,)`, or never.
 
     It adds pairwise, so a short segment keeps its precision at the end of a long array.
     """
-    n = values.shape[-1]
-    depth = jnp.arange(n, dtype=jnp.int32) - start
 
-    def double(sums: Array, reach: Array) -> tuple[Array, None]:
-        return sums + jnp.where(depth >= reach, shift(sums, -backend.threaded(reach, n), n), 0), None
+    def add(sums: Array, earlier: Array, reach: Array) -> Array:
+        if start is None:
+            return sums + earlier
+        depth = jnp.arange(sums.shape[-1], dtype=jnp.int32) - pad(start, 0, sums.shape[-1] - len(start))
+        return sums + jnp.where(depth >= reach, earlier, 0)
 
-    return lax.scan(jax.checkpoint(double), values, 1 << jnp.arange((n - 1).bit_length(), dtype=jnp.int32))[0]
+    return _doubling(add, values)
+
+
+def running_max(values: Array) -> Array:
+    """The running maximum of `values` `(..., n)`, which are not negative. It compiles faster than `lax.cummax`."""
+    return _doubling(lambda most, earlier, _: jnp.maximum(most, earlier), values)
+
+
+def _doubling(join: Callable[[Array, Array, Array], Array], values: Array) -> Array:
+    """Join `values` `(..., n)` with those 1, 2, 4, … places earlier, which are zeros before the first."""
+    *lead, n = values.shape
+    tiles = backend.tiles(n)
+    size = math.prod(tiles)
+
+    def double(tiled: Array, reach: Array) -> tuple[Array, None]:
+        flat = tiled.reshape(*lead, size)
+        earlier = lax.dynamic_slice_in_dim(pad(flat, n, 0), n - backend.threaded(reach, n), size, axis=-1)
+        return join(flat, earlier, reach).reshape(tiled.shape), None
+
+    tiled = pad(values, 0, size - n).reshape(*lead, *tiles)
+    return lax.scan(jax.checkpoint(double), tiled, powers_of_two(n - 1))[0].reshape(*lead, size)[..., :n]
+
+
+def powers_of_two(most: int) -> np.ndarray:
+    """1, 2, 4, … up to `most`. Made by NumPy they are a constant, and by JAX one more kernel to compile."""
+    return 1 << np.arange(most.bit_length(), dtype=np.int32)
 
 
 def window_sum(values: Array, h: Array, widest: int) -> Array:
     """The sum of `values[..., i - h : i + h + 1]` at each `i`, for a traced power of two `h <= widest`."""
-    n = values.shape[-1]
+    *lead, n = values.shape
+    tiles = backend.tiles(n + 2 * widest)
+    size = math.prod(tiles)
 
-    def eightfold(sums: Array, reach: Array) -> tuple[Array, None]:
-        longer, reach = pad(sums, 0, widest), backend.threaded(reach, n)
-        later = [lax.dynamic_slice_in_dim(longer, j * reach, sums.shape[-1], axis=-1) for j in range(1, 8)]
-        return sum((jnp.where(j * reach < h, sum(later[j - 1 : 2 * j - 1]), 0) for j in (1, 2, 4)), sums), None
+    def eightfold(tiled: Array, reach: Array) -> tuple[Array, None]:
+        sums, reach = tiled.reshape(*lead, size), backend.threaded(reach, n)
+        longer = pad(sums, 0, widest)
+        later = [lax.dynamic_slice_in_dim(longer, j * reach, size, axis=-1) for j in range(1, 8)]
+        more = (jnp.where(j * reach < h, sum(later[j - 1 : 2 * j - 1]), 0) for j in (1, 2, 4))
+        return sum(more, sums).reshape(tiled.shape), None
 
     def sum_up(values: Array) -> Array:
-        reaches = 8 ** jnp.arange((widest.bit_length() + 1) // 3, dtype=jnp.int32)
-        ahead = lax.scan(eightfold, pad(values, widest, widest), reaches)[0]  # h values each
+        tiled = pad(values, widest, size - n - widest).reshape(*lead, *tiles)
+        ahead = lax.scan(eightfold, tiled, powers_of_two(widest // 2)[::3])[0].reshape(*lead, size)  # h values each
         behind = lax.dynamic_slice_in_dim(ahead, widest - h, n, axis=-1)
         return values + behind + ahead[..., widest + 1 : widest + 1 + n]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Average, Space
+from jaxsensi.indices.space import Average, InOrder, Space
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.pytree import PyTree
@@ -51,7 +51,7 @@ class Columns(NamedTuple):
 
 def level_of_rows(words: Array, keep: Array | None) -> Array:
     order, fresh = sorting.sort_kept(words, keep)
-    return sorting.unsort(sorting.take(order, sorting.run_starts(fresh)), order)
+    return sorting.unsort(sorting.take(order, sorting.run_bounds(fresh)[0]), order)
 
 
 def member_lists(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,6 +65,7 @@ class Fit(NamedTuple):
     unexplained: Average  # E D(Y, Y'), where Y' shares the inputs with Y
     bias: Any = 0.0  # evidence that it is too large by this much
     floor: Any = 0.0  # its least standard error
+    view: InOrder | None = None  # the order of its rows, if that is not the space's
 
 
 class Smoother(PyTree, abc.ABC):

@@ -45,24 +45,23 @@ class Cells(Smoother):
 
     def fit(self, shared: Any, own: tuple[Array, Segments], space: Space) -> Fit:
         order, cells = own
-        n, spread = len(order), space.spread
+        n, spread, view = len(order), space.spread, space.in_order(order)
         size = cells.size(spread.value)
 
         def shares(geometry: Geometry, t: Array) -> Array:
-            near, inner = geometry.cell_sums(sorting.take(t[..., 0, :], order), cells)
-            share = 2 * near / size - 2 * inner / size**2 if self.plug_in else one_step(near, inner, size)
-            return sorting.unsort(share, order)
+            near, inner = geometry.cell_sums(t, cells)
+            return 2 * near / size - 2 * inner / size**2 if self.plug_in else one_step(near, inner, size)
 
-        within = space.average(shares)
+        within = view.average(shares)
         if self.plug_in:
-            return Fit(within)
+            return Fit(within, view=view)
         count = safe(sums.count(n, space.keep).astype(size.dtype))
-        alone = sums.masked(sorting.unsort(size == 1, order).astype(size.dtype), space.keep)
-        to_sample = (2 * spread.rows[0] - spread.value) * count / safe(count - 1)
+        alone = sums.masked((size == 1).astype(size.dtype), space.keep)
+        to_sample = (2 * sorting.take(spread.rows[0], order) - spread.value) * count / safe(count - 1)
         rows, lost = jnp.where(alone > 0, to_sample, within.rows), sums.mean(alone * to_sample, space.keep)
         nodes = within.nodes + sums.mean(alone, space.keep) * spread.nodes
         unexplained = Average(sums.mean(rows, space.keep), rows, nodes)
         # At an index of 0 the estimate is a centred χ², whose variance the rows can miss when levels are few.
         levels = sums.masked(jnp.where(size > 1, 1 / size, 0), space.keep).sum()
         floor = jax.lax.stop_gradient(within.value * jnp.sqrt(2 * jnp.clip(levels - 1, 0, 8)) / count)
-        return Fit(unexplained, bias=lost, floor=floor)
+        return Fit(unexplained, bias=lost, floor=floor, view=view)

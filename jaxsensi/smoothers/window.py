@@ -1,6 +1,7 @@
 """A sliding window along one sorted input."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -49,19 +50,18 @@ class Window(Smoother):
         return sorting.sort_kept(columns.words_of(own), keep, shuffle_ties=True).order
 
     def fit(self, shared: Any, own: Array, space: Space) -> Fit:
-        order, n = own, len(own)
+        view, n = space.in_order(own), len(own)
         count = sums.count(n, space.keep)
         if self.half_width is None:
             widest = min(1 << (math.isqrt(n).bit_length() - 1), space.geometry.widest)
-            sketch = jax.lax.stop_gradient(space.sketch(min(max(2**20 // n, 4), 64), order))
-            h, bias = choose_half_width(sketch, count, widest)
+            h, bias = choose_half_width(view.sketch(min(max(2**20 // n, 4), 64)), count, widest)
         elif 2 * self.half_width < n:
             h, bias, widest = jnp.int32(self.half_width), jnp.zeros_like(space.spread.value), self.half_width
         else:
             raise ValueError(f"half_width={self.half_width} needs more than {2 * self.half_width} rows; got {n}.")
 
         def shares(geometry: Geometry, t: Array) -> Array:
-            near, inner = geometry.window_sums(t, h, widest, count)
+            near, inner = geometry.window_sums(t, h, widest, space.keep)
             size = window_size(n, h, count).astype(t.dtype)
             rows = one_step(near, inner, size)
             # The one-step form overshoots by a share of the squared slope that matters at small h. This cancels it.
@@ -69,26 +69,26 @@ class Window(Smoother):
             return rows + overshoot * sums.mean(near / safe(size - 1) - rows, space.keep)
 
         def next_row(geometry: Geometry, t: Array) -> Array:
-            has_next = jnp.arange(1, n + 1, dtype=jnp.int32) < count
-            return jnp.where(has_next, geometry.distance(t, jnp.roll(t, -1, axis=-1)), 0)
+            steps = sums.pad(geometry.distance(t[..., :-1], t[..., 1:]), 0, 1)
+            return steps if space.keep is None else jnp.where(jnp.arange(1, n + 1, dtype=jnp.int32) < count, steps, 0)
 
         # Where the output is nearly a function of the input, these two biases can exceed the sampling error.
-        unexplained = space.average_in_order(order, shares, next_row)
         resolution = 1.5 * space.spread.value / safe(count.astype(bias.dtype))
-        return Fit(unexplained, floor=jnp.maximum(bias, resolution))
+        return Fit(view.average(shares, next_row), floor=jnp.maximum(bias, resolution), view=view)
 
 
-def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array]:
-    """The half-width for test functions `t` `(k, n)` in the input's order, and its likely bias in E D(Y, Y').
+def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int) -> tuple[Array, Array]:
+    """The half-width for the test functions `sketch()` `(k, n)` in the input's order, and its likely bias in E D(Y, Y').
 
     Take sums over g consecutive rows. Where E[T | X] is linear over three such blocks, their second difference is
     noise, whose energy per row is the same for every g. The first g where it is clearly more shows curvature that a
     window would smooth away, and the half-width is an eighth of that g.
     """
+    t = jax.lax.stop_gradient(sketch())
     n, rows = t.shape[1], safe(count.astype(t.dtype))
     steps = jnp.diff(t[:, :4096], axis=1)
     gram = einsum("in,jn->ij", steps, steps)
-    concentration = ((gram / safe(jnp.trace(gram))) ** 2).sum()  # 1 for one function, and less if noise averages out
+    concentration = ((gram / safe((steps**2).sum())) ** 2).sum()  # 1 for one function, and less if noise averages out
 
     def energy(first: Array, middle: Array, last: Array, positions: Array) -> Array:
         inside = jnp.arange(first.shape[1], dtype=jnp.int32) < positions
@@ -107,23 +107,26 @@ def choose_half_width(t: Array, count: Array, widest: int) -> tuple[Array, Array
         total = energy(totals, middle, last, blocks - 3 * lag + 1) + lag.astype(t.dtype) * ends.sum() / 2
         return totals + middle, total / (lag.astype(t.dtype) * safe((count - base * lag).astype(t.dtype)))
 
-    lags = 1 << jnp.arange(reach.bit_length(), dtype=jnp.int32)
+    levels = np.arange(reach.bit_length(), dtype=np.int32)
+    lags = 1 << levels
     energies = jax.lax.scan(level, jnp.asarray(sum(t[:, j : n - n % base : base] for j in range(base))), lags)[1]
     size, excess = base * lags, (energies - baseline) / safe(baseline)
     # The last term keeps a chance pattern in a short table from narrowing the window, which would then fit it.
     allowed = 0.15 + 2.5 * jnp.sqrt(2.5 * concentration * size.astype(t.dtype) / rows) + 12 / jnp.sqrt(rows)
-    quarter = jnp.maximum(size // 4, 1)
-    passed = (jnp.cumsum((excess > allowed) | (quarter > count // quarter) | (3 * size > count)) == 0).sum()
-    h = jnp.where(passed > 0, quarter[passed - 1], 1)
+    quarter = np.maximum(size // 4, 1)
+    curved = (excess > allowed) | (quarter > count // quarter) | (3 * size > count)
+    passed = jnp.where(curved, levels, len(levels)).min()
+    h = jnp.maximum(base << passed >> 3, 1)
 
     def narrowest() -> Array:
         # No narrower window shows what this one smooths away, but the growth of D from lag 1 to lag 2 does.
-        def at_lag(lag: Array) -> Array:
-            squares = jnp.where(jnp.arange(n, dtype=jnp.int32) < count - lag, t - sums.shift(t, lag, 2), 0) ** 2
+        t = jax.lax.stop_gradient(sketch())
+
+        def at_lag(lag: int) -> Array:
+            squares = jnp.where(jnp.arange(lag, n, dtype=jnp.int32) < count, t[:, lag:] - t[:, :-lag], 0) ** 2
             return squares.sum() / safe((count - lag).astype(t.dtype))
 
-        one, two = jax.lax.map(at_lag, jnp.array([1, 2], jnp.int32))
-        return jnp.abs(two - one) / 4
+        return jnp.abs(at_lag(2) - at_lag(1)) / 4
 
     bias = jnp.where(passed > 0, jnp.maximum(excess[passed - 1], 0), 0) * baseline * 3 / (32 * h).astype(t.dtype)
     return h, jnp.maximum(bias, jax.lax.cond(h == 1, narrowest, lambda: 0 * bias))
