@@ -16,16 +16,11 @@ from jaxsensi.status import Status
 from jaxsensi.term import Influence, Term, rounding
 
 
-def screen(index: Index, y: Array, keep: Array | None) -> tuple[Array, Array]:
-    """One output `(runs, n, ...)` in a form that is safe to embed, and whether a row that counts has failed."""
-    if keep is not None:
-        y = screening.patch(y, screening.failed(y, index.needs_moments) | ~keep)
-    return screening.neutralise(y, index.needs_moments)
-
-
 def embed(index: Index, y: Array, keep: Array | None) -> tuple[Space, Array]:
     """The space of one output `(runs, n, ...)`, and whether a row that counts has failed."""
-    y, failed = screen(index, y, keep)
+    if keep is not None:
+        y = screening.patch(y, screening.failed(y, index.needs_moments) | ~keep)
+    y, failed = screening.neutralise(y, index.needs_moments)
     return index.embed(y, keep), failed
 
 

@@ -14,10 +14,7 @@ from jaxsensi.estimators import common
 from jaxsensi.groups import input_names
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.indices.space import Index, Space
-from jaxsensi.kernels.backend import LARGE, sorts_at_once
 from jaxsensi.kernels.screening import failed
-from jaxsensi.kernels.sorting import sort_pooled
-from jaxsensi.kernels.sums import map_in_batches
 from jaxsensi.report.estimate import Estimate
 
 LEAST_ROWS = 4
@@ -115,13 +112,7 @@ def _kernel(index: Index, parts: Any, *, single: bool, per_output: bool, omit: b
         pair = jnp.stack([first, frozen])
         return common.each_output(lambda y: estimate(*common.embed(index, y, keep)), pair, per_output, 0)
 
-    def sorted_together(frozen: Array) -> Any:
-        pairs, failed = jax.vmap(lambda each: common.screen(index, jnp.stack([first, each]), keep))(frozen)
-        items = pairs, jax.vmap(lambda pair: sort_pooled(pair, keep))(pairs), failed
-        return jax.lax.map(lambda item: estimate(index.embed_sorted(item[0], keep, item[1]), item[2]), items)
-
     if single:
         return common.one_count(one_input(runs[1]))
-    if runs.shape[1] >= LARGE and index.sorts_pairs(runs) and not per_output:
-        return common.one_count(map_in_batches(sorted_together, runs[1:], sorts_at_once(2 * len(first))))
-    return common.one_count(jax.lax.map(one_input, runs[1:]))
+    results = None if per_output else index.map_pairs(estimate, runs, keep)
+    return common.one_count(jax.lax.map(one_input, runs[1:]) if results is None else results)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,9 +16,10 @@ from jaxsensi.indices.orthants import Boxes, corners, cube_nodes
 from jaxsensi.indices.smoothing import check_smoothing
 from jaxsensi.indices.space import Features, Index, Nodes, Space, common_type, float_type, standardise
 from jaxsensi.indices.tallies import Histogram, Listed, Tally
+from jaxsensi.kernels.backend import LARGE
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.kernels.ecdf import joint_ranks
-from jaxsensi.kernels.sorting import Sorted
+from jaxsensi.kernels.merging import map_pooled
 from jaxsensi.pytree import is_traced
 
 _STEP = f"CramerVonMises is built from steps, so its derivative in the outputs or nodes would be 0. {smoothing.REMEDY}"
@@ -62,11 +64,11 @@ class CramerVonMises(Index):
     def visits_host(self) -> bool:
         return isinstance(self.q, Known)
 
-    def sorts_pairs(self, y: Array) -> bool:
-        return self.q is None and self.smoothing is None and y[0, 0].size == 1
-
-    def embed_sorted(self, y: Array, keep: Array | None, pooled: Sorted) -> Space:
-        return line.Ranks(no_derivative(y, _STEP).reshape(y.shape[:2]), keep, float_type(y), pooled)
+    def map_pairs(self, f: Callable[[Space, Array], Any], y: Array, keep: Array | None) -> Any:
+        if self.q is not None or self.smoothing is not None or y[0, 0].size > 1 or y.shape[1] < LARGE:
+            return None
+        runs = no_derivative(y, _STEP).reshape(y.shape[:2])
+        return map_pooled(lambda pair, pooled: f(*line.screened_ranks(pair, keep, pooled)), runs, keep)
 
     def tally(self, pilot: Array, keep: Array) -> Tally:
         scalar = pilot[0, 0].size == 1

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Average, Features, InOrder, Nodes, Space, Statistic, pick_runs, representative
-from jaxsensi.kernels import sorting, sums
+from jaxsensi.indices.space import Average, Features, InOrder, Nodes, Space, Statistic, float_type, pick_runs, representative
+from jaxsensi.kernels import screening, sorting, sums
 from jaxsensi.kernels.backend import dot, fence
 from jaxsensi.kernels.derivatives import no_derivative, safe
 from jaxsensi.kernels.geometry import Absolute
@@ -199,7 +199,16 @@ class Ranks(_Steps):
         runs, n = self.bins.shape
         if runs != 2:
             return {"rows": sums.pool(take(effect, self.bins[:2]))}
-        return {"rows": sums.scatter(effect / 2, jnp.where(self.order < n, self.order, self.order - n), n)}
+        return {"rows": sums.scatter(effect / 2, self._rows(), n)}
+
+    def _rows(self) -> Array:
+        """The row of each node."""
+        return jnp.where(self.order < self.y.shape[1], self.order, self.order - self.y.shape[1])
+
+    def term(self, average: Average, order: Array | None = None) -> Term:
+        # Centring the rows centres the nodes too.
+        rows = self._to_rows(average.nodes)["rows"]
+        return self.term_of(average.value, average.rows + (rows if order is None else take(rows, order)))
 
     def total(self) -> Average:
         value, rows, nodes = self.spread
@@ -207,8 +216,9 @@ class Ranks(_Steps):
 
     def _pair(self) -> Average:
         """The paper's estimator. A pair's distance is half the score of its larger output less that of the other."""
-        rising = sums.masked(sorting.compare(*map(sorting.order_words, self.y[::-1])), self.keep)
-        lower = take(jnp.concatenate([rising, -rising]), self.order).astype(self.scores.dtype)
+        rising = sums.masked(sorting.compare(sorting.order_words(self.y[1]), sorting.order_words(self.y[0])), self.keep)
+        rising = take(rising, self._rows()).astype(self.scores.dtype)
+        lower = jnp.where(self.order < self.y.shape[1], rising, -rising)
         count = self.pooled_count.astype(lower.dtype)
         straddling = take(sums.cumsum(lower), self.stops - 1) / count
         own = -lower * self.starts.astype(lower.dtype) / count
@@ -254,6 +264,18 @@ class Ranks(_Steps):
         features = self._indicators(self.scores, own)
         features.self_distance = self.self_distance
         return features
+
+
+def screened_ranks(pair: Array, keep: Array | None, pooled: sorting.Sorted) -> tuple[Ranks, Array]:
+    """The space of a `pair` `(2, n)` that was sorted first, and whether it failed. Its two extremes tell."""
+    order, fresh = pooled
+    count = 2 * sums.count(pair.shape[1], keep)
+    ends = jnp.stack([order[0], order[count - 1]])
+    n = pair.shape[1]
+    extremes, failed = screening.neutralise(jnp.where(ends < n, pair[0][ends % n], pair[1][ends % n])[None], False)
+    position = jnp.arange(len(order), dtype=jnp.int32)
+    fresh &= (extremes[0, 0] != extremes[0, 1]) | (position == 0) | (position >= count)
+    return Ranks(pair, keep, float_type(pair), sorting.Sorted(order, fresh)), failed & (keep is None)
 
 
 class _RanksInOrder(InOrder):

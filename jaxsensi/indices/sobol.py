@@ -1,5 +1,6 @@
 """The Sobol' index."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Average, Features, Index, Nodes, float_type, pick_runs, standardise
+from jaxsensi.indices.space import Average, Features, Index, InOrder, Nodes, Statistic, float_type, pick_runs, standardise
 from jaxsensi.indices.tallies import Listed, Tally
-from jaxsensi.kernels import backend
+from jaxsensi.kernels import backend, sorting
 from jaxsensi.kernels.derivatives import safe
 
 
@@ -72,7 +73,28 @@ class _Columns(Features):
         squares = ((t - backend.fence(level[:2].sum() / (2 * n))) ** 2).sum(-1)
         return between, (squares + squares[:2].mean()) / 2, level
 
+    def in_order(self, order: Array) -> InOrder:
+        return _ColumnInOrder(self, order) if len(self.nodes.weights) == 1 else InOrder(self, order)
+
     def moment(self, power: int) -> Average:
         if power == 1:
             return super().moment(1)
         return Features(self.test, self.nodes._replace(z=self.raw / self.scale), self.keep, self.size).moment(2)
+
+
+class _ColumnInOrder(InOrder):
+    """A single column is moved once, and all else follows from that."""
+
+    def __init__(self, space: _Columns, order: Array) -> None:
+        super().__init__(space, order)
+        nodes = space.nodes._replace(z=backend.stored(sorting.take(space.nodes.z[0, 0], order))[None, None])
+        self.moved = Features(space.test, nodes, space.keep, space.size)
+
+    def sketch(self, size: int) -> Callable[[], Array]:
+        return lambda: self.moved.nodes.z[0]
+
+    def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        return self.moved.average(lambda geometry, t: statistic(geometry, t[0]))
+
+    def total(self) -> Average:
+        return self.moved.total()

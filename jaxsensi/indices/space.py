@@ -222,13 +222,12 @@ class Index(PyTree, abc.ABC):
         """Whether `on_host` has work to do."""
         return False
 
-    def sorts_pairs(self, y: Array) -> bool:
-        """Whether `embed` starts by sorting the first two runs of `y` `(runs, n, ...)` together, as `sort_pooled`."""
-        return False
+    def map_pairs(self, f: Callable[[Space, Array], Any], y: Array, keep: Array | None) -> Any:
+        """A short cut, if there is one, to `f(space, failed)` for the first run of `y` paired with each other one.
 
-    def embed_sorted(self, y: Array, keep: Array | None, pooled: sorting.Sorted) -> Space:
-        """`embed`, given that sort."""
-        return self.embed(y, keep)
+        Here `y` `(runs, n, ...)` has not been screened.
+        """
+        return None
 
     def tally(self, pilot: Array, keep: Array) -> Any:
         """The `Tally` that streams this index, given a first batch `(runs, n, ...)`."""

@@ -75,6 +75,15 @@ def sorts_at_once(n: int) -> int:
     return max(min(cores or 2, 2**25 // n), 2)
 
 
+def scalar_loops() -> bool:
+    """Whether a CPU runs a loop over single entries at the speed of C, and not a hundred times slower.
+
+    These versions of jaxlib compile a loop as one function if a step touches under 1 KiB. On several devices, a step
+    could fetch its entry from another.
+    """
+    return jax.__version_info__ < (0, 13) and jax.device_count() == 1
+
+
 def stored(values: Array) -> Array:
     """The identity, which has `values` computed once and written out, not anew inside each of its readers."""
 

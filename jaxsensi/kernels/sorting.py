@@ -89,15 +89,24 @@ def _sort_pairs(key: Array, shuffle: bool) -> tuple[Array, Array]:
     def packed(key: Array) -> tuple[Array, Array]:
         # XLA's CPU sort is fast for a single integer operand only, and its stable sort is the faster one.
         with jax.enable_x64(True):
-            high, half = (part.astype(jnp.uint64) for part in (key, lax.full_like(key, 32)))
-            both = lax.sort(lax.shift_left(high, half) | ties(jnp.uint64), is_stable=True)
-            return lax.shift_right_logical(both, half).astype(jnp.uint32), both.astype(jnp.uint32)
+            return unpack(lax.sort(pack(key, ties(jnp.uint64)), is_stable=True))
 
     def paired(key: Array) -> tuple[Array, Array]:
         key, tie = lax.sort((key, ties(jnp.uint32)), num_keys=2, is_stable=False)
         return key, tie
 
     return backend.on_cpu(packed, paired, key)
+
+
+def pack(high: Array, low: Array) -> Array:
+    """Join two words into a uint64, under `jax.enable_x64`. A 64-bit constant would not survive outside that."""
+    half = lax.full_like(high, 32).astype(jnp.uint64)
+    return lax.shift_left(high.astype(jnp.uint64), half) | low.astype(jnp.uint64)
+
+
+def unpack(both: Array) -> tuple[Array, Array]:
+    low = both.astype(jnp.uint32)
+    return lax.shift_right_logical(both, lax.full_like(low, 32).astype(jnp.uint64)).astype(jnp.uint32), low
 
 
 def take(values: Array, index: Array) -> Array:
