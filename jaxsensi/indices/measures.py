@@ -132,7 +132,7 @@ def own_nodes(y: Array, keep: Array | None, cap: int | None, dtype: Any, *, pair
     count = jnp.maximum(sums.count(n, keep), 1)
     k, size = jnp.arange(m, dtype=jnp.int32), runs * count
     used = k // size < (size if paired else 1)
-    weights = used.astype(dtype) / safe(used.sum().astype(dtype))
+    weights = jnp.full(m, 1 / m, dtype) if keep is None else used.astype(dtype) / safe(used.sum().astype(dtype))
     # Partners start a third of the way round, so pairs share as few rows as their number allows.
     members = [k % size, (k % size + size // 3 + 1 + k // size) % size] if paired else [k % size]
     rows = [order[member % count] for member in members]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels import backend, sorting, sums
 from jaxsensi.kernels.backend import einsum
 
 GRID = 2**18  # cells
@@ -47,14 +47,28 @@ class Dominance:
         self.ranks = jax.vmap(lambda order: sorting.unsort(jnp.arange(len(order), dtype=jnp.int32), order))(self.order)
         self.grid = (self.slabs + 1,) * k
         self.cells = jnp.ravel_multi_index(tuple(self.ranks // self.width), self.grid, mode="clip")
-        # masks[bin, a, j, word]: which of that word's 32 nodes, in the order of a, have at least this rank in the
-        # j-th of the other coordinates.
-        size = self.order.shape[1]
-        others = np.array([[b for b in range(k) if b != a] for a in range(k)])
-        ranks = jax.vmap(lambda order, others: self.ranks[others][:, order])(self.order, others).reshape(-1, 32)
-        exactly = jnp.zeros((size + 1, len(ranks)), jnp.uint32).at[ranks, jnp.arange(len(ranks))[:, None]]
-        planes = exactly.set(1 << jnp.arange(32, dtype=jnp.uint32))
-        self.masks = jax.lax.scan(lambda total, plane: (total + plane,) * 2, 0 * planes[0], planes, reverse=True)[1]
+        self.masks = self._masks()
+
+    def _masks(self) -> Array:
+        """Which of a word's 32 nodes, in the order of a, have at least some rank in the j-th other coordinate.
+
+        It is `(width, slabs + 1, k * (k - 1) * words)`: the rank within its slab, that slab, and (a, j, word).
+        """
+        k, size = self.order.shape
+        pairs = np.array([(a, b) for a in range(k) for b in range(k) if b != a])
+        place = sorting.take(self.ranks[pairs[:, 0]], self.order[pairs[:, 1]])  # in a, of the nodes in the order of b
+        columns = len(pairs) * size // 32
+        slab, pair = np.arange(size, dtype=np.int32) // self.width, np.arange(len(pairs), dtype=np.int32)[:, None]
+        entries = slab * columns + pair * (size // 32) + place // 32
+        bits = jnp.uint32(1) << (place % 32).astype(jnp.uint32)
+        within = sums.scatter(bits, entries, (self.slabs + 1) * columns).reshape(-1, columns)
+        higher = jax.lax.scan(lambda total, each: (total + each, total), 0 * within[0], within, reverse=True)[1]
+
+        def add(masks: Array, nodes: list[Array]) -> tuple[Array, Array]:
+            return (masks.at[nodes[0]].add(nodes[1], mode="promise_in_bounds", wrap_negative_indices=False),) * 2
+
+        by_rank = [each.reshape(-1, self.width).T for each in (entries, bits)]
+        return jax.lax.scan(add, higher.ravel(), by_rank, reverse=True)[1].reshape(self.width, -1, columns)
 
     def bins(self, columns: Array) -> Array:
         """How many nodes lie below each of the points `(k, ...)`, in each coordinate."""
@@ -64,21 +78,22 @@ class Dominance:
         """Where to look up the nodes above each point, from its `bins` `(k, n)`."""
         k, words = len(bins), self.width // 32
         slab = jnp.minimum(bins // self.width, self.slabs - 1)
+        rows = bins % self.width * (self.slabs + 1) + bins // self.width
 
         def mask_of(number: Array) -> Array:
             a = number // words
-            word = slab[a] * words + number % words
-            below = jnp.clip(bins[a] - 32 * word, 0, 32).astype(jnp.uint32)
+            own, word = bins[a], slab[a] * words + number % words
+            below = jnp.clip(own - 32 * word, 0, 32).astype(jnp.uint32)
             mask = jnp.where(below == 32, 0, ~jnp.uint32(0) << below)
             for j in range(k - 1):
                 # A node that shares several slabs with the point counts under the first of them.
                 b = j + (j >= a).astype(jnp.int32)
-                lowest = jnp.where(b < a, (slab[b] + 1) * self.width, bins[b])
-                row = (a * (k - 1) + j) * self.slabs * words + word
-                mask &= sorting.take(self.masks.ravel(), lowest * self.masks.shape[1] + row)
-            return mask
+                row = jnp.where(b < a, slab[b] + 1, rows[b])
+                column = (a * (k - 1) + j) * self.slabs * words + word
+                mask &= sorting.take(self.masks.ravel(), row * self.masks.shape[2] + column)
+            return backend.stored(mask)
 
-        masks = jax.lax.map(mask_of, jnp.arange(k * words, dtype=jnp.int32))
+        masks = jax.lax.map(mask_of, np.arange(k * words, dtype=np.int32))
         return Places(masks, slab, jnp.ravel_multi_index(tuple(slab + 1), self.grid, mode="clip"))
 
     def _entries(self, places: Places, word: Array, byte: Any) -> Array:
@@ -100,23 +115,21 @@ class Dominance:
             entries = (256 * self.slabs * byte + self._entries(places, item[0], byte) for byte in range(4))
             return sum((sorting.take(table, each) for each in entries), total), None
 
-        words = jnp.arange(places.masks.shape[-2], dtype=jnp.int32), by_bit.reshape(-1, 4, 8, self.slabs)
+        words = np.arange(places.masks.shape[-2], dtype=np.int32), by_bit.reshape(-1, 4, 8, self.slabs)
         return jax.lax.scan(add, sorting.take(grid, places.cells), words)[0]
 
     def count_below(self, places: Places, keep: Array | None) -> Array:
         """For each node, how many of the kept points lie below it. This is the transpose of `weight_above`."""
 
         def histogram(entries: Array, size: Any) -> Array:
-            ones = 1 if keep is None else keep.astype(jnp.int32)
-            return (
-                jnp.zeros(size, jnp.int32).at[entries].add(ones, mode="promise_in_bounds", wrap_negative_indices=False)
-            )
+            ones = jnp.ones_like(entries) if keep is None else keep.astype(jnp.int32)
+            return sums.scatter(ones, entries, size)
 
         def by_bit(byte: Array) -> Array:
             counts = histogram(self._entries(places, byte // 4, byte % 4), 256 * self.slabs)
             return (counts.reshape(256, -1) * _BITS.astype(np.int32)[..., None]).sum(1, dtype=jnp.int32)
 
-        by_slab = jax.lax.map(by_bit, jnp.arange(4 * len(places.masks), dtype=jnp.int32))
+        by_slab = jax.lax.map(by_bit, np.arange(4 * len(places.masks), dtype=np.int32))
         in_order = by_slab.reshape(len(self.order), self.width, self.slabs).swapaxes(1, 2).reshape(self.order.shape)
         exact = jnp.float32 if len(places.cells) <= 2**24 else jnp.int32  # floats multiply faster
         grid = self._cumulate(histogram(places.cells, np.prod(self.grid)).astype(exact), reverse=False)
