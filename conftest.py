@@ -16,11 +16,18 @@ import numpy as np
 import pytest
 
 import jaxsensi as js
+from jaxsensi.kernels import backend
 
 
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, js=js)
+
+
+@pytest.fixture
+def merges(monkeypatch):
+    """Take the path of a machine with one device, which the simulated ones would hide."""
+    monkeypatch.setattr(backend, "scalar_loops", lambda: True)
 
 
 @pytest.fixture

@@ -163,7 +163,7 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_lowers_for_accelerators_without_callbacks_and_in_full_precision(name):
+def test_lowers_for_accelerators_without_callbacks_and_in_full_precision(merges, name):
     shapes = jax.ShapeDtypeStruct((70_000, 3), jnp.float32), jax.ShapeDtypeStruct((70_000,), jnp.float32)
     f = jax.jit(lambda x, y: jax.tree.leaves(PROGRAMS[name](x, y)))
     for platform in "cuda", "tpu":
@@ -173,7 +173,7 @@ def test_lowers_for_accelerators_without_callbacks_and_in_full_precision(name):
         assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
-def test_the_accelerators_branches_give_the_same_results(monkeypatch):
+def test_the_accelerators_branches_give_the_same_results(merges, monkeypatch):
     x = np.random.default_rng(2).normal(size=(backend.LARGE + 5, 2)).round(2)
 
     def estimates():

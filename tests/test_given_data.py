@@ -91,6 +91,22 @@ def test_a_long_table_finds_a_fast_oscillation_and_an_unused_input():
     assert estimate.stderr[1] < 5e-4
 
 
+@pytest.mark.parametrize("index", [CVM, js.CramerVonMises(js.Known(jax.scipy.stats.norm.cdf))], ids=["own", "known"])
+def test_the_window_narrows_where_few_thresholds_split_the_outputs(index):
+    x = np.random.default_rng(0).random(70_000, np.float32)
+    rare = 100 * x % 1 < 0.02  # in stretches of 14 rows
+    for y in rare, ~rare, np.where(x == x[5], 1.01, ~rare), np.sin(3000 * x):
+        assert js.given_data(x, np.float32(0.01 * y), index).value > 0.85  # each is a function of x
+
+
+@pytest.mark.parametrize("index", [js.Sobol(), CVM, js.CramerVonMises(smoothing=0.1)], ids=["sobol", "cvm", "smooth"])
+def test_rows_left_in_a_smoothers_order_give_the_influence_functions_standard_error(index):
+    x = np.random.default_rng(0).integers(0, 9, (500, 2)) / 4
+    y = (x.sum(1) + np.random.default_rng(1).normal(size=500)).round()
+    term = js.influence.given_data(x, y, index, categorical=[1]).index
+    np.testing.assert_allclose(js.given_data(x, y, index, categorical=[1]).stderr, term.stderr, 1e-4)
+
+
 def test_two_levels_at_an_index_of_zero_are_covered():
     rng = np.random.default_rng(5)
     estimate = jax.lax.map(lambda y: js.given_data(jnp.arange(200) % 2 == 0, y), rng.normal(size=(400, 200)))

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +8,7 @@ import scipy.spatial
 import scipy.stats
 
 import jaxsensi as js
-from jaxsensi.kernels import backend, nearest, screening, sorting, sums
+from jaxsensi.kernels import backend, geometry, merging, nearest, screening, sorting, sums
 from jaxsensi.kernels.totals import Totals
 
 
@@ -45,6 +47,52 @@ def test_window_sum(widest):
     x, f = np.random.default_rng(0).integers(-9, 9, 200).astype("f"), jax.jit(sums.window_sum, static_argnums=2)
     for h in 2 ** np.arange(widest.bit_length()):
         np.testing.assert_array_equal(f(x, h, widest), np.convolve(x, np.ones(2 * h + 1), "same"))
+
+
+@pytest.mark.parametrize(("h", "widest", "kept"), [(1, 1, 5000), (1, 2, 3000), (2, 2, 5000), (4, 32, 4999)])
+def test_window_sums_equal_their_definition(h, widest, kept):
+    t = np.random.default_rng(0).integers(0, 9, 5000).astype("f")
+    f = jax.jit(geometry.Absolute().window_sums, static_argnums=2)
+    near, inner = f(t, h, widest, None if kept == len(t) else np.arange(len(t)) < kept)
+    windows = [t[max(i - h, 0) : min(i + h + 1, kept)] for i in range(kept)]
+    np.testing.assert_array_equal(near[:kept], [np.abs(w - t[i]).sum() / 2 for i, w in enumerate(windows)])
+    np.testing.assert_array_equal(inner[:kept], [np.abs(w - w[:, None]).sum() / 4 for w in windows])
+
+
+def test_the_derivative_of_a_long_windows_pairs_keeps_its_digits():
+    t = np.random.default_rng(0).permutation(10**6).astype("f")
+    slopes = jax.jit(jax.grad(lambda t: geometry.Absolute().window_sums(t, jnp.int32(1), 1, None)[1].sum() / 3))(t)
+    exact = sum(shared * np.sign(t - np.roll(t, lag)) for lag, shared in [(1, 2), (-1, 2), (2, 1), (-2, 1)]) / 6
+    np.testing.assert_allclose(slopes[2:-2], exact[2:-2], atol=1e-4)
+
+
+def test_long_sums_into_a_bin_keep_their_digits():
+    bins, tenth = np.arange(10**6 + 1, dtype=np.int32) % 2, np.full(10**6 + 1, 0.1, "f")
+    np.testing.assert_allclose(sums.scatter(tenth, bins, 3), [5e4, 5e4, 0], 1e-4)
+    np.testing.assert_allclose(jax.vjp(lambda table: sums.look_up(table, bins), jnp.ones(2))[1](tenth)[0], 5e4, 1e-4)
+
+
+def pooled_sorts(y):
+    return merging.map_pooled(lambda pair, pooled: pooled, y, None)
+
+
+@pytest.mark.parametrize(("n", "dtype", "wide"), [(1, "float32", False), (501, "float32", True), (500, "int32", False)])
+def test_merged_pairs_are_in_the_order_of_a_stable_sort(branch, merges, n, dtype, wide):
+    y = np.random.default_rng(n).integers(-50, 50, (2, 6, n)).astype(dtype)
+    y[:, 1], y[:, 2], y[:, 3] = y[:, 0], y[:, 2] + 100, y[:, 3] - 100  # the same run, and one list running out first
+    with jax.enable_x64(wide):
+        order, fresh = jax.jit(jax.vmap(pooled_sorts))(y)
+    pooled = np.concatenate([y[:, :1].repeat(5, 1), y[:, 1:]], axis=-1)
+    np.testing.assert_array_equal(order, np.argsort(pooled, kind="stable"))
+    np.testing.assert_array_equal(fresh, np.diff(np.sort(pooled), prepend=-999) > 0)
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 13), reason="the merge is not used")
+@pytest.mark.parametrize("f", [pooled_sorts, lambda y: jax.vmap(pooled_sorts)(jnp.stack([y, -y]))], ids=["one", "vmap"])
+def test_the_merge_is_compiled_as_one_function_that_copies_no_list(merges, f):
+    text = jax.jit(lambda y: f(y)).lower(jax.ShapeDtypeStruct((4, 70_000), jnp.float32)).compile().as_text()
+    assert re.search(r"call\(.*xla_cpu_small_call", text)
+    assert not re.search(r"u64\[140000\]\S* (copy|scatter)\(", text)
 
 
 def test_shuffled_ties_forget_the_row_order(branch):

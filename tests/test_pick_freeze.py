@@ -106,7 +106,7 @@ def test_no_array_of_rows_by_nodes_is_held(index):
 
 
 @pytest.mark.parametrize("nan_policy", ["propagate", "omit"])
-def test_long_pairs_that_are_sorted_together_agree_with_scipys_ranks(nan_policy):
+def test_long_pairs_that_are_sorted_together_agree_with_scipys_ranks(merges, nan_policy):
     runs = np.random.default_rng(0).normal(size=(4, 70_001)).astype(np.float32)
     runs[1:] = (runs[0] + runs[1:] * np.float32([[0.1], [1], [5]])).round(2)
     runs[2, ::1000] = np.nan
@@ -120,6 +120,20 @@ def test_long_pairs_that_are_sorted_together_agree_with_scipys_ranks(nan_policy)
         np.testing.assert_allclose(got.value[j - 1], expected, atol=2e-6)
     alone = js.pick_freeze(kept[0], kept[3], js.CramerVonMises())
     np.testing.assert_allclose(got.stderr[2], alone.stderr, rtol=1e-4)
+
+
+@pytest.mark.parametrize("nan_policy", ["propagate", "omit"])
+def test_long_pairs_report_faults_as_a_single_pair_does(merges, nan_policy):
+    y, noise = np.random.default_rng(0).normal(size=(2, 66_000)).astype(np.float32)
+    flat = np.where(y > 0, np.nextafter(np.float32(1), 2), 1)
+    frozen = np.stack([flat[::-1], np.where(noise > 3, -np.nan, y), np.where(noise > 3, np.inf, y + noise)])
+    f = jax.jit(lambda y, frozen: js.pick_freeze(y, frozen, js.CramerVonMises(), nan_policy=nan_policy))
+    for first in y, flat, np.full_like(y, np.nan):
+        together, kept = f(first, frozen), np.where(np.isnan(frozen[1]) & (nan_policy == "omit"), np.nan, first)
+        for j, alone in enumerate(f(kept, each) for each in frozen):
+            assert together.status[j] == alone.status
+            np.testing.assert_allclose([together.value[j], together.stderr[j]], [alone.value, alone.stderr], atol=1e-6)
+    assert f(flat, frozen).status[0] == js.Status.CONSTANT
 
 
 def test_subnormal_outputs_keep_their_order():

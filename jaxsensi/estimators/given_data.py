@@ -242,7 +242,9 @@ def _one_group(
         # No row is its own neighbour, so leave out of both means what a row adds by meeting itself.
         spread = jax.tree.map(lambda part: part * n / safe(n - 1), spread)
         unexplained, spread = (each._replace(value=each.value - space.self_distance) for each in (unexplained, spread))
-    term = common.judge(common.index_term(view or space, unexplained, spread), space.varies, failed, smoother.least_rows)
+    term = common.judge(
+        common.index_term(view or space, unexplained, spread), space.varies, failed, smoother.least_rows
+    )
     bias, floor = (jax.lax.stop_gradient(part / safe(spread.value)) for part in (fit.bias, fit.floor))
     biased = bias > jnp.maximum(term.stderr / 2, TOLERANCE)
     # A bias too small for a status can still exceed the sampling error, as can the resolution of n rows.

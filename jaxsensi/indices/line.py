@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Average, Features, InOrder, Nodes, Space, Statistic, float_type, pick_runs, representative
+from jaxsensi.indices.space import (
+    Average,
+    Features,
+    InOrder,
+    Nodes,
+    Space,
+    Statistic,
+    float_type,
+    pick_runs,
+    telling_nodes,
+)
 from jaxsensi.kernels import screening, sorting, sums
 from jaxsensi.kernels.backend import dot, fence
 from jaxsensi.kernels.derivatives import no_derivative, safe
@@ -36,10 +46,6 @@ class _Quadrature(NamedTuple):
         width = jnp.diff(left, append=jnp.ones(1, u.dtype))
         return cls(left, Nodes(left + width / 2, width))
 
-    def sketch(self, size: int, scores: Array) -> Array:
-        chosen, weights = representative(self.nodes.weights, size)
-        return jnp.where(scores <= self.nodes.z[chosen, None], jnp.sqrt(weights)[:, None], 0)
-
 
 class _Line(Space):
     geometry = Absolute()
@@ -61,8 +67,8 @@ class Continuous(_Line):
         self.scores, self.nodes = scores, Nodes(None, jnp.zeros(0, scores.dtype))
         pooled = scores[:2].ravel()
         order = sorting.sort_pooled(scores, keep).order
-        self.spread = self._spread(take(pooled, order), order)
-        self.quadrature = _Quadrature.of(take(pooled, order), self.pooled_count)
+        self.ascending = take(pooled, order)
+        self.spread = self._spread(self.ascending, order)
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
         return without_nodes(statistic(self.geometry, self.scores), self.keep)
@@ -83,11 +89,16 @@ class Continuous(_Line):
         return Average(self.pooled_mean(rows), rows, self.nodes.weights)
 
     def sketch(self, size: int, order: Array) -> Array:
-        return self.quadrature.sketch(size, take(self.scores[0], order))
+        # Between two neighbouring scores, all nodes have one indicator.
+        u, count = jax.lax.stop_gradient(self.ascending), self.pooled_count
+        rank = jnp.arange(1, len(u), dtype=jnp.int32)
+        variances = rank.astype(u.dtype) * jnp.maximum(count - rank, 0).astype(u.dtype) / count.astype(u.dtype) ** 2
+        chosen, factors = telling_nodes(jnp.where(rank < count, jnp.diff(u), 0), variances, size)
+        return jnp.where(take(self.scores[0], order) <= u[chosen, None], factors[:, None], 0)
 
     def features(self) -> Features:
         message = "With a Known q, a smoother that regresses has no derivative. Give the index `smoothing`."
-        nodes = self.quadrature.nodes
+        nodes = _Quadrature.of(self.ascending, self.pooled_count).nodes
         spoilt = jnp.where(jnp.isnan(self.scores).any(), jnp.nan, nodes.weights)
         return self._indicators(no_derivative(self.scores, message), nodes._replace(weights=spoilt))
 
@@ -96,7 +107,7 @@ class _Steps(_Line):
     """A discrete Q. Its nodes are sorted, and a row's bin is the number of nodes below its output."""
 
     bins: Array  # (runs, n)
-    gaps: Array  # (m,) from the bin above each node, twice the mean distance to the sample, less that from the first bin
+    gaps: Array  # (m,) twice the mean distance to the sample from the bin above each node, less the first bin's
 
     def _cumulate(self, values: Array, runs: Any = None) -> Array:
         """At each node z, the sum of `values` over the outputs y ≤ z of some runs, by default the first two."""
@@ -148,7 +159,7 @@ class _Steps(_Line):
         return Average(dot(below * above, q), (dot(above, q) + self._gap(self.bins)) / 2, below * above)
 
     def _gap(self, bins: Array) -> Array:
-        return jnp.where(bins > 0, take(self.gaps, jnp.maximum(bins - 1, 0)), 0)
+        return jnp.where(bins > 0, sums.look_up(self.gaps, jnp.maximum(bins - 1, 0)), 0)
 
 
 class Thresholds(_Steps):
@@ -158,7 +169,7 @@ class Thresholds(_Steps):
         super().__init__(y, keep)
         order = sorting.sort(sorting.order_words(nodes.z)).order
         self.bins = locate(nodes.z[order], y)
-        self.scores = take(sums.pad(sums.cumsum(nodes.weights[order]), 1, 0), self.bins)
+        self.scores = sums.look_up(sums.pad(sums.cumsum(nodes.weights[order]), 1, 0), self.bins)
         given = nodes.attribution
         attribution = None if given is None else lambda effect: given(sorting.unsort(effect, order))
         self.nodes = Nodes(nodes.z[order], nodes.weights[order], attribution)
@@ -288,10 +299,8 @@ class _RanksInOrder(InOrder):
         self.bins, self.count = take(space.bins[0], order), space.pooled_count.astype(space.scores.dtype)
 
     def sketch(self, size: int) -> Callable[[], Array]:
-        # The nodes are evenly spaced quantiles below the largest output, whose indicator is constant.
-        top = take(self.space.starts, self.space.pooled_count - 1).astype(self.count.dtype)
-        nodes = (top * ((np.arange(size, dtype=top.dtype) + 0.5) / size)).astype(jnp.int32)
-        return lambda: jnp.where(self.bins <= nodes[:, None], jnp.sqrt(top / self.count / size), 0)
+        chosen, factors = telling_nodes(self.space.nodes.weights, self.space.spread.nodes, size)
+        return lambda: jnp.where(self.bins <= chosen[:, None], factors[:, None], 0)
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
         # Tied rows add their slopes to one bin, term by term. Those of `rough` are halves, whose sum is exact for long.

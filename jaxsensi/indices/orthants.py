@@ -59,7 +59,8 @@ class _Tabulated(Features):
         def one(pair: Array) -> Average:
             places = self.tables.place(jnp.maximum(self.bins[:, pair[0]], self.bins[:, pair[1]]))
             rows = sums.pool(self.above[pair]) - self.tables.weight_above(places, self.nodes.weights)
-            return Average(sums.mean(rows, self.keep), rows, self.cdf[pair].mean(0) - self._cdf(places))
+            by_node = self.cdf[pair].mean(0) - self._cdf(places)
+            return Average(dot(by_node, self.nodes.weights), rows, by_node)
 
         return jax.lax.map(one, pairs)
 

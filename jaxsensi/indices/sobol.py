@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Average, Features, Index, InOrder, Nodes, Statistic, float_type, pick_runs, standardise
+from jaxsensi.indices.space import (
+    Average,
+    Features,
+    Index,
+    InOrder,
+    Nodes,
+    Statistic,
+    float_type,
+    pick_runs,
+    standardise,
+)
 from jaxsensi.indices.tallies import Listed, Tally
 from jaxsensi.kernels import backend, sorting
 from jaxsensi.kernels.derivatives import safe

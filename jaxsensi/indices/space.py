@@ -147,13 +147,17 @@ def pick_runs(t: Array, runs: np.ndarray, axis: int = -2) -> Array:
     return jax.lax.slice_in_dim(t, runs[0], runs[-1] + 1, axis=axis)
 
 
-def representative(weights: Array, size: int) -> tuple[Array, Array]:
-    """Indices and weights of at most `size` nodes that stand for all of them."""
+def telling_nodes(weights: Array, variances: Array, size: int) -> tuple[Array, Array]:
+    """At most `size` nodes that stand for all of them, and a factor for each one's test function.
+
+    Drawing nodes by their share of the spread finds the few that matter among many that do not.
+    """
     if len(weights) <= size:
-        return jnp.arange(len(weights)), weights
-    mass = jnp.cumsum(weights)
-    chosen = jnp.searchsorted(mass, (jnp.arange(size, dtype=mass.dtype) + 0.5) / size * mass[-1])
-    return jnp.minimum(chosen, len(weights) - 1), jnp.full(size, mass[-1] / size)
+        return sums.counters(len(weights)), norm(weights)
+    mass = sums.cumsum(weights * variances)
+    levels = (np.arange(size, dtype=mass.dtype) + 0.5) / size
+    chosen = jnp.minimum(sorting.locate(mass, levels * mass[-1]), len(weights) - 1)
+    return chosen, norm(mass[-1] / size / safe(variances[chosen]))
 
 
 class Features(Space):
@@ -197,11 +201,9 @@ class Features(Space):
         return self
 
     def sketch(self, size: int, order: Array) -> Array:
-        # Drawing nodes by their share of the spread finds the few that matter among many that do not.
-        scale = safe(self.spread.nodes)
-        chosen, weights = representative(self.nodes.weights * self.spread.nodes, size)
+        chosen, factors = telling_nodes(self.nodes.weights, self.spread.nodes, size)
         t = jax.lax.map(lambda z: self.test(z)[0], jax.tree.map(lambda z: z[chosen], self.nodes.z))
-        return sorting.take(t, order) * norm(weights / scale[chosen])[:, None]
+        return sorting.take(t, order) * factors[:, None]
 
 
 class Index(PyTree, abc.ABC):

@@ -58,7 +58,7 @@ class Dominance:
         pairs = np.array([(a, b) for a in range(k) for b in range(k) if b != a])
         place = sorting.take(self.ranks[pairs[:, 0]], self.order[pairs[:, 1]])  # in a, of the nodes in the order of b
         columns = len(pairs) * size // 32
-        slab, pair = np.arange(size, dtype=np.int32) // self.width, np.arange(len(pairs), dtype=np.int32)[:, None]
+        slab, pair = sums.counters(size) // self.width, sums.counters(len(pairs))[:, None]
         entries = slab * columns + pair * (size // 32) + place // 32
         bits = jnp.uint32(1) << (place % 32).astype(jnp.uint32)
         within = sums.scatter(bits, entries, (self.slabs + 1) * columns).reshape(-1, columns)
@@ -93,7 +93,7 @@ class Dominance:
                 mask &= sorting.take(self.masks.ravel(), row * self.masks.shape[2] + column)
             return backend.stored(mask)
 
-        masks = jax.lax.map(mask_of, np.arange(k * words, dtype=np.int32))
+        masks = jax.lax.map(mask_of, sums.counters(k * words))
         return Places(masks, slab, jnp.ravel_multi_index(tuple(slab + 1), self.grid, mode="clip"))
 
     def _entries(self, places: Places, word: Array, byte: Any) -> Array:
@@ -115,7 +115,7 @@ class Dominance:
             entries = (256 * self.slabs * byte + self._entries(places, item[0], byte) for byte in range(4))
             return sum((sorting.take(table, each) for each in entries), total), None
 
-        words = np.arange(places.masks.shape[-2], dtype=np.int32), by_bit.reshape(-1, 4, 8, self.slabs)
+        words = sums.counters(places.masks.shape[-2]), by_bit.reshape(-1, 4, 8, self.slabs)
         return jax.lax.scan(add, sorting.take(grid, places.cells), words)[0]
 
     def count_below(self, places: Places, keep: Array | None) -> Array:
@@ -129,7 +129,7 @@ class Dominance:
             counts = histogram(self._entries(places, byte // 4, byte % 4), 256 * self.slabs)
             return (counts.reshape(256, -1) * _BITS.astype(np.int32)[..., None]).sum(1, dtype=jnp.int32)
 
-        by_slab = jax.lax.map(by_bit, np.arange(4 * len(places.masks), dtype=np.int32))
+        by_slab = jax.lax.map(by_bit, sums.counters(4 * len(places.masks)))
         in_order = by_slab.reshape(len(self.order), self.width, self.slabs).swapaxes(1, 2).reshape(self.order.shape)
         exact = jnp.float32 if len(places.cells) <= 2**24 else jnp.int32  # floats multiply faster
         grid = self._cumulate(histogram(places.cells, np.prod(self.grid)).astype(exact), reverse=False)

@@ -48,7 +48,7 @@ class Geometry(abc.ABC):
         """D between paired rows."""
 
     def window_sums(self, t: Array, h: Array, widest: int, keep: Array | None) -> tuple[Array, Array]:
-        """Windows reach `h` rows to each side, a traced power of two up to `widest`, among the kept rows, which lead."""
+        """Windows reach `h` rows to each side, a traced power of two up to `widest`. The kept rows come first."""
         n, chunk, count = t.shape[-1], min(widest, 16), sums.count(t.shape[-1], keep)
         # The sums run past both ends, so that each later shift is a plain slice.
         before, reach = 2 * widest + 1, 2 * widest + chunk
@@ -79,7 +79,7 @@ class Geometry(abc.ABC):
             def step(total: Array, done: Array) -> tuple[Array, None]:
                 return lax.cond(backend.threaded(done, n) < h, add, lambda total, _: total, total, done), None
 
-            return lax.scan(step, jnp.zeros(tiles, t.dtype), np.arange(0, widest, chunk, dtype=np.int32))[0]
+            return lax.scan(step, jnp.zeros(tiles, t.dtype), chunk * sums.counters(widest // chunk))[0]
 
         def without_padding(total: Array, *outside: Array) -> Array:
             lags = sum(jnp.maximum(each, 0) for each in outside)
@@ -93,7 +93,22 @@ class Geometry(abc.ABC):
         leaving = without_padding(ahead + far_ahead, i + 2 * h + 1 - count)
         start, size = before - widest, (n + widest + sums.WIDTH) // sums.WIDTH * sums.WIDTH
         change = cut(entering, start + h, size) - cut(leaving, start - h - 1, size)
-        return cut(near, before, n), cut(sums.cumsum(change), widest, n)
+        return cut(near, before, n), cut(self._slide(change, t, h, widest, count), widest, n)
+
+    def _slide(self, change: Array, t: Array, h: Array, widest: int, count: Array) -> Array:
+        """The running sum of `change`, which starts `widest` rows early.
+
+        Its derivative is a small difference of sums over all later rows, so a long one restarts from whole windows.
+        """
+        offsets = np.arange(-widest, widest + 1, dtype=np.int32)
+        stretch = 1 << (4 * len(offsets) ** 2).bit_length()
+        if len(change) <= 16 * stretch:
+            return sums.cumsum(change)
+        rows = np.arange(0, len(change), stretch, dtype=np.int32)[:, None] - widest - 1 + offsets
+        window, inside = jnp.take(t, rows, -1, mode="clip"), (rows >= 0) & (rows < count) & (np.abs(offsets) <= h)
+        pairs = self.distance(window[..., None], window[..., None, :])
+        first = jnp.where(inside[..., None] & inside[:, None], pairs, 0).sum(2).sum(1, keepdims=True) / 2
+        return (first + sums.cumsum(sums.pad(change, 0, -len(change) % stretch).reshape(-1, stretch))).ravel()
 
     def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:
         n = t.shape[-1]

@@ -27,10 +27,12 @@ def map_pooled(f: Callable[[Array, Sorted], Any], y: Array, keep: Array | None) 
             items = numbers, sort(others[numbers])
             return lax.map(lambda item: f(jnp.stack([first, others[item[0]]]), read(item[1])), items)
 
-        return sums.map_in_batches(some, np.arange(len(others), dtype=np.int32), backend.sorts_at_once(2 * n))
+        return sums.map_in_batches(some, sums.counters(len(others)), backend.sorts_at_once(2 * n))
 
     def pooled() -> Any:
-        return in_batches(jax.vmap(lambda other: sorting.sort_pooled(jnp.stack([first, other]), keep)), lambda same: same)
+        return in_batches(
+            jax.vmap(lambda other: sorting.sort_pooled(jnp.stack([first, other]), keep)), lambda same: same
+        )
 
     def merged() -> Any:
         shared = _sort(order_words(first)[0])
@@ -47,7 +49,9 @@ def map_pooled(f: Callable[[Array, Sorted], Any], y: Array, keep: Array | None) 
 def _sort(keys: Array) -> Array:
     """The `keys` `(n,)` in ascending order, each packed with its position, as pairs of words `(n, 2)`."""
     with jax.enable_x64(True):
-        return lax.bitcast_convert_type(lax.sort(pack(keys, lax.iota(jnp.uint32, len(keys))), is_stable=True), jnp.uint32)
+        return lax.bitcast_convert_type(
+            lax.sort(pack(keys, lax.iota(jnp.uint32, len(keys))), is_stable=True), jnp.uint32
+        )
 
 
 @jax.custom_batching.sequential_vmap

@@ -38,8 +38,26 @@ def pool(values: Array) -> Array:
 
 
 def scatter(values: Array, bins: Array, size: int) -> Array:
-    """Sum `values` by their `bins`, of the same shape and known to be below `size`."""
-    return jnp.zeros(size, values.dtype).at[bins].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    """Sum `values` `(..., n)` by their `bins`, of the same shape and known to be below `size`."""
+    copies, slots = _spread_out(bins, size) if jnp.issubdtype(values.dtype, jnp.floating) else (1, bins)
+    totals = jnp.zeros(copies * size, values.dtype).at[slots]
+    return (
+        totals.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+        .reshape(copies, size)
+        .sum(0, values.dtype)
+    )
+
+
+def look_up(table: Array, bins: Array) -> Array:
+    """`table[bins]`, whose derivative in the table is a `scatter`."""
+    copies, slots = _spread_out(bins, len(table))
+    return backend.stored(jnp.tile(table, copies)).at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _spread_out(bins: Array, size: int) -> tuple[int, Array]:
+    """A bin adds term by term, and so loses digits. Each stretch of a long list gets its own copy of the bins."""
+    n, stretch = bins.shape[-1], max(2**12, 8 * size)
+    return (1, bins) if n <= stretch else (-(-n // stretch), bins + jnp.arange(n, dtype=jnp.int32) // stretch * size)
 
 
 def block_sums(values: Array, blocks: int) -> Array:
@@ -130,9 +148,14 @@ def _doubling(join: Callable[[Array, Array, Array], Array], values: Array) -> Ar
     return lax.scan(jax.checkpoint(double), tiled, powers_of_two(n - 1))[0].reshape(*lead, size)[..., :n]
 
 
-def powers_of_two(most: int) -> np.ndarray:
-    """1, 2, 4, … up to `most`. Made by NumPy they are a constant, and by JAX one more kernel to compile."""
-    return 1 << np.arange(most.bit_length(), dtype=np.int32)
+def counters(n: int) -> Any:
+    """0, 1, … n − 1. Made by NumPy they are a constant, and by JAX one more kernel to compile."""
+    return np.arange(n, dtype=np.int32)
+
+
+def powers_of_two(most: int) -> Any:
+    """1, 2, 4, … up to `most`."""
+    return 1 << counters(most.bit_length())
 
 
 def window_sum(values: Array, h: Array, widest: int) -> Array:

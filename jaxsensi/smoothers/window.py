@@ -78,7 +78,7 @@ class Window(Smoother):
 
 
 def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int) -> tuple[Array, Array]:
-    """The half-width for the test functions `sketch()` `(k, n)` in the input's order, and its likely bias in E D(Y, Y').
+    """The half-width for test functions `sketch()` `(k, n)` in the input's order, and its likely bias in E D(Y, Y').
 
     Take sums over g consecutive rows. Where E[T | X] is linear over three such blocks, their second difference is
     noise, whose energy per row is the same for every g. The first g where it is clearly more shows curvature that a
@@ -107,7 +107,7 @@ def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int) ->
         total = energy(totals, middle, last, blocks - 3 * lag + 1) + lag.astype(t.dtype) * ends.sum() / 2
         return totals + middle, total / (lag.astype(t.dtype) * safe((count - base * lag).astype(t.dtype)))
 
-    levels = np.arange(reach.bit_length(), dtype=np.int32)
+    levels = sums.counters(reach.bit_length())
     lags = 1 << levels
     energies = jax.lax.scan(level, jnp.asarray(sum(t[:, j : n - n % base : base] for j in range(base))), lags)[1]
     size, excess = base * lags, (energies - baseline) / safe(baseline)
