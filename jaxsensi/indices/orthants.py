@@ -1,7 +1,6 @@
 """The spaces of the indicators 1{y ≤ z} of a vector."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -36,13 +35,18 @@ class _Tabulated(Features):
     def __init__(self, test: Callable[[Array], Array], nodes: Nodes, keep: Array | None, columns: Array) -> None:
         self.tables, self.keep, self.nodes = dominance.Dominance(nodes.z), keep, nodes
         self.bins = self.tables.bins(columns)
-        places = jax.lax.map(self.tables.place, self.bins.swapaxes(0, 1))
+        runs = columns.shape[1]
+        # The maximum of a lone pair goes along as a third run, so that each step is compiled once.
+        points = jnp.concatenate([self.bins, self.bins.max(1, keepdims=True)], axis=1) if runs == 2 else self.bins
+        places = jax.lax.map(self.tables.place, points.swapaxes(0, 1))
         self.cdf = jax.lax.map(self._cdf, places)
         cdf, q = self.cdf[:2].mean(0), nodes.weights
         # The spread is Σ q (T (1 − F) + (1 − T) F) / 2.
-        weights = jnp.stack([q, q * (1 - 2 * cdf)])
-        self.above, weighted = jax.lax.map(partial(self.tables.weight_above, places), weights)
-        rows = (weighted + dot(cdf, q)) / 2
+        weights = jax.lax.map(self.tables.tabulate, jnp.stack([q, q * (1 - 2 * cdf)]))
+        tasks = np.array([(run, 0) for run in range(len(self.cdf))] + [(run, 1) for run in range(runs)], np.int32)
+        above = jax.lax.map(lambda task: self.tables.weight_above(*map(sums.item, (places, weights), task)), tasks)
+        self.above, self.weights = above[:-runs], sums.item(weights, 0)
+        rows = (above[-runs:] + dot(cdf, q)) / 2
         by_node = cdf * (1 - cdf)
         super().__init__(test, nodes, keep, columns[0].size, Average(dot(by_node, q), rows, by_node))
 
@@ -53,15 +57,19 @@ class _Tabulated(Features):
         return self.tables.count_below(places, self.keep).astype(dtype) / count
 
     def moment(self, power: int) -> Average:
-        return Average(self.pooled_mean(self.above), self.above, self.cdf[:2].mean(0))
+        return Average(self.pooled_mean(self.above), self.above[: self.bins.shape[1]], self.cdf[:2].mean(0))
 
     def between(self, pairs: np.ndarray) -> Average:
+        def distance(pair: Any, above_both: Array, below_both: Array) -> Average:
+            by_node = sums.pool(self.cdf[pair]) - below_both
+            return Average(dot(by_node, self.nodes.weights), sums.pool(self.above[pair]) - above_both, by_node)
+
         def one(pair: Array) -> Average:
             places = self.tables.place(jnp.maximum(self.bins[:, pair[0]], self.bins[:, pair[1]]))
-            rows = sums.pool(self.above[pair]) - self.tables.weight_above(places, self.nodes.weights)
-            by_node = self.cdf[pair].mean(0) - self._cdf(places)
-            return Average(dot(by_node, self.nodes.weights), rows, by_node)
+            return distance(pair, self.tables.weight_above(places, self.weights), self._cdf(places))
 
+        if self.bins.shape[1] == 2 and pairs.tolist() == [[0, 1]]:
+            return jax.tree.map(lambda part: part[None], distance(slice(2), self.above[2], self.cdf[2]))
         return jax.lax.map(one, pairs)
 
 

@@ -5,6 +5,7 @@ coordinate, are one entry of a cumulated grid. Any other node above the point sh
 slab that count form a bit mask, and each byte of the mask is one entry of a table of the sums over 8 nodes.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,11 @@ class Places(NamedTuple):
     cells: Array  # (n,) of the grid
 
 
+class Weights(NamedTuple):
+    by_byte: Array  # (k * words, 4 * 256 * slabs) the sum over the nodes that a byte of a mask picks
+    by_cell: Array  # the sum over the nodes from each cell of the grid upwards
+
+
 class Dominance:
     """The tables for nodes `z` `(m, k)`."""
 
@@ -46,8 +52,11 @@ class Dominance:
         self.order = jnp.concatenate([order, extra], axis=1)
         self.ranks = jax.vmap(lambda order: sorting.unsort(jnp.arange(len(order), dtype=jnp.int32), order))(self.order)
         self.grid = (self.slabs + 1,) * k
-        self.cells = jnp.ravel_multi_index(tuple(self.ranks // self.width), self.grid, mode="clip")
+        self.cells = self._cell(sums.divide(self.ranks, self.width)[0])
         self.masks = self._masks()
+
+    def _cell(self, slabs: Array) -> Array:
+        return reduce(lambda cell, slab: cell * (self.slabs + 1) + slab, slabs)
 
     def _masks(self) -> Array:
         """Which of a word's 32 nodes, in the order of a, have at least some rank in the j-th other coordinate.
@@ -59,8 +68,8 @@ class Dominance:
         place = sorting.take(self.ranks[pairs[:, 0]], self.order[pairs[:, 1]])  # in a, of the nodes in the order of b
         columns = len(pairs) * size // 32
         slab, pair = sums.counters(size) // self.width, sums.counters(len(pairs))[:, None]
-        entries = slab * columns + pair * (size // 32) + place // 32
-        bits = jnp.uint32(1) << (place % 32).astype(jnp.uint32)
+        word, bit = sums.divide(place, 32)
+        entries, bits = slab * columns + pair * (size // 32) + word, np.uint32(1) << bit.astype(jnp.uint32)
         within = sums.scatter(bits, entries, (self.slabs + 1) * columns).reshape(-1, columns)
         higher = jax.lax.scan(lambda total, each: (total + each, total), 0 * within[0], within, reverse=True)[1]
 
@@ -72,51 +81,56 @@ class Dominance:
 
     def bins(self, columns: Array) -> Array:
         """How many nodes lie below each of the points `(k, ...)`, in each coordinate."""
-        return jnp.stack([sorting.locate(*pair) for pair in zip(self.ascending, columns, strict=True)])
+        return jax.lax.map(lambda pair: sorting.locate(*pair), (self.ascending, columns))
 
     def place(self, bins: Array) -> Places:
         """Where to look up the nodes above each point, from its `bins` `(k, n)`."""
         k, words = len(bins), self.width // 32
-        slab = jnp.minimum(bins // self.width, self.slabs - 1)
-        rows = bins % self.width * (self.slabs + 1) + bins // self.width
+        whole, rest = sums.divide(bins, self.width)
+        slab, rows = jnp.minimum(whole, self.slabs - 1), rest * (self.slabs + 1) + whole
 
         def mask_of(number: Array) -> Array:
-            a = number // words
-            own, word = bins[a], slab[a] * words + number % words
-            below = jnp.clip(own - 32 * word, 0, 32).astype(jnp.uint32)
+            a, word = sums.divide(backend.threaded(number, bins.size), words)
+            word += sums.item(slab, a) * words
+            below = jnp.clip(sums.item(bins, a) - 32 * word, 0, 32).astype(jnp.uint32)
             mask = jnp.where(below == 32, 0, ~jnp.uint32(0) << below)
             for j in range(k - 1):
                 # A node that shares several slabs with the point counts under the first of them.
                 b = j + (j >= a).astype(jnp.int32)
-                row = jnp.where(b < a, slab[b] + 1, rows[b])
+                row = jnp.where(b < a, sums.item(slab, b) + 1, sums.item(rows, b))
                 column = (a * (k - 1) + j) * self.slabs * words + word
-                mask &= sorting.take(self.masks.ravel(), row * self.masks.shape[2] + column)
+                mask &= sorting.read(self.masks.ravel(), row * self.masks.shape[2] + column)
             return backend.stored(mask)
 
         masks = jax.lax.map(mask_of, sums.counters(k * words))
-        return Places(masks, slab, jnp.ravel_multi_index(tuple(slab + 1), self.grid, mode="clip"))
+        return Places(masks, slab, self._cell(slab + 1))
 
     def _entries(self, places: Places, word: Array, byte: Any) -> Array:
         """The entries of a byte of one word of the masks, in a table `(256, slabs)`.
 
         The slab varies fastest, or the commonest entries would all compete for one line of the cache.
         """
-        mask, slab = places.masks[..., word, :], places.slabs[..., word // (self.width // 32), :]
+        mask, slab = sums.item(places.masks, word), sums.item(places.slabs, sums.divide(word, self.width // 32)[0])
         return (mask >> jnp.asarray(8 * byte, jnp.uint32) & 255).astype(jnp.int32) * self.slabs + slab
 
-    def weight_above(self, places: Places, weights: Array) -> Array:
-        """For each point, the sum of `weights` `(m,)` over the nodes above it. `places` may have leading axes."""
+    def tabulate(self, weights: Array) -> Weights:
+        """The tables for `weights` `(m,)` on the nodes."""
         weights = sums.pad(weights, 0, -self.m % self.width)
         grid = self._cumulate(jnp.zeros(np.prod(self.grid), weights.dtype).at[self.cells].add(weights), reverse=True)
         by_bit = weights[self.order].reshape(len(self.order), self.slabs, -1, 8).transpose(0, 2, 3, 1)
+        by_byte = einsum("bv,gbs->gvs", _BITS.astype(weights.dtype), by_bit.reshape(-1, 8, self.slabs))
+        return Weights(by_byte.reshape(-1, 4 * 256 * self.slabs), grid)
+
+    def weight_above(self, places: Places, weights: Weights) -> Array:
+        """For each point, the weight of the nodes above it."""
 
         def add(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
-            table = einsum("bv,gbs->gvs", _BITS.astype(weights.dtype), item[1]).ravel()
-            entries = (256 * self.slabs * byte + self._entries(places, item[0], byte) for byte in range(4))
-            return sum((sorting.take(table, each) for each in entries), total), None
+            word = backend.threaded(item[0], len(total))
+            entries = (256 * self.slabs * byte + self._entries(places, word, byte) for byte in range(4))
+            return sum((sorting.read(item[1], each) for each in entries), total), None
 
-        words = sums.counters(places.masks.shape[-2]), by_bit.reshape(-1, 4, 8, self.slabs)
-        return jax.lax.scan(add, sorting.take(grid, places.cells), words)[0]
+        words = sums.counters(len(places.masks)), weights.by_byte
+        return jax.lax.scan(add, sorting.read(weights.by_cell, places.cells), words)[0]
 
     def count_below(self, places: Places, keep: Array | None) -> Array:
         """For each node, how many of the kept points lie below it. This is the transpose of `weight_above`."""
@@ -126,7 +140,7 @@ class Dominance:
             return sums.scatter(ones, entries, size)
 
         def by_bit(byte: Array) -> Array:
-            counts = histogram(self._entries(places, byte // 4, byte % 4), 256 * self.slabs)
+            counts = histogram(self._entries(places, *sums.divide(byte, 4)), 256 * self.slabs)
             return (counts.reshape(256, -1) * _BITS.astype(np.int32)[..., None]).sum(1, dtype=jnp.int32)
 
         by_slab = jax.lax.map(by_bit, sums.counters(4 * len(places.masks)))

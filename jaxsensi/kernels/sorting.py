@@ -113,7 +113,11 @@ def take(values: Array, index: Array) -> Array:
     """`values[..., index]` for indices known to be in range. Leading axes of `index` pair with those of `values`."""
     if index.ndim > 1 and values.ndim > 1:
         return jax.vmap(take)(values, index)
-    values = backend.stored(values)  # or all that `values` is computed from would be gathered instead
+    return read(backend.stored(values), index)  # or all that `values` is computed from would be gathered instead
+
+
+def read(values: Array, index: Array) -> Array:
+    """`take` from `values` that are in memory already."""
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -128,7 +132,7 @@ def locate(ascending: Array, values: Array) -> Array:
     m = len(ascending)
 
     def halve(below: Array, step: Array) -> tuple[Array, None]:
-        probe = jnp.minimum(below + step, m)
+        probe = jnp.minimum(below + backend.threaded(step, values.size), m)
         return jnp.where(take(ascending, probe - 1) < values, probe, below), None
 
     return lax.scan(halve, jnp.zeros_like(values, jnp.int32), sums.powers_of_two(m), reverse=True)[0]

@@ -153,6 +153,19 @@ def counters(n: int) -> Any:
     return np.arange(n, dtype=np.int32)
 
 
+def divide(numbers: Array, by: int) -> tuple[Array, Array]:
+    """`divmod` of integers that are not negative. Handling signs takes several times as long to compile."""
+    divisor = np.asarray(by, numbers.dtype)
+    return lax.div(numbers, divisor), lax.rem(numbers, divisor)
+
+
+def item(tree: Any, number: Any) -> Any:
+    """`leaf[number]` of each leaf, for a traced `number` that is not negative."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(leaf, number, 0, False, allow_negative_indices=False), tree
+    )
+
+
 def powers_of_two(most: int) -> Any:
     """1, 2, 4, … up to `most`."""
     return 1 << counters(most.bit_length())
