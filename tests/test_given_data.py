@@ -174,3 +174,10 @@ def test_long_columns_sorted_a_few_at_a_time_equal_those_sorted_at_once():
     at_once = js.given_data(x, y[:, None], groups=groups, nan_policy="propagate", per_output=True)
     np.testing.assert_allclose([late.value, late.stderr], np.squeeze([at_once.value, at_once.stderr]), atol=1e-6)
     np.testing.assert_allclose(late.value, [9 / 14, 1 / 14, np.nan], atol=0.01)
+
+
+@pytest.mark.parametrize("index", [js.Sobol(), CVM], ids=["sobol", "cvm"])
+def test_a_long_table_shows_a_rare_event_that_one_input_decides(index):
+    x = np.arange(40_007, dtype=np.float32)
+    for y in x < 32, x >= 39_968, x >= 40_000, abs(x - 5015.5) < 16:  # the third fills no block of 8 rows
+        assert js.given_data(x, y, index).value > 0.9

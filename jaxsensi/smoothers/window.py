@@ -100,21 +100,24 @@ def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int) ->
     triples = (count - 3) // base + 1
     first, middle, last = (t[:, j : n - 2 + j : base] for j in range(3))
     baseline = energy(first, middle, last, triples) / safe(triples.astype(t.dtype))
+    # The last few rows fill no block.
+    tail = jax.lax.dynamic_slice_in_dim(t, count - 2 * base, 2 * base, axis=1) if base > 1 else t[:, :0]
+    leftover = ((tail[:, :base] - tail[:, base:]).sum(1) ** 2).sum()
 
     def level(totals: Array, lag: Array) -> tuple[Array, Array]:
         middle, last = (sums.shift(totals, by, 2 * reach) for by in (lag, 2 * lag))
         ends = (totals - middle)[:, 0] ** 2 + (totals - middle)[:, jnp.maximum(blocks - 2 * lag, 0)] ** 2
-        total = energy(totals, middle, last, blocks - 3 * lag + 1) + lag.astype(t.dtype) * ends.sum() / 2
+        total = energy(totals, middle, last, blocks - 3 * lag + 1) + lag.astype(t.dtype) * (ends.sum() + leftover) / 2
         return totals + middle, total / (lag.astype(t.dtype) * safe((count - base * lag).astype(t.dtype)))
 
     levels = sums.counters(reach.bit_length())
     lags = 1 << levels
     energies = jax.lax.scan(level, jnp.asarray(sum(t[:, j : n - n % base : base] for j in range(base))), lags)[1]
-    size, excess = base * lags, (energies - baseline) / safe(baseline)
+    size, excess = base * lags, energies - baseline  # the baseline is 0 if its rows miss the few steps that there are
     # The last term keeps a chance pattern in a short table from narrowing the window, which would then fit it.
     allowed = 0.15 + 2.5 * jnp.sqrt(2.5 * concentration * size.astype(t.dtype) / rows) + 12 / jnp.sqrt(rows)
     quarter = np.maximum(size // 4, 1)
-    curved = (excess > allowed) | (quarter > count // quarter) | (3 * size > count)
+    curved = (excess > allowed * baseline) | (quarter > count // quarter) | (3 * size > count)
     passed = jnp.where(curved, levels, len(levels)).min()
     h = jnp.maximum(base << passed >> 3, 1)
 
@@ -128,5 +131,5 @@ def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int) ->
 
         return jnp.abs(at_lag(2) - at_lag(1)) / 4
 
-    bias = jnp.where(passed > 0, jnp.maximum(excess[passed - 1], 0), 0) * baseline * 3 / (32 * h).astype(t.dtype)
+    bias = jnp.where(passed > 0, jnp.maximum(excess[passed - 1], 0), 0) * 3 / (32 * h).astype(t.dtype)
     return h, jnp.maximum(bias, jax.lax.cond(h == 1, narrowest, lambda: 0 * bias))
