@@ -53,8 +53,8 @@ _MESSAGES = {
     ),
     Status.BIASED: "The value combines lower and upper bounds, so it has a bias of unknown sign.",
     Status.COARSE: (
-        "The histogram's edges, which come from the first batch, are too coarse for the rest, so the value may be off "
-        "by more than 0.02. Start from a larger or more typical batch."
+        "The origin and the histogram's edges, which come from the first batch, are too coarse for the rest, so the "
+        "value may be off by more than 0.02. Start from a larger or more typical batch."
     ),
 }
 

@@ -221,3 +221,17 @@ def test_the_short_cut_to_block_sums_equals_the_sums_of_rows(second_order):
     short, by_row = (js.analyze_design(design, y, nan_policy=policy) for policy in ("raise", "omit"))
     for a, b in zip(jax.tree.leaves(short), jax.tree.leaves(by_row), strict=True):
         np.testing.assert_allclose(a, b, atol=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("index", "options"),
+    [(js.Sobol(), {}), (js.Sobol(), {"second_order": True}), (js.CramerVonMises(), {})],
+    ids=["sobol", "second order", "cvm"],
+)
+def test_an_event_too_rare_to_occur_in_both_independent_runs(index, options):
+    def total(key):  # both inputs must be under 0.1, so each has a total index of 0.9 / 0.99
+        inputs = [js.Uniform(0, 1)] * 2
+        return js.analyze(lambda x: x.max(1) > 0.1, inputs, index, n=4096, key=key, sampler="random", **options).total
+
+    values = jax.lax.map(total, jax.random.split(KEY, 50)).value
+    np.testing.assert_allclose(values.mean(0), 0.9 / 0.99, atol=0.025)

@@ -81,6 +81,14 @@ def test_a_mesh_with_explicit_axes(traced):
     assert_same(f(*(shard(y, "devices", mesh=mesh) for y in (X + W, X))), js.pick_freeze(X + W, X))
 
 
+def test_an_accumulator_on_a_mesh_with_explicit_axes():
+    mesh, accumulator = jax.make_mesh((4,), ("devices",)), js.Accumulator()
+    batch = [shard(y, "devices", mesh=mesh) for y in (X + W, X)]
+    empty = accumulator.init(*batch)
+    for update in accumulator.update, jax.jit(accumulator.update):
+        assert_same(accumulator.result(accumulator.merge(empty, update(empty, *batch))), js.pick_freeze(X + W, X))
+
+
 @pytest.mark.parametrize("batch_size", [None, 256])
 def test_analyze_splits_the_models_runs(batch_size):
     blocks = []

@@ -156,3 +156,11 @@ def test_float64_follows_float32_in_one_process():
     narrow = js.pick_freeze(*y, index)
     with jax.enable_x64(True):
         assert js.pick_freeze(*y, index).value == pytest.approx(float(narrow.value), abs=1e-5)
+
+
+def test_subnormal_outputs_keep_their_order_in_a_long_sample():
+    x, w, again = np.random.default_rng(0).integers(0, 100, (3, 2**16))
+    y, frozen = np.float32(x + w), np.float32([x + again, w + again])
+    tiny = np.float32(2.0**-140)
+    expected = js.pick_freeze(y, frozen, js.CramerVonMises()).value
+    np.testing.assert_allclose(js.pick_freeze(y * tiny, frozen * tiny, js.CramerVonMises()).value, expected, atol=1e-6)

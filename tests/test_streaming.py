@@ -5,6 +5,7 @@ import pytest
 
 import jaxsensi as js
 from jaxsensi.estimators import projected
+from jaxsensi.estimators.contrasts import Pair
 
 KEY = jax.random.key(0)
 ISHIGAMI = js.models.ishigami()
@@ -173,4 +174,58 @@ def test_what_cannot_be_streamed_is_refused():
 
 def test_a_variance_that_rounds_below_zero_gives_the_least_standard_error():
     summary = projected.Summary(jnp.float32(99), jnp.array([0.0, 1, 0]), jnp.diag(jnp.array([-1e-9, 1, 1])), None, {})
-    assert projected.terms(summary, 1).stderr[0] == pytest.approx(4 * np.finfo(np.float32).eps)
+    assert projected.terms(summary, Pair().families[0]).stderr[0] == pytest.approx(4 * np.finfo(np.float32).eps)
+
+
+@pytest.mark.parametrize("index", [js.CramerVonMises(), CASES["histogram, known"][0]], ids=["own", "known"])
+def test_the_standard_error_of_a_two_valued_output_is_exact(index):
+    for cut in np.linspace(-3, 3, 13):  # from a rare low value to a rare high one
+        y, frozen = np.float32(cut < X + W), np.float32(cut < X + AGAIN)
+        assert_same(feed(js.Accumulator(index), y, frozen), js.pick_freeze(y.ravel(), frozen.ravel(), index))
+
+
+INCREASING = {
+    "past float32's range": lambda y: np.exp(40 * y),
+    "all of float32's range, and infinity": lambda y: np.asarray(jnp.exp(20 * jnp.maximum(y, -4))),
+    "two clusters": lambda y: 1e-9 * y + (y > 0),
+    "infinite atoms": lambda y: np.where(np.abs(y) > 1, np.inf * y, y).astype(np.float32),
+    "int64": lambda y: 2**62 + (3 * y).astype(np.int64),
+    "int32 in two clusters": lambda y: (3 * y + np.sign(y) * 2**30).astype(np.int32),
+}
+
+
+@pytest.mark.parametrize("name", INCREASING)
+def test_a_histogram_keeps_the_order_of_any_outputs(name):
+    y, frozen, index = INCREASING[name](X + W), INCREASING[name](X + AGAIN), js.CramerVonMises()
+    ranks = np.unique([y, frozen], return_inverse=True)[1].reshape(2, -1).astype(np.float32)
+    assert_same(feed(js.Accumulator(index), y, frozen), js.pick_freeze(*ranks, index), binned=True)
+
+
+def test_outputs_that_are_ranked_on_the_host_refuse_a_transform():
+    accumulator, y = js.Accumulator(js.CramerVonMises()), INCREASING["two clusters"](X[0])
+    with pytest.raises(ValueError, match="ranked on the host"):
+        jax.jit(accumulator.update)(accumulator.init(y, y), y, y)
+
+
+def test_long_integers_are_centred_exactly():
+    y, frozen = (3 * (X + W)).astype(np.int32), (3 * (X + AGAIN)).astype(np.int32)
+    whole = js.pick_freeze(y.ravel(), frozen.ravel())
+    assert_same(feed(js.Accumulator(), y + np.int64(2**62), frozen + np.int64(2**62)), whole)
+    assert_same(jax.jit(lambda *batches: feed(js.Accumulator(), *batches))(y + 2**30, frozen + 2**30), whole)
+
+
+@pytest.mark.parametrize("rest", [lambda y: y + 1e4, lambda y: y * 1e12], ids=["far", "large"])
+def test_a_placeholder_as_the_first_batch_is_flagged(rest):
+    accumulator, zeros = js.Accumulator(), np.zeros(1500, np.float32)
+    state = accumulator.update(accumulator.init(zeros, zeros), *np.float32([rest(X[0] + W[0]), rest(X[0] + AGAIN[0])]))
+    with pytest.warns(js.SensitivityWarning, match="more typical batch"):
+        assert accumulator.result(state).status == js.Status.COARSE
+
+
+def test_an_empty_or_foreign_state_is_refused_and_an_empty_batch_is_not():
+    accumulator = js.Accumulator()
+    state = accumulator.update(accumulator.init(X[0], W[:2]), X[0, :0], W[:2, :0])
+    with pytest.raises(ValueError, match="state is empty"):
+        accumulator.result(state)
+    with pytest.raises(ValueError, match="one of Sobol"):
+        js.Accumulator(js.CramerVonMises()).result(state)

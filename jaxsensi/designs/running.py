@@ -16,7 +16,7 @@ from jaxsensi.pytree import is_traced
 
 _HOST_ONLY = (
     "The model is not written with jax.numpy, so it cannot run under jit, vmap or grad, or on a mesh. "
-    "Call js.analyze directly, or port the model."
+    "Call js.analyze outside any transform and with no mesh, or port the model."
 )
 
 

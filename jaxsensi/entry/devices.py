@@ -1,5 +1,6 @@
 """Arrays that are spread over several devices."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -41,10 +42,18 @@ def on_any_mesh(f: Callable[P, R]) -> Callable[P, R]:
             positional, named = _visit((args, kwargs), lambda leaf: arrays[id(leaf)])
             return f(*positional, **named)
 
-        with jax.sharding.use_abstract_mesh(mesh):
+        with _entered(mesh, mesh_of(found)):
             return jax.sharding.auto_axes(call, out_sharding=PartitionSpec())(found)
 
     return wrapped
+
+
+def _entered(abstract: Any, concrete: Any) -> Any:
+    """A context for a mesh. A direct call needs the devices too, to place results that are on none yet."""
+    if concrete is not None and concrete.abstract_mesh == abstract:
+        with contextlib.suppress(ValueError):  # under a transform, JAX refuses them
+            return jax.set_mesh(concrete)
+    return jax.sharding.use_abstract_mesh(abstract)
 
 
 def _visit(tree: Any, f: Callable[[jax.Array], Any]) -> Any:

@@ -7,52 +7,120 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.entry import arrays
-from jaxsensi.indices.space import float_type
+from jaxsensi.entry import arrays, devices
+from jaxsensi.indices.space import Index, float_type
 from jaxsensi.kernels.screening import rounding_range
 from jaxsensi.pytree import PyTree, is_traced
 
+KNOTS = 2**16  # values of a first batch that later ones are ranked against
+_RANKED = (
+    "float32 cannot tell the first batch's outputs apart, so each batch is ranked on the host. Call `update` directly, "
+    "on NumPy data like the first batch, or turn on jax_enable_x64."
+)
+
 
 class Frame(PyTree):
-    """y ↦ y / 2^exponent − origin, taken from a first batch `(runs, n, ...)`; the identity if the index is not `free`.
+    """y ↦ y / 2^exponent − origin, taken from a first batch `(runs, n, ...)`; the identity unless the index is `free`.
 
-    The origin is the sum of two floats, so that it can cancel a large offset of 64-bit host data.
+    The origin is the sum of two floats, so that it can cancel a large offset of 64-bit host data. Where those or long
+    integers would still gain ties, and only their order matters, a column is ranked against its `knots` instead.
     """
 
-    static = ("free", "tolerance")
+    static = ("free", "tolerance", "source")
 
-    def __init__(self, y: Any, axes: tuple[int, ...], free: bool) -> None:
-        xp: Any = np if isinstance(y, np.ndarray) else jnp
-        self.free, self.tolerance = free, rounding_range(y.dtype)
-        dtype = jax.dtypes.canonicalize_dtype(float_type(y))
-        y = y.astype(float) if xp is np else jax.lax.stop_gradient(y).astype(dtype)
-        usable = xp.isfinite(y) & free
-        low, high = y.min((0, 1), where=usable, initial=np.inf), y.max((0, 1), where=usable, initial=-np.inf)
-        low, high = xp.where(low <= high, low, 0), xp.where(low <= high, high, 0)
-        reach = xp.where(high > low, high / 2 - low / 2, xp.abs(high) * 2.0**-20 * (high <= low).all())
-        self.exponent = xp.frexp(reach.max(tuple(axis - 2 for axis in axes), keepdims=True))[1]
-        origin = xp.ldexp(xp.clip(0, low, high), -self.exponent)
-        self.origin = origin.astype(dtype), (origin - origin.astype(dtype)).astype(dtype)
+    def __init__(self, y: Any, axes: tuple[int, ...], index: Index) -> None:
+        self.free, self.tolerance, self.source = index.scale_free, rounding_range(y.dtype), y.dtype.name
+        self.exponent, self.origin = _place(y, axes, index)
+        knots = {}
+        if index.ordinal and (arrays.is_wide(y) or y.dtype in (np.int32, np.uint32)) and not is_traced(self, y):
+            y = devices.to_host(y)
+            pairs = enumerate(zip(_columns(y), _columns(self._move(y)), strict=True))
+            knots = {j: _knots(wide) for j, (wide, narrow) in pairs if _gains_ties(wide, narrow)}
+        self.knots = knots
 
     def enter(self, y: Any) -> tuple[Any, bool]:
         """A batch for the kernel, and whether the frame has been applied. 64-bit host data need that done here."""
+        if self.knots:
+            if is_traced(self, y):
+                raise ValueError(_RANKED)
+            y = devices.to_host(y)
+            columns = np.array(_columns(self._move(y)))
+            for j, knots in self.knots.items():
+                columns[j] = _rank(_columns(y)[j], np.asarray(knots).view(self.source))
+            return columns.T.reshape(y.shape), True
         if not arrays.is_wide(y):
             return y, False
         if self.free and not is_traced(self):
-            high, low = (np.asarray(part, float) for part in self.origin)
-            return (np.ldexp(y.astype(float), -np.asarray(self.exponent)) - high - low).astype(np.float32), True
+            return self._move(y), True
         if arrays.spoilt(y):
             raise ValueError(arrays.SPOILT)
         return y, False
+
+    def _move(self, y: np.ndarray) -> np.ndarray:
+        (most, rest), (high, low) = _split(y, np.float64), (np.asarray(part, float) for part in self.origin)
+        shift = -np.asarray(self.exponent)
+        with np.errstate(over="ignore"):
+            return (np.ldexp(most, shift) - high - low + np.ldexp(rest, shift)).astype(np.float32)
 
     def apply(self, y: Array) -> Array:
         if not self.free:
             return y
         high, low = self.origin
-        return y.astype(high.dtype) * jnp.ldexp(jnp.ones_like(high), -self.exponent) - high - low
+        (most, rest), scale = _split(y, high.dtype), jnp.ldexp(jnp.ones_like(high), -self.exponent)
+        return most * scale - high - low + rest * scale
 
     def constant(self, high: Array, low: Array) -> Array:
         """Whether each problem varies by rounding alone, given its extremes `(problems, ...)` in this frame."""
         origin = jnp.resize(self.origin[0], high.shape)
         flat = (high == low) | (high - low < self.tolerance * jnp.abs(origin + high))
         return flat.reshape(len(flat), -1).all(1)
+
+
+def _place(y: Any, axes: tuple[int, ...], index: Index) -> tuple[Any, tuple[Any, Any]]:
+    """The exponent and the origin."""
+    xp: Any = np if isinstance(y, np.ndarray) else jnp
+    dtype, wide = jax.dtypes.canonicalize_dtype(float_type(y)), arrays.is_wide(y)
+    whole = jnp.issubdtype(y.dtype, jnp.integer)
+    y = y.astype(float) if xp is np else jax.lax.stop_gradient(y).astype(dtype)
+    # Floats that fit are in order as they are, and scaling them could only flush the small ones to 0.
+    usable = xp.isfinite(y) & (index.scale_free and (wide or whole or not index.ordinal))
+    low, high = y.min((0, 1), where=usable, initial=np.inf), y.max((0, 1), where=usable, initial=-np.inf)
+    low, high = xp.where(low <= high, low, 0), xp.where(low <= high, high, 0)
+    guess = 0 if whole else xp.abs(high) * 2.0**-20 * (high <= low).all()
+    reach = xp.where(high > low, high / 2 - low / 2, guess)
+    exponent = xp.frexp(reach.max(tuple(axis - 2 for axis in axes), keepdims=True))[1]
+    if not wide:
+        exponent = xp.clip(exponent, jnp.finfo(dtype).minexp, -jnp.finfo(dtype).minexp)
+    origin = xp.ldexp(xp.clip(0, low, high), -exponent)
+    return exponent, (origin.astype(dtype), (origin - origin.astype(dtype)).astype(dtype))
+
+
+def _split(y: Any, dtype: Any) -> tuple[Any, Any]:
+    """Two floats whose sum is `y`, also if that is an integer too long for one."""
+    if not jnp.issubdtype(y.dtype, jnp.integer) or y.dtype.itemsize < 4:
+        return y.astype(dtype), np.zeros((), dtype)
+    rest = y & 4095
+    return (y - rest).astype(dtype), rest.astype(dtype)
+
+
+def _columns(y: np.ndarray) -> np.ndarray:
+    return y.reshape(y.shape[0] * y.shape[1], -1).T
+
+
+def _gains_ties(wide: np.ndarray, narrow: np.ndarray) -> bool:
+    """Whether narrowing makes more pairs of values equal than chance does."""
+    before, after = ((np.unique(each, return_counts=True)[1].astype(float) ** 2).sum() for each in (wide, narrow))
+    return bool(after - before > max(16, 1e-5 * len(wide) ** 2))
+
+
+def _knots(column: np.ndarray) -> np.ndarray:
+    """Distinct values in ascending order, as 32-bit words, which JAX leaves whole."""
+    ascending = np.sort(column[column == column])
+    return np.unique(ascending[np.linspace(0, len(ascending) - 1, KNOTS).astype(int)]).view(np.uint32)
+
+
+def _rank(column: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Knot k becomes k. What lies just below it gets a fraction that no edge between two knots is likely to have."""
+    k = np.searchsorted(knots, column)
+    ranks = np.where(knots[np.minimum(k, len(knots) - 1)] == column, k, k - 1 / np.pi)
+    return np.where(column == column, ranks, np.nan)

@@ -36,6 +36,7 @@ class Setup(NamedTuple):
     blocks: int | None
     n: int  # of a quasi-random design
     output_names: tuple[str, ...] | None
+    kind: str  # the index's class
 
 
 class State(PyTree):
@@ -96,7 +97,7 @@ class Accumulator(PyTree):
     def init(self, y: Any, y_frozen: Any = None) -> State:
         """An empty state. The batch is not counted: it fixes shapes, an origin and a histogram's edges.
 
-        States that are to be merged must all start from one `init`.
+        So it must be real outputs, typical of the rest. States that are to be merged must all start from one `init`.
         """
         runs, names = self._runs(y, y_frozen)
         arrays.check_rows(runs.shape[1], 2, "The first batch")
@@ -104,9 +105,9 @@ class Accumulator(PyTree):
         blocks = projected.block_count(self.n, self.layout is not None and self.layout.sampler == "sobol")
         columns = arrays.output_labels(y, (), self.per_output)["output_names"]
         shape, omit = (len(runs), *runs.shape[2:]), self.nan_policy == "omit"
-        setup = Setup(scheme, names, shape, self.per_output, omit, blocks, self.n, columns)
+        setup = Setup(scheme, names, shape, self.per_output, omit, blocks, self.n, columns, type(self.index).__name__)
         index, runs = self.index.on_host(runs, self._axes(runs))
-        frame = Frame(runs, self._axes(runs), index.scale_free)
+        frame = Frame(runs, self._axes(runs), index)
         arguments = index, frame, *frame.enter(runs)
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(_init.eval_shape(*arguments, setup)))
         if size > MAX_STATE:
@@ -120,7 +121,7 @@ class Accumulator(PyTree):
     def update(self, state: State, y: Any, y_frozen: Any = None, *, start: Any = None) -> State:
         """Add a batch. For a design, `start` is the number of its first row; by default the batches follow in order."""
         runs, names = self._runs(y, y_frozen)
-        setup = state.setup
+        setup = self._own(state).setup
         if names != setup.names and sorted(names or ()) == sorted(setup.names or ()):  # a dict in another order
             runs = runs[np.array([0, *(1 + (names or ()).index(name) for name in setup.names or ())])]
         elif (len(runs), *runs.shape[2:]) != setup.shape or names != setup.names:
@@ -141,7 +142,7 @@ class Accumulator(PyTree):
 
     @devices.on_any_mesh
     def merge(self, a: State, b: State) -> State:
-        """The state of the rows of both. They must come from one `init`."""
+        """The state of the rows of both. They must come from one `init`; under a transform, others give NaN."""
         if a.setup != b.setup:
             raise ValueError(f"The states come from different analyses, {a.setup} and {b.setup}.")
         merged, alike = _merge(a, b)
@@ -149,12 +150,15 @@ class Accumulator(PyTree):
             raise ValueError("The states began with different first batches. Start all of them from one `init`.")
         return merged
 
-    @devices.on_any_mesh
     def result(self, state: State) -> Any:
         """An `Estimate`, or `Indices` for a design. `n` is exact in a direct call, and a float under a transform."""
-        setup, results = state.setup, _result(state)
+        setup, results = state.setup, devices.on_any_mesh(_result)(self._own(state))
         if not is_traced(results):
             n = np.int64(sum(np.sum(np.asarray(part[0].counts, float)[0]) for part in state.totals))
+            if not np.any(state.totals.high[2]):
+                raise ValueError(
+                    "The state is empty: `init` counts no rows. Pass each batch to `update`, the first too."
+                )
             results = common.label(results, n=n)
             if self.layout is not None and _overfull(state):
                 raise ValueError(
@@ -170,6 +174,13 @@ class Accumulator(PyTree):
         faults.report(list(results.values()), self.nan_policy, lambda: {"A batch": None})
         return results["pair"] if self.layout is None else indices
 
+    def _own(self, state: State) -> State:
+        if not isinstance(state, State):
+            raise TypeError(f"state must come from `init`, `update` or `merge`; got {type(state).__name__}.")
+        if state.setup.kind != type(self.index).__name__:
+            raise ValueError(f"The state is one of {state.setup.kind}. Use the accumulator that began it.")
+        return state
+
     def _axes(self, runs: Any) -> tuple[int, ...]:
         return () if self.per_output else tuple(range(2, runs.ndim))
 
@@ -184,8 +195,6 @@ class Accumulator(PyTree):
             if len(y) % self.layout.runs:
                 raise ValueError(f"A batch must hold whole rows of {self.layout.runs} runs each; got {len(y)} outputs.")
             runs, names = outputs.by_run(y, self.layout.runs), outputs.scheme_of(self.layout)[1]
-        if runs.dtype in (np.int32, np.uint32) and self.index.scale_free and not is_traced(runs):
-            runs = devices.to_host(runs).astype(np.int64)  # float32 does not hold them until they are centred
         return runs, names
 
 

@@ -47,11 +47,23 @@ class Family(NamedTuple):
     kinds: tuple[str, ...]  # one per numerator
     members: np.ndarray
     contrasts: Callable[[Margins, Any], Contrasts]
+    swaps: int = 0  # how many `Scheme._swapped` follow the common controls
 
     def statistics(self, m: Margins, member: Any) -> Array:
         """The numerators, the variance and the controls `(k, n)`. Each is its own influence function."""
         numerators, controls = self.contrasts(m, member)
         return jnp.stack([*numerators, m.spread[A] + m.spread[B] - m.variance, *controls])
+
+    def independent_pairs(self, k: int) -> np.ndarray:
+        """Each pair of independent runs, as weights `(3, pairs, k)` on the statistics.
+
+        They give the control that brings the pair in, its inner product, and its variance.
+        """
+        unit, at = np.eye(k, dtype=np.float32), len(self.kinds)
+        pairs = [(unit[at + 1], unit[at + 1], unit[at])] if k > at + 1 else []
+        for moved in range(at + 3, at + 3 + 2 * self.swaps, 2):
+            pairs.append((unit[moved + 1], unit[at + 1] + unit[moved] - unit[moved + 1], unit[at] + unit[moved]))
+        return np.array(pairs, np.float32).reshape(-1, 3, k).swapaxes(0, 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,8 +98,8 @@ class Scheme:
             return [Family(("first", "total"), np.arange(self.groups), self._single)]
         couples = np.array([(k, i, j) for k, (i, j) in enumerate(self.couples)])
         return [
-            Family(("first", "total"), np.arange(self.groups), self._mirrored),
-            Family(("second",), couples, self._interaction),
+            Family(("first", "total"), np.arange(self.groups), self._mirrored, 1),
+            Family(("second",), couples, self._interaction, 2),
         ]
 
     def others(self, spread: Array) -> Array:

@@ -63,7 +63,7 @@ def list_runs(y: Any, y_frozen: Any, names: Any) -> tuple[list[Any], tuple[str, 
         names, parts = list(y_frozen), [arrays.as_numbers(part, "y_frozen")[None] for part in y_frozen.values()]
         single = False
     else:
-        frozen = arrays.as_numbers(y_frozen, "y_frozen")
+        frozen = arrays.as_numbers(y_frozen, "y_frozen", rows=len(y) > 0)
         single = frozen.shape == y.shape
         parts = [frozen[None] if single else frozen]
     if not sum(map(len, parts)) or any(part.shape[1:] != y.shape for part in parts):

@@ -26,7 +26,7 @@ class Summary(NamedTuple):
 
     n: Array  # () float
     means: Array  # (k,)
-    scatter: Array  # (k, k) the sum of products of their influence functions, over the rows or their `HEAD`
+    scatter: Array  # (k, k) the sum of products of their influence functions over n rows, perhaps judged from `HEAD`
     blocks: Array | None  # (k, blocks) the sums of those over consecutive blocks, for a quasi-random design
     parts: dict[str, Array]  # (ratios + 1, m) what an estimated Q adds outside the rows
 
@@ -40,9 +40,24 @@ def block_count(n: int, quasi: bool) -> int | None:
     return min(max(2**16 >> (n.bit_length() - 1), 8), 64, 1 << (n.bit_length() - 2)) if quasi else None
 
 
-def project(summary: Summary, ratios: int) -> tuple[Array, Array]:
+def unseen_variance(summary: Summary, family: Family) -> Array:
+    """What to add `(k,)` to the controls' scatter, where the rows understate it.
+
+    If an event is so rare that no row has it in both of two independent runs, their inner product is a multiple of
+    their variance V in the sample, and the fit would halve V. In truth the two are uncorrelated, and the product of
+    scalars has variance V². So a product is given at least V² times their squared correlation.
+    """
+    weights = family.independent_pairs(len(summary.means))
+    control, both = weights[0], weights[1:]
+    (own, shared), (_, other) = einsum("ipk,kl,jpl->ijp", both, summary.scatter, both)
+    correlation = jnp.where(own > 0, jnp.minimum(shared / safe(own) * (shared / safe(other)), 1), 1)
+    least = correlation * summary.n * summary.means[len(family.kinds)] ** 2
+    return einsum("p,pk->k", jnp.maximum(least - own, 0), control)
+
+
+def project(summary: Summary, family: Family) -> tuple[Array, Array]:
     """The values `(ratios,)`, and the weights `(ratios, k)` that the statistics have in their influence functions."""
-    n, means, scatter, blocks, _ = summary
+    (n, means, scatter, blocks, _), ratios = summary, len(family.kinds)
     split, variances, tiny = ratios + 1, jnp.diag(scatter), jnp.finfo(means.dtype).tiny ** 0.5
     # A control can be identically 0, or repeat another. The ridge leaves it out without dividing by 0.
     ridge = 1e-5 * variances + jnp.maximum(1e-13 * variances.sum(), tiny)
@@ -51,7 +66,7 @@ def project(summary: Summary, ratios: int) -> tuple[Array, Array]:
         errors = (blocks**2).sum(-1)
         gain = (errors / (variances + ridge))[:ratios].mean()
         ridge += 0.1 * errors / (gain + 1e-6)
-    controls = (scatter + jnp.diag(ridge))[split:, split:]
+    controls = (scatter + jnp.diag(ridge + unseen_variance(summary, family)))[split:, split:]
     slopes = jax.scipy.linalg.solve(controls, scatter[split:, :split], assume_a="pos")
     residual = jnp.concatenate([jnp.eye(split, dtype=means.dtype), -slopes.T], axis=1)
     adjusted = einsum("ik,k->i", residual, means)
@@ -65,9 +80,9 @@ def project(summary: Summary, ratios: int) -> tuple[Array, Array]:
     return values, (residual[:-1] - values[:, None] * residual[-1]) * inflation / safe(adjusted[-1])
 
 
-def terms(summary: Summary, ratios: int, rows: Array | None = None) -> Term:
+def terms(summary: Summary, family: Family, rows: Array | None = None) -> Term:
     """The `Term` `(ratios,)` of the indices. Without the statistics' `rows`, it has stand-ins of the same variance."""
-    values, weights = project(summary, ratios)
+    (values, weights), ratios = project(summary, family), len(family.kinds)
     if rows is None and summary.blocks is None:
         variance = einsum("ik,kl,il->i", weights, summary.scatter, weights)
         resolution = jnp.finfo(values.dtype).eps * einsum("ik,k->i", weights**2, jnp.diag(summary.scatter))
@@ -136,11 +151,12 @@ def _kernel(
     keep = common.kept_rows(index, y, omit)
     n, head = sums.count(y.shape[1], keep), slice(HEAD if blocks else None)
     shown = slice(None) if influence else head
+    fitted = sums.count(len(range(y.shape[1])[head]), None if keep is None else keep[head])
 
     def estimate(y: Array) -> dict[str, Any]:
         space, failed = common.embed(index, y, keep)
         between, spread = [space.between(pairs) for pairs in scheme.pairs], space.spread
-        by_row = [each.rows for each in between], spread.rows, space.moment(1).rows
+        by_row = [each.rows for each in between], space.spread_by_run(), space.moment(1).rows
 
         def margins(parts: Any, rows: Any = 1) -> Margins:
             between, spreads, level = jax.tree.map(ByRun, parts)
@@ -166,9 +182,9 @@ def _kernel(
                 own = parts.pop("rows")
                 rows, total = rows.at[: ratios + 1].add(own[:, shown]), total.at[: ratios + 1].add(by_block(own))
             rows = sums.masked(rows, None if keep is None else keep[shown])
-            scatter = gram(rows[:, head])
+            scatter = gram(rows[:, head]) * (n.astype(means.dtype) / safe(fitted.astype(means.dtype)))
             summary = Summary(n.astype(means.dtype), means, scatter, total if blocks else None, parts)
-            term = terms(summary, ratios, rows if influence else None).replace(n=n)
+            term = terms(summary, family, rows if influence else None).replace(n=n)
             term = term.replace(floor=term.floor + own_node_bias(term, space.nodes.own_share, spread.value))
             term = common.judge(term, space.varies, failed, scheme.least_rows)
             return {kind: term[k] if influence else term[k].estimate() for k, kind in enumerate(family.kinds)}

@@ -85,7 +85,8 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
     means = Margins([integral(each) for each in between], spread, integral(first), scheme.others(spread), variance)
     # If the first batch lay far from the rest, the sums have cancelled by this factor.
     cancellation = integral(second[:2].mean(0))[0] / safe(variance)
-    varies = ~(cancellation * jnp.finfo(q.dtype).eps > 0.01) & ~(variance <= 0) & ~faults[0]
+    lost = (cancellation * jnp.finfo(q.dtype).eps > 0.01) & ~faults[0]
+    varies = ~lost & ~(variance <= 0) & ~faults[0]
 
     def estimate(family: Family, member: Any, moments: Moments) -> dict[str, Estimate]:
         effects = projected.node_effects(family, member, q, between, by_node, scheme.runs)
@@ -93,6 +94,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
         own_share = 1 / (8 * safe(n)) if "rows" in parts and scheme.groups else 0.0
         weights = _feature_weights(family, member, scheme, closing, parts.pop("rows", None))
         features, k = total.features, len(weights)
+        moments = jax.tree.map(lambda part: closing.scale * part, moments)
         blocks = moments.blocks + einsum("kf,fb->kb", weights, features.blocks)
         first = (moments.first + einsum("kf,fs->ks", weights, features.first))[:, subset]
         products, size, mean = moments.products[subset], total.sizes[subset], blocks.sum(-1) / safe(n)
@@ -100,17 +102,22 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
             "kf,lf->kl", products[:, k:] + einsum("kg,gf->kf", weights, features.products[subset]) / 2, weights
         )
         cross -= mean[:, None] * (first - size * mean / 2)
-        scatter = (products[:, :k] + cross + cross.T) * n / safe(size)
+        provisional = closing.scale * products[:, :k]
+        rounding = jnp.diag(jnp.diag(provisional)) * jnp.finfo(q.dtype).eps  # what is left if the correction cancels it
+        scatter = (provisional + cross + cross.T + rounding) * n / safe(size)
         summary = projected.Summary(n, family.statistics(means, member)[:, 0], scatter, None, parts)
-        term = projected.terms(summary, len(family.kinds))
+        term = projected.terms(summary, family)
         result = term.estimate()
         if len(total.counts) > 1:
-            blocked = projected.terms(summary._replace(blocks=blocks - mean[:, None] * total.counts), len(family.kinds))
+            blocked = projected.terms(summary._replace(blocks=blocks - mean[:, None] * total.counts), family)
             result = jax.tree.map(
                 lambda a, b: jnp.where(complete, a, b), blocked.estimate(), result.replace(dof=len(total.counts) - 1)
             )
         term = common.judge(term.replace(value=result.value), varies, faults[1], scheme.least_rows)
         coarse = (term.status == 0) & (2 * closing.bound > COARSE * variance)
+        # Rows that are far larger than the first batch's overflow the sums of their powers.
+        overflowed = (term.status == 0) & ~jnp.isfinite(result.stderr)
+        coarse |= overflowed | (term.status == Status.CONSTANT) & lost
         floor = term.floor * cancellation + 2 * closing.error / safe(variance)
         floor += projected.own_node_bias(term, own_share, variance)
         stderr = jnp.where(jnp.isnan(term.value), jnp.nan, jnp.maximum(result.stderr, floor))

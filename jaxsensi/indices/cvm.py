@@ -61,6 +61,10 @@ class CramerVonMises(Index):
         return self.q is None
 
     @property
+    def ordinal(self) -> bool:
+        return self.q is None and self.smoothing is None
+
+    @property
     def visits_host(self) -> bool:
         return isinstance(self.q, Known)
 

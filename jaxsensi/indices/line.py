@@ -253,6 +253,13 @@ class Ranks(_Steps):
         own = sum((self.bins > node).astype(self.scores.dtype) for node in self.bins[:2])
         return moment._replace(rows=moment.rows + own / self.pooled_count.astype(self.scores.dtype))
 
+    def spread_by_run(self) -> Array:
+        # On few values the spread repeats the first moment, and a fit on both would find whatever differs between them.
+        count = self.pooled_count.astype(self.scores.dtype)
+        gaps = take(self._counts(), self.bins[:2]).astype(count.dtype) / count - 0.5
+        own = sum(jnp.where(self.bins > node, gap, 0) for node, gap in zip(self.bins[:2], gaps, strict=True))
+        return self.spread.rows - (own - self.pooled_mean(jnp.asarray(own))) / count
+
     def _counts(self) -> Array:
         return jnp.minimum(self.stops, self.pooled_count)
 
@@ -285,7 +292,8 @@ def screened_ranks(pair: Array, keep: Array | None, pooled: sorting.Sorted) -> t
     n = pair.shape[1]
     extremes, failed = screening.neutralise(jnp.where(ends < n, pair[0][ends % n], pair[1][ends % n])[None], False)
     position = jnp.arange(len(order), dtype=jnp.int32)
-    fresh &= (extremes[0, 0] != extremes[0, 1]) | (position == 0) | (position >= count)
+    low, high = sorting.order_words(extremes[0]).T  # as floats, subnormal numbers all equal 0
+    fresh &= (low != high).any() | (position == 0) | (position >= count)
     return Ranks(pair, keep, float_type(pair), sorting.Sorted(order, fresh)), failed & (keep is None)
 
 

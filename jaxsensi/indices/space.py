@@ -74,6 +74,10 @@ class Space(abc.ABC):
         """The distance between two runs of each row, for each of `pairs` `(p, 2)`. `rows` is `(p, n)`."""
         return self.average(lambda geometry, t: geometry.distance(*(pick_runs(t, side) for side in pairs.T)))
 
+    def spread_by_run(self) -> Array:
+        """The `rows` of `spread`, to be compared between runs. They must treat a row's own nodes as `moment` does."""
+        return self.spread.rows
+
     def block_margins(self, pairs: list[np.ndarray], blocks: int) -> Any:
         """A short cut, if there is one, to the block sums of `between` each list of pairs, `spread` and `moment(1)`."""
         return None
@@ -217,6 +221,11 @@ class Index(PyTree, abc.ABC):
     @property
     def scale_free(self) -> bool:
         """Whether the index is the same for a + b · y, with b > 0."""
+        return False
+
+    @property
+    def ordinal(self) -> bool:
+        """Whether the index is the same after any increasing map of each column."""
         return False
 
     @property

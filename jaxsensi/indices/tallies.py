@@ -45,6 +45,7 @@ class Closing(NamedTuple):
     means: ByNode
     nodes: Nodes  # an attribution's "rows" are coefficients `(f,)` of the features of the first two runs
     correction: Array  # (f,) the coefficients to add to the provisional spread
+    scale: Array  # the factor for the provisional `between` and `level`
     bound: Array  # on the error that binning leaves in a mean distance
     error: Array  # its likely size
 
@@ -95,7 +96,7 @@ class Listed(Tally):
 
     def close(self, means: ByNode) -> Closing:
         nodes, zero = self._nodes(), jnp.zeros((), means.first.dtype)
-        return Closing(means, nodes, -nodes.weights * means.first[:2].mean(0), zero, zero)
+        return Closing(means, nodes, -nodes.weights * means.first[:2].mean(0), zero + 1, zero, zero)
 
 
 class Histogram(Tally):
@@ -108,7 +109,7 @@ class Histogram(Tally):
     def __init__(self, index: Index | None, pilot: Array, keep: Array) -> None:
         self.index = index
         values = self._values(pilot[:2]).ravel()
-        usable = jnp.tile(keep, 2) & jnp.isfinite(values)
+        usable = jnp.tile(keep, 2) & ~jnp.isnan(values)
         ascending = take(values, sort(order_words(jnp.where(usable, values, jnp.inf))).order)
         last = jnp.maximum(usable.sum(dtype=jnp.int32) - 1, 1).astype(values.dtype)
         # A short batch gets edges between its values too, and each of its values stays an edge.
@@ -116,8 +117,13 @@ class Histogram(Tally):
         k = jnp.arange(EDGES, dtype=values.dtype)
         position = jnp.where(steps >= 1, jnp.minimum(k / safe(steps), last), jnp.round(k * last / (EDGES - 1)))
         low, high = ascending[jnp.floor(position).astype(jnp.int32)], ascending[jnp.ceil(position).astype(jnp.int32)]
-        self.edges = jnp.nan_to_num(jnp.clip(low + (position % 1) * (high - low), low, high))
+        inside = low + (position % 1) * (high - low)
+        edges = jnp.where(jnp.isfinite(inside), jnp.clip(inside, low, high), low)
+        self.edges = edges if index is None else jnp.minimum(edges, 1)
         self.ranks = jnp.append(position / last, 1)
+        # An atom stands in the middle of its ranks, so that a polynomial can tell a rare one from its neighbour.
+        first, after = (jnp.searchsorted(self.edges, self.edges, side=side) for side in ("left", "right"))
+        self.middles = self.ranks.repeat(2)[:-1].at[1::2].set((self.ranks[first] + self.ranks[after - 1]) / 2)
 
     def _values(self, y: Array) -> Array:
         if self.index is None:
@@ -125,11 +131,16 @@ class Histogram(Tally):
         return 1 - self.index.embed(y, None).moment(1).rows
 
     def _polynomials(self, rank: Array) -> Array:
-        """Chebyshev's, from degree 1, in a new second-last axis."""
-        terms = [jnp.ones_like(rank), 2 * rank - 1]
-        while len(terms) <= DEGREE:
-            terms.append(2 * terms[1] * terms[-1] - terms[-2])
-        return jnp.stack(terms[1:], axis=-2)
+        """Chebyshev's, from degree 1, in a new second-last axis. They are 0 at the median, where most rows may lie."""
+
+        def chebyshev(rank: Array) -> Array:
+            terms = [jnp.ones_like(rank), 2 * rank - 1]
+            while len(terms) <= DEGREE:
+                terms.append(2 * terms[1] * terms[-1] - terms[-2])
+            return jnp.stack(terms[1:], axis=-2)
+
+        median = self.edges[(self.ranks < 0.5).sum()]
+        return chebyshev(rank) - chebyshev(self.middles[2 * (self.edges < median).sum() + 1][None])
 
     def batch(self, y: Array, keep: Array, pairs: list[np.ndarray]) -> Batch:
         values = no_derivative(self._values(y), _BINNED)
@@ -148,7 +159,7 @@ class Histogram(Tally):
         mass = jnp.where(jnp.isnan(values).any(), jnp.nan, jax.vmap(counts, (0, None))(bins, 1))
         between = [jnp.abs(pick_runs(scores, each[:, 0]) - pick_runs(scores, each[:, 1])) / 2 for each in pairs]
         by_node = ByNode([jax.lax.map(straddling, each) for each in pairs], mass, mass[:, :0])
-        return Batch(between, 0 * scores, 1 - scores, self._polynomials(rank), by_node)
+        return Batch(between, 0 * scores, 1 - scores, self._polynomials(take(self.middles, bins)), by_node)
 
     def close(self, means: ByNode) -> Closing:
         mass = means.first[:2].mean(0)
@@ -161,9 +172,10 @@ class Histogram(Tally):
         above = sums.pad(jnp.cumsum(means.first[:, :0:-1], axis=1)[:, ::-1], 0, 1)
         t = jnp.where(below[:2].mean(0) < 0.5, below, -above)  # T or T − 1, whichever is mostly 0
 
-        features = sums.less_mean(self._polynomials(self.ranks.repeat(2)[:-1]), mass)
+        features = sums.less_mean(self._polynomials(self.middles), mass)
         gram = einsum("fb,gb->fg", features * mass, features)
-        gram += jnp.diag(1e-5 * jnp.diag(gram) + 1e-12)
+        # One ridge for all, or a polynomial that hardly varies would get a huge coefficient.
+        gram += (1e-5 * jnp.diag(gram).mean() + 1e-20) * jnp.eye(DEGREE, dtype=gram.dtype)
 
         def fit(by_bin: Array) -> Array:
             return jnp.linalg.solve(gram, einsum("fb,b->f", features, mass * by_bin))
@@ -171,4 +183,14 @@ class Histogram(Tally):
         spread = sums.pad(jnp.cumsum(weights * (below - above)[:2].mean(0))[:-1], 1, 0) / 2
         attribution = (lambda effect: {"rows": fit(effect)}) if self.index is None else None
         closed = ByNode(means.between, t, jnp.abs(t)), Nodes(None, weights, attribution), fit(spread)
-        return Closing(*closed, (q_inside * inside).sum(), (q_inside * inside**2).sum())
+        scale = self._scale(weights, below[:2].mean(0) * above[:2].mean(0))
+        return Closing(*closed, scale, (q_inside * inside).sum(), (q_inside * inside**2).sum())
+
+    def _scale(self, weights: Array, variances: Array) -> Array:
+        """The index's denominator, over what the first batch's ranks make of it.
+
+        That batch misjudges the mass of a rare lowest value, to which all distances are then proportional.
+        """
+        if self.index is not None:
+            return jnp.ones((), weights.dtype)
+        return (weights * variances).sum() / safe((jnp.diff(self.ranks) * variances[1::2]).sum())
