@@ -229,3 +229,11 @@ def test_an_empty_or_foreign_state_is_refused_and_an_empty_batch_is_not():
         accumulator.result(state)
     with pytest.raises(ValueError, match="one of Sobol"):
         js.Accumulator(js.CramerVonMises()).result(state)
+
+
+def test_a_streamed_design_on_a_rare_lowest_value_keeps_its_standard_error():
+    options = {"n": 4096, "key": KEY, "sampler": "random"}
+    arguments = lambda x: x.max(1) > 0.1, [js.Uniform(0, 1)] * 2, js.CramerVonMises()
+    streamed, whole = (js.analyze(*arguments, batch_size=size, **options).total for size in (1024, None))
+    np.testing.assert_allclose(streamed.stderr, whole.stderr, rtol=0.05)
+    np.testing.assert_allclose(streamed.value, whole.value, atol=0.5 * whole.stderr.min())

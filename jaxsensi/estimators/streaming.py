@@ -91,7 +91,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
     def estimate(family: Family, member: Any, moments: Moments) -> dict[str, Estimate]:
         effects = projected.node_effects(family, member, q, between, by_node, scheme.runs)
         parts = projected.node_parts(closing.nodes, effects)
-        own_share = 1 / (8 * safe(n)) if "rows" in parts and scheme.groups else 0.0
+        own_share = closing.own_share / safe(n) if scheme.groups else 0.0
         weights = _feature_weights(family, member, scheme, closing, parts.pop("rows", None))
         features, k = total.features, len(weights)
         moments = jax.tree.map(lambda part: closing.scale * part, moments)

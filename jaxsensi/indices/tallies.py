@@ -6,7 +6,7 @@ in which the correction is linear. The accumulator keeps their joint moments, an
 
 import abc
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,7 @@ class Closing(NamedTuple):
     scale: Array  # the factor for the provisional `between` and `level`
     bound: Array  # on the error that binning leaves in a mean distance
     error: Array  # its likely size
+    own_share: Any = 0.0  # n times what a row adds to the distance of its runs by being among the nodes
 
 
 class Tally(PyTree, abc.ABC):
@@ -184,7 +185,9 @@ class Histogram(Tally):
         attribution = (lambda effect: {"rows": fit(effect)}) if self.index is None else None
         closed = ByNode(means.between, t, jnp.abs(t)), Nodes(None, weights, attribution), fit(spread)
         scale = self._scale(weights, below[:2].mean(0) * above[:2].mean(0))
-        return Closing(*closed, scale, (q_inside * inside).sum(), (q_inside * inside**2).sum())
+        # No node parts two runs that are on one atom.
+        own_share = jnp.minimum(1 / 8, (1 - mass[1::2].max()) / 2) if self.index is None else 0.0
+        return Closing(*closed, scale, (q_inside * inside).sum(), (q_inside * inside**2).sum(), own_share)
 
     def _scale(self, weights: Array, variances: Array) -> Array:
         """The index's denominator, over what the first batch's ranks make of it.
