@@ -20,6 +20,7 @@ INDICES = {
     "CvM": js.CramerVonMises(),
     "CvM, `Atoms`": js.CramerVonMises(js.Atoms([0.3, 1.2])),
     "CvM, `Known`": js.CramerVonMises(js.Known(jax.scipy.stats.norm.cdf)),
+    "CvM, `Sampled`": js.CramerVonMises(js.Sampled([0.1, 0.3, 0.5, 1.0, 1.2])),
 }
 
 
