@@ -103,6 +103,8 @@ def test_scan_and_merge(index):
     stranger = accumulator.init(100 * y[1], frozen[1])
     with pytest.raises(ValueError, match="one `init`"):
         accumulator.merge(halves[0], stranger)
+    with pytest.raises(ValueError, match="one `init`"):
+        accumulator.result(jax.jit(accumulator.merge)(halves[0], stranger))
     assert np.isnan(jax.jit(lambda a, b: accumulator.result(accumulator.merge(a, b)))(halves[0], stranger).value)
 
 
@@ -187,6 +189,7 @@ def test_the_standard_error_of_a_two_valued_output_is_exact(index):
 INCREASING = {
     "past float32's range": lambda y: np.exp(40 * y),
     "all of float32's range, and infinity": lambda y: np.asarray(jnp.exp(20 * jnp.maximum(y, -4))),
+    "subnormal": lambda y: np.float32(1e-40 * y),
     "two clusters": lambda y: 1e-9 * y + (y > 0),
     "infinite atoms": lambda y: np.where(np.abs(y) > 1, np.inf * y, y).astype(np.float32),
     "int64": lambda y: 2**62 + (3 * y).astype(np.int64),
@@ -214,7 +217,9 @@ def test_long_integers_are_centred_exactly():
     assert_same(jax.jit(lambda *batches: feed(js.Accumulator(), *batches))(y + 2**30, frozen + 2**30), whole)
 
 
-@pytest.mark.parametrize("rest", [lambda y: y + 1e4, lambda y: y * 1e12], ids=["far", "large"])
+@pytest.mark.parametrize(
+    "rest", [lambda y: y + 1e4, lambda y: y * 1e12, lambda y: y * 1e25], ids=["far", "large", "huge"]
+)
 def test_a_placeholder_as_the_first_batch_is_flagged(rest):
     accumulator, zeros = js.Accumulator(), np.zeros(1500, np.float32)
     state = accumulator.update(accumulator.init(zeros, zeros), *np.float32([rest(X[0] + W[0]), rest(X[0] + AGAIN[0])]))
@@ -237,3 +242,10 @@ def test_a_streamed_design_on_a_rare_lowest_value_keeps_its_standard_error():
     streamed, whole = (js.analyze(*arguments, batch_size=size, **options).total for size in (1024, None))
     np.testing.assert_allclose(streamed.stderr, whole.stderr, rtol=0.05)
     np.testing.assert_allclose(streamed.value, whole.value, atol=0.5 * whole.stderr.min())
+
+
+def test_an_atom_of_a_float64_first_batch_is_found_again_in_float32():
+    y, frozen, index = np.maximum(X + W, 0.1), np.maximum(X + AGAIN, 0.1), js.CramerVonMises()
+    accumulator = js.Accumulator(index)
+    state = accumulator.update(accumulator.init(y[0], frozen[0]), jnp.asarray(y.ravel()), jnp.asarray(frozen.ravel()))
+    assert_same(accumulator.result(state), js.pick_freeze(y.ravel(), frozen.ravel(), index), binned=True)

@@ -32,7 +32,8 @@ class Frame(PyTree):
         self.free, self.tolerance, self.source = index.scale_free, rounding_range(y.dtype), y.dtype.name
         self.exponent, self.origin = _place(y, axes, index)
         knots = {}
-        if index.ordinal and (arrays.is_wide(y) or y.dtype in (np.int32, np.uint32)) and not is_traced(self, y):
+        at_risk = (isinstance(y, np.ndarray) and y.dtype.itemsize >= 4) or y.dtype in (np.int32, np.uint32)
+        if index.ordinal and at_risk and self.origin[0].dtype == np.float32 and not is_traced(self, y):
             y = devices.to_host(y)
             pairs = enumerate(zip(_columns(y), _columns(self._move(y)), strict=True))
             knots = {j: _knots(wide) for j, (wide, narrow) in pairs if _gains_ties(wide, narrow)}
@@ -82,8 +83,11 @@ def _place(y: Any, axes: tuple[int, ...], index: Index) -> tuple[Any, tuple[Any,
     dtype, wide = jax.dtypes.canonicalize_dtype(float_type(y)), arrays.is_wide(y)
     whole = jnp.issubdtype(y.dtype, jnp.integer)
     y = y.astype(float) if xp is np else jax.lax.stop_gradient(y).astype(dtype)
-    # Floats that fit are in order as they are, and scaling them could only flush the small ones to 0.
-    usable = xp.isfinite(y) & (index.scale_free and (wide or whole or not index.ordinal))
+    moved: Any = index.scale_free
+    if index.ordinal and not whole:
+        # Floats that fit stay as they are. Moving them could flush small ones to 0, or round an atom in two ways.
+        moved = wide and np.reshape([not _fits(column) for column in _columns(y)], y.shape[2:])
+    usable = xp.isfinite(y) & moved
     low, high = y.min((0, 1), where=usable, initial=np.inf), y.max((0, 1), where=usable, initial=-np.inf)
     low, high = xp.where(low <= high, low, 0), xp.where(low <= high, high, 0)
     guess = 0 if whole else xp.abs(high) * 2.0**-20 * (high <= low).all()
@@ -107,8 +111,15 @@ def _columns(y: np.ndarray) -> np.ndarray:
     return y.reshape(y.shape[0] * y.shape[1], -1).T
 
 
+def _fits(column: np.ndarray) -> bool:
+    """Whether float32 holds the order of a column. A constant one does not show that."""
+    with np.errstate(over="ignore"):
+        return bool(np.fmin.reduce(column) < np.fmax.reduce(column)) and not _gains_ties(column, column.astype("f4"))
+
+
 def _gains_ties(wide: np.ndarray, narrow: np.ndarray) -> bool:
     """Whether narrowing makes more pairs of values equal than chance does."""
+    narrow = np.where(np.abs(narrow) < np.finfo(np.float32).tiny, 0, narrow)  # as a device compares them
     before, after = ((np.unique(each, return_counts=True)[1].astype(float) ** 2).sum() for each in (wide, narrow))
     return bool(after - before > max(16, 1e-5 * len(wide) ** 2))
 

@@ -25,6 +25,7 @@ from jaxsensi.pytree import PyTree, is_traced
 
 MAX_STATE = 2**32  # bytes
 MAX_BATCH = 2**24  # rows; float32 counts a batch exactly
+_UNLIKE = "The merged states began with different first batches. Start all of them from one `init`."
 
 
 class Setup(NamedTuple):
@@ -147,13 +148,15 @@ class Accumulator(PyTree):
             raise ValueError(f"The states come from different analyses, {a.setup} and {b.setup}.")
         merged, alike = _merge(a, b)
         if not is_traced(alike) and not alike:
-            raise ValueError("The states began with different first batches. Start all of them from one `init`.")
+            raise ValueError(_UNLIKE)
         return merged
 
     def result(self, state: State) -> Any:
         """An `Estimate`, or `Indices` for a design. `n` is exact in a direct call, and a float under a transform."""
         setup, results = state.setup, devices.on_any_mesh(_result)(self._own(state))
         if not is_traced(results):
+            if np.isnan(state.totals.high[2]).any():  # left by a merge under a transform
+                raise ValueError(_UNLIKE)
             n = np.int64(sum(np.sum(np.asarray(part[0].counts, float)[0]) for part in state.totals))
             if not np.any(state.totals.high[2]):
                 raise ValueError(

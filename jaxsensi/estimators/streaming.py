@@ -117,6 +117,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
         coarse = (term.status == 0) & (2 * closing.bound > COARSE * variance)
         # Rows that are far larger than the first batch's overflow the sums of their powers.
         overflowed = (term.status == 0) & ~jnp.isfinite(result.stderr)
+        overflowed |= (term.status == Status.NOT_FINITE) & ~faults[1] & jnp.isfinite(n) & (tally.index is None)
         coarse |= overflowed | (term.status == Status.CONSTANT) & lost
         floor = term.floor * cancellation + 2 * closing.error / safe(variance)
         floor += projected.own_node_bias(term, own_share, variance)
