@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import os
+from pathlib import Path
 
 # The suite's time goes into compiling small programs, which is several times quicker without LLVM's optimiser.
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
@@ -22,6 +23,14 @@ from jaxsensi.kernels import backend
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, js=js)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_to_compile():
+    """A compiled program holds hundreds of memory maps, and Linux allows a process 65,530: drop them in good time."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture
