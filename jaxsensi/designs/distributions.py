@@ -10,6 +10,7 @@ import jax.scipy.special
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxsensi.kernels.screening import as_device_float32
 from jaxsensi.pytree import Function, PyTree, is_traced
 
 _PROBE = (np.arange(256) + 0.5) / 256
@@ -301,10 +302,7 @@ def _check_probe(x: np.ndarray, label: str) -> None:
     """Refuse quantiles of which float32 would merge over a quarter. Counting suits discrete and skewed laws alike."""
     if jnp.result_type(float) != np.float32:
         return
-    with np.errstate(over="ignore"):
-        narrow = x.astype(np.float32)
-    narrow[np.abs(narrow) < np.finfo(np.float32).tiny] = 0  # XLA flushes subnormal numbers.
-    before, after = np.unique(x).size, np.unique(narrow).size
+    before, after = np.unique(x).size, np.unique(as_device_float32(x)).size
     if after < 0.75 * before:
         raise ValueError(
             f"{label} cannot be resolved in float32: {before} distinct quantiles from {x.min()} to {x.max()} "

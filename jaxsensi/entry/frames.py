@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsensi.entry import arrays, devices
 from jaxsensi.indices.space import Index, float_type
-from jaxsensi.kernels.screening import rounding_range
+from jaxsensi.kernels.screening import as_device_float32, rounding_range
 from jaxsensi.pytree import PyTree, is_traced
 
 KNOTS = 2**16  # values of a first batch that later ones are ranked against
@@ -36,7 +36,7 @@ class Frame(PyTree):
         if index.ordinal and at_risk and self.origin[0].dtype == np.float32 and not is_traced(self, y):
             y = devices.to_host(y)
             pairs = enumerate(zip(_columns(y), _columns(self._move(y)), strict=True))
-            knots = {j: _knots(wide) for j, (wide, narrow) in pairs if _gains_ties(wide, narrow)}
+            knots = {j: _knots(wide) for j, (wide, moved) in pairs if _gains_ties(wide, moved)}
         self.knots = knots
 
     def enter(self, y: Any) -> tuple[Any, bool]:
@@ -113,13 +113,12 @@ def _columns(y: np.ndarray) -> np.ndarray:
 
 def _fits(column: np.ndarray) -> bool:
     """Whether float32 holds the order of a column. A constant one does not show that."""
-    with np.errstate(over="ignore"):
-        return bool(np.fmin.reduce(column) < np.fmax.reduce(column)) and not _gains_ties(column, column.astype("f4"))
+    return bool(np.fmin.reduce(column) < np.fmax.reduce(column)) and not _gains_ties(column, column)
 
 
-def _gains_ties(wide: np.ndarray, narrow: np.ndarray) -> bool:
-    """Whether narrowing makes more pairs of values equal than chance does."""
-    narrow = np.where(np.abs(narrow) < np.finfo(np.float32).tiny, 0, narrow)  # as a device compares them
+def _gains_ties(wide: np.ndarray, sent: np.ndarray) -> bool:
+    """Whether a device that is `sent` these for `wide` sees more pairs of equal values than chance explains."""
+    narrow = as_device_float32(sent)
     before, after = ((np.unique(each, return_counts=True)[1].astype(float) ** 2).sum() for each in (wide, narrow))
     return bool(after - before > max(16, 1e-5 * len(wide) ** 2))
 

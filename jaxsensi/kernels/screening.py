@@ -48,6 +48,14 @@ def rounding_range(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) * (4 if dtype.itemsize >= 4 else 1.5)
 
 
+def as_device_float32(values: np.ndarray) -> np.ndarray:
+    """Host data as a device compares them in float32: too large is infinite, and XLA flushes subnormal numbers."""
+    with np.errstate(over="ignore"):
+        narrow = values.astype(np.float32)
+    narrow[np.abs(narrow) < np.finfo(np.float32).tiny] = 0
+    return narrow
+
+
 def flatten_constant(y: np.ndarray) -> np.ndarray:
     """Make each column that varies by rounding alone exactly constant, since ranks would blow that noise up."""
     low, high = np.fmin.reduce(y, axis=(0, 1)), np.fmax.reduce(y, axis=(0, 1))
