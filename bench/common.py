@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxsensi as js
+
 
 class Report:
     """Prints table rows as they come, and remembers whether each target was met."""
@@ -73,6 +75,12 @@ def draw_inputs(model: Any, key: jax.Array, n: int) -> jax.Array:
     """I.i.d. rows `(n, d)` of a test model's inputs."""
     u = jax.random.uniform(key, (len(model.inputs), n))
     return jnp.stack([law.quantile(column) for law, column in zip(model.inputs, u, strict=True)], axis=1)
+
+
+def streamed(y: Any, y_frozen: Any, index: Any) -> Any:
+    """Pick-Freeze through the accumulator, begun on the first rows and given all of them as one batch."""
+    accumulator = js.Accumulator(index)
+    return accumulator.result(accumulator.update(accumulator.init(y[:999], y_frozen[:, :999]), y, y_frozen))
 
 
 def gaussian_cvm(r: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import Report
+from common import Report, streamed
 
 import jaxsensi as js
 
@@ -21,18 +21,13 @@ INDICES = {
 }
 
 
-def streamed(x: Any, y: Any, index: Any) -> Any:
-    accumulator = js.Accumulator(index)
-    return accumulator.result(accumulator.update(accumulator.init(y[:999], x.T[:, :999]), y, x.T))
-
-
 ESTIMATORS = {
     "pick_freeze": lambda x, y, index: js.pick_freeze(y, x.T, index),
     "given_data": lambda x, y, index: js.given_data({"a": x[:, 0], "b": x[:, 1] > 0}, y, index),
     "ridge": lambda x, y, index: js.given_data(x, y, index, groups={"g": [0, 1]}, smoother=js.Ridge(32)),
     "design": lambda x, y, index: js.from_scipy(y, y[::-1], x.T + y, index, sampler="random").total,
     "quasi-random design": lambda x, y, index: js.from_scipy(y[1:], y[:0:-1], (x.T + y)[:, 1:], index).total,
-    "accumulator": streamed,
+    "accumulator": lambda x, y, index: streamed(y, x.T, index),
 }
 
 
@@ -42,7 +37,7 @@ def main() -> None:
     for title, estimator in ESTIMATORS.items():
         cells = []
         for name, index in INDICES.items():
-            if estimator is streamed and name == "CvM, smoothed":
+            if title == "accumulator" and name == "CvM, smoothed":
                 cells.append("")
                 continue
 

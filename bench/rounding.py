@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import Report
+from common import Report, streamed
 
 import jaxsensi as js
 
@@ -22,11 +22,6 @@ INDICES = {
     "CvM, `Known`": js.CramerVonMises(js.Known(jax.scipy.stats.norm.cdf)),
     "CvM, `Sampled`": js.CramerVonMises(js.Sampled([0.1, 0.3, 0.5, 1.0, 1.2])),
 }
-
-
-def streamed(x: Any, runs: Any, index: Any) -> Any:
-    accumulator = js.Accumulator(index)
-    return accumulator.result(accumulator.update(accumulator.init(runs[0, :999], runs[1:, :999]), runs[0], runs[1:]))
 
 
 def covariance(x: Any, runs: Any, index: Any) -> Any:
@@ -41,7 +36,7 @@ ESTIMATORS = {
     "cells": lambda x, runs, index: js.given_data(x > 0.3, runs[0], index),
     "design, i.i.d.": lambda x, runs, index: js.from_scipy(runs[0], runs[1], runs[2:], index, sampler="random").first,
     "design, in blocks": lambda x, runs, index: js.from_scipy(runs[0], runs[1], runs[2:], index).first,
-    "accumulator": streamed,
+    "accumulator": lambda x, runs, index: streamed(runs[0], runs[1:], index),
 }
 
 
