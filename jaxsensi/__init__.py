@@ -1,26 +1,29 @@
 """Global sensitivity analysis in JAX: which inputs drive a model's output, and how sure that answer is."""
 
 from jaxsensi import influence, metrics, models
-from jaxsensi.analysis import analyze
-from jaxsensi.designs.design import Design, sample
+from jaxsensi.api.accumulator import Accumulator
+from jaxsensi.api.analyze import analyze
+from jaxsensi.api.analyze_design import analyze_design
+from jaxsensi.api.ecdf import ecdf
+from jaxsensi.api.given_data import given_data, given_data_total
+from jaxsensi.api.peers import from_salib, from_scipy
+from jaxsensi.api.pick_freeze import pick_freeze
+from jaxsensi.api.profile import Profile, profile
+from jaxsensi.api.sample import sample
+from jaxsensi.base.warning import SensitivityWarning
+from jaxsensi.designs.design import Design
 from jaxsensi.designs.distributions import LogNormal, LogUniform, Normal, Triangular, Uniform
-from jaxsensi.designs.outputs import analyze_design, from_salib, from_scipy
-from jaxsensi.empirical import ecdf
-from jaxsensi.estimators.accumulator import Accumulator
-from jaxsensi.estimators.given_data import given_data, given_data_total
-from jaxsensi.estimators.pick_freeze import pick_freeze
 from jaxsensi.indices.balls import Balls
 from jaxsensi.indices.cvm import CramerVonMises
 from jaxsensi.indices.measures import Atoms, Known, Sampled
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.indices.universal import Universal
-from jaxsensi.profiles import Profile, profile
-from jaxsensi.report.estimate import Estimate, Indices
+from jaxsensi.inference.estimate import Estimate, Indices
+from jaxsensi.inference.status import Status
 from jaxsensi.smoothers.crossfit import CrossFit
 from jaxsensi.smoothers.neighbours import Neighbours
 from jaxsensi.smoothers.ridge import Ridge
 from jaxsensi.smoothers.window import Window
-from jaxsensi.status import SensitivityWarning, Status
 
 __all__ = [
     "Accumulator",

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxsensi.base.names import input_names
+from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.designs.distributions import Distribution, Normal, Uniform, scalar
-from jaxsensi.groups import input_names
-from jaxsensi.pytree import PyTree, is_traced
 
 __all__ = ["Model", "borehole", "g_function", "gaussian", "ishigami"]
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxsensi.base.extras import require
+from jaxsensi.base.warning import warn
 from jaxsensi.cli.cells import MARKS, MISSING, MISSING_NUMBER, NUMBER, clean, key, likely_decimal
-from jaxsensi.extras import require
-from jaxsensi.status import warn
 
 # Names such as "run", "Case no." and "jobID".
 _COUNTER = r"(?i:(.*[\W_])?(id|run|row|case|index|idx|no|nr|sample|trial|seed)([\W_]*(no|nr|number))?\.?)|.*[a-z]I[dD]"

@@ -8,15 +8,15 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import TextIO
 
+from jaxsensi.api.given_data import given_data, given_data_total
+from jaxsensi.base.extras import require
+from jaxsensi.base.warning import SensitivityWarning
 from jaxsensi.cli import columns, files, output
 from jaxsensi.cli.options import parse
-from jaxsensi.estimators.given_data import given_data, given_data_total
-from jaxsensi.extras import require
 from jaxsensi.indices.cvm import CramerVonMises
 from jaxsensi.indices.sobol import Sobol
-from jaxsensi.report.estimate import Estimate, Indices
+from jaxsensi.inference.estimate import Estimate, Indices
 from jaxsensi.report.tables import label
-from jaxsensi.status import SensitivityWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -10,10 +10,10 @@ from argparse import Namespace
 from collections import Counter
 from typing import Any
 
+from jaxsensi.base.extras import require
+from jaxsensi.base.warning import warn
 from jaxsensi.cli import header
 from jaxsensi.cli.cells import clean, is_number, key
-from jaxsensi.extras import require
-from jaxsensi.status import warn
 
 MAX_BYTES = 100 * 10**6
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}

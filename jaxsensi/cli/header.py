@@ -4,9 +4,9 @@ from collections import Counter
 from itertools import islice
 from typing import Any
 
+from jaxsensi.base.extras import require
+from jaxsensi.base.warning import warn
 from jaxsensi.cli.cells import MISSING, is_number, key
-from jaxsensi.extras import require
-from jaxsensi.status import warn
 
 Rows = dict[int, list[Any]]  # the cells of each line, by its number
 _TOP = 200  # the header is among this many rows

@@ -5,8 +5,8 @@ import math
 from argparse import Namespace
 from typing import Any
 
-from jaxsensi.extras import require
-from jaxsensi.report.estimate import Estimate, Indices
+from jaxsensi.base.extras import require
+from jaxsensi.inference.estimate import Estimate, Indices
 from jaxsensi.report.tables import label
 
 _INDICES = {"sobol": "Sobol'", "cvm": "Cramer-von Mises"}

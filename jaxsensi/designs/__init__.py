@@ -1,1 +1,1 @@
-"""Input distributions, sampling designs, and running a model on one."""
+"""Distributions, sequences, the layouts of designs and their files."""

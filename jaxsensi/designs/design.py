@@ -1,25 +1,18 @@
 """Pick-Freeze designs: the points at which to run a model."""
 
-import contextlib
 import os
-import pathlib
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxsensi.base.pytree import Function, PyTree, is_traced
 from jaxsensi.designs import storage
-from jaxsensi.designs.distributions import check_finite, evaluate, kind_of, quantile_function
+from jaxsensi.designs.distributions import check_finite, evaluate, kind_of
 from jaxsensi.designs.layout import Layout
-from jaxsensi.designs.sequences import MAX_POINTS, check_range, typed_key, unit_points
-from jaxsensi.groups import input_names, resolve_groups
-from jaxsensi.pytree import Function, PyTree, is_traced
-from jaxsensi.status import warn
-
-MIN_ROWS = 16
-Inputs = Sequence[Any] | Mapping[str, Any]
+from jaxsensi.designs.sequences import check_range, typed_key, unit_points
 
 
 class Design(PyTree):
@@ -103,87 +96,6 @@ class Quantiles(PyTree):
         return not self.host_only
 
 
-def sample(
-    inputs: Inputs,
-    *,
-    n: int,
-    key: jax.Array,
-    sampler: str = "sobol",
-    groups: Mapping[Any, Any] | None = None,
-    second_order: bool = False,
-) -> Design:
-    """Draw the points at which to run a model, for first-order and total indices of independent inputs.
-
-    Args:
-        inputs: A sequence of d distributions, or a dict of them by name. Each is one of this package's, a quantile
-            function, or an object with `ppf`, `icdf` or `quantile`. SciPy's work only outside JAX's transforms.
-        n: The number of rows, from 16 to 2**30. With g groups, a row takes g + 2 runs.
-        key: A JAX random key. With the same key, a smaller design is a prefix of a larger one.
-        sampler: "sobol", a scrambled Sobol' sequence that is best when n is a power of two, or "random" for i.i.d.
-        groups: Named sets of inputs to freeze together, as `{name: inputs}`. By default each input is its own group.
-        second_order: Add the runs for the interactions of pairs, which makes 2g + 2 per row.
-
-    Returns:
-        A `Design`, whose `x` is `(n * runs, d)`, or a dict of `(n * runs,)` arrays if `inputs` is a dict.
-
-    Example:
-        >>> inputs = {"load": js.Normal(10, 2), "width": js.Uniform(1, 3)}
-        >>> js.sample(inputs, n=64, key=jax.random.key(0)).x["load"].shape
-        (256,)
-    """
-    layout, quantiles = plan(inputs, n=n, sampler=sampler, groups=groups, second_order=second_order)
-    check_fits(layout, n)
-    return draw(layout, quantiles, key, 0, int(n))
-
-
-def plan(
-    inputs: Inputs, *, n: int, sampler: str, groups: Mapping[Any, Any] | None, second_order: bool
-) -> tuple[Layout, Quantiles]:
-    """Check the arguments of `sample`, all but the key and the memory, and put them in the form that `draw` takes."""
-    if isinstance(inputs, str) or not isinstance(inputs, Sequence | Mapping):
-        raise TypeError(f"inputs must be a list or a dict with one distribution per input; got {inputs!r}.")
-    if not inputs:
-        raise ValueError("inputs is empty. Give one distribution per input.")
-    if isinstance(n, bool) or not isinstance(n, int | np.integer):
-        raise TypeError(f"n must be an integer, and static under jit; got {n!r}.")
-    if not MIN_ROWS <= n <= MAX_POINTS:
-        raise ValueError(f"n must be from {MIN_ROWS} to 2**30; got {n}.")
-    if not isinstance(second_order, bool | np.bool_):
-        raise TypeError(f"second_order must be True or False, and static under jit; got {second_order!r}.")
-    as_dict = isinstance(inputs, Mapping)
-    if as_dict and not all(isinstance(name, str) for name in inputs):
-        raise TypeError(f"The keys of inputs must be strings; got {list(inputs)}. Name each input, or give a list.")
-    names = input_names(inputs if as_dict else None, len(inputs))
-    layout = Layout(names, resolve_groups(groups, names, by_position=not as_dict), bool(second_order), sampler, as_dict)
-    laws = inputs.values() if isinstance(inputs, Mapping) else inputs
-    functions, traceable = zip(*map(quantile_function, laws, names), strict=True)
-    if sampler == "sobol" and n & (n - 1):
-        below = 1 << (int(n).bit_length() - 1)
-        warn(f"n={n} is not a power of two, so the Sobol' points lose their balance. Use n={below} or n={2 * below}.")
-    return layout, Quantiles(functions, tuple(name for name, ok in zip(names, traceable, strict=True) if not ok))
-
-
-def check_fits(layout: Layout, n: int) -> None:
-    """Refuse a design whose `x` and base samples are together larger than the memory of the host or the device."""
-    runs, d = int(n) * layout.runs, len(layout.names)
-    size, memory = (runs + 2 * int(n)) * d * jnp.result_type(float).itemsize, _memory()
-    if size > memory:
-        raise ValueError(
-            f"n={n} makes a design of {runs:,} runs of {d} inputs, which takes {size / 2**30:,.1f} GiB, and the memory "
-            f"is {memory / 2**30:,.1f} GiB. Lower n, or draw and run it in pieces with js.analyze(..., batch_size=...)."
-        )
-
-
-def _memory() -> float:
-    """The least of the limits, in bytes, that the device, the machine and a container report."""
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(pathlib.Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limit for limit in limits if limit > 0)
-
-
 def draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: int | jax.Array, count: int) -> Design:
     """Rows `start` to `start + count - 1` of a design. `start` may be traced. A direct call checks for NaN and inf."""
     run = _draw_compiled if quantiles.traceable else _draw
@@ -227,3 +139,10 @@ def _draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: jax.Array
 
 
 _draw_compiled = jax.jit(_draw, static_argnums=(0, 4))
+
+
+def noise_keys(key: Array, start: Any, count: int, layout: Layout) -> Array:
+    """One key per run. The noise is one more input, never frozen: A and each AB share a key, as do B and each BA."""
+    from_b = (np.arange(layout.runs) > len(layout.groups)).astype(np.uint32)
+    numbers = 2 * (jnp.asarray(start, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32))[:, None] + from_b
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, 1), numbers.ravel())

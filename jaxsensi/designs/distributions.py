@@ -10,11 +10,10 @@ import jax.scipy.special
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsensi.kernels.screening import as_device_float32
-from jaxsensi.pytree import Function, PyTree, is_traced
+from jaxsensi.base.pytree import Function, PyTree, is_traced
+from jaxsensi.intake import precision
 
 _PROBE = (np.arange(256) + 0.5) / 256
-_USE_X64 = "turn on float64 with jax.config.update('jax_enable_x64', True)"
 
 
 def scalar(value: Any, argument: str) -> Any:
@@ -71,7 +70,7 @@ class Distribution(PyTree):
     def _check_resolved(self, label: str) -> None:
         if not is_traced(self):
             with np.errstate(all="ignore"):
-                _check_probe(jax.tree.map(np.float64, self)._quantile(_PROBE, np), label)
+                precision.check_resolved(jax.tree.map(np.float64, self)._quantile(_PROBE, np), label)
 
     def _valid(self) -> Any:
         raise NotImplementedError
@@ -255,15 +254,15 @@ def quantile_function(law: Any, name: str) -> tuple[Function, bool]:
     try:
         traced = jax.make_jaxpr(lambda f, u: f(u))(function, _PROBE.copy())
     except Exception:  # Host code fails on a tracer in many ways. A real fault comes back on the plain call.
-        _check_probe(evaluate(function, _PROBE.copy(), name), label)
+        precision.check_resolved(evaluate(function, _PROBE.copy(), name), label)
         return function, False
     if not is_traced(function, traced.consts):
         probe = None
         # A function written for float32 alone may refuse float64, and then has no wider values to lose.
-        with contextlib.suppress(TypeError, ValueError), jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            probe = np.asarray(function(jnp.asarray(_PROBE.copy())), np.float64)
+        with contextlib.suppress(TypeError, ValueError):
+            probe = precision.in_float64(lambda: np.asarray(function(jnp.asarray(_PROBE.copy())), np.float64))
         if probe is not None:
-            _check_probe(probe, label)
+            precision.check_resolved(probe, label)
     return function, True
 
 
@@ -291,20 +290,8 @@ def evaluate(function: Callable[[Any], Any], u: Any, name: str) -> Any:
 def check_finite(x: np.ndarray, label: str) -> None:
     """Refuse the values of an input if any is NaN or infinite."""
     if not np.isfinite(x).all():
-        overflow = f" If the values are beyond float32's range, {_USE_X64}." if x.dtype == np.float32 else ""
+        overflow = f" If the values are beyond float32's range, {precision.USE_X64}." if x.dtype == np.float32 else ""
         raise ValueError(
             f"{label} has NaN or infinity in {np.sum(~np.isfinite(x))} of {x.size} values. Check its parameters: a "
             f"quantile function must be finite strictly between 0 and 1.{overflow}"
-        )
-
-
-def _check_probe(x: np.ndarray, label: str) -> None:
-    """Refuse quantiles of which float32 would merge over a quarter. Counting suits discrete and skewed laws alike."""
-    if jnp.result_type(float) != np.float32:
-        return
-    before, after = np.unique(x).size, np.unique(as_device_float32(x)).size
-    if after < 0.75 * before:
-        raise ValueError(
-            f"{label} cannot be resolved in float32: {before} distinct quantiles from {x.min()} to {x.max()} "
-            f"round to {after}. Shift or rescale it and undo that inside the model, or {_USE_X64}."
         )

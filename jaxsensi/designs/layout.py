@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from jaxsensi.base.names import Groups
 from jaxsensi.designs.sequences import check_sampler
-from jaxsensi.groups import Groups
 
 
 @dataclasses.dataclass(frozen=True)

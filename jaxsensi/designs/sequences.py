@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsensi.base.pytree import is_traced
 from jaxsensi.kernels.hashing import SCRAMBLE_WORDS, owen_scramble, random_bits
-from jaxsensi.pytree import is_traced
 
 MAX_POINTS = 2**30
 MAX_SOBOL_DIMS = 21201

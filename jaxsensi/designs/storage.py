@@ -23,9 +23,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxsensi.base.names import input_names
+from jaxsensi.base.pytree import is_traced
 from jaxsensi.designs.layout import Layout
-from jaxsensi.groups import input_names
-from jaxsensi.pytree import is_traced
 
 FORMAT = "jaxsensi.design"
 VERSION = 1

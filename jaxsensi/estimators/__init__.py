@@ -1,1 +1,1 @@
-"""The estimators, each written once for all indices."""
+"""The estimators: pure functions from arrays to `Term`s. Numbers of formulas refer to docs/formulas.md."""

@@ -1,4 +1,4 @@
-"""The statistics of a design's row from which its indices are estimated.
+"""The statistics of a design's row from which its indices are estimated: formula (7) of docs/formulas.md.
 
 Runs are ordered A, B, then C_j, which is A with group j from B, then for second order C'_j, which is B with group j
 from A. Write ⟨P, Q⟩ for the inner product of two runs' centred test functions. Its mean is 0 if they are independent.
@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -66,13 +67,27 @@ class Family(NamedTuple):
         return np.array(pairs, np.float32).reshape(-1, 3, k).swapaxes(0, 1)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Scheme:
     """The runs of a row, and the indices that they give."""
 
     groups: int
     second_order: bool
+    n: int  # rows
+    sampler: str  # how they were drawn
     least_rows = 16
+
+    @property
+    def blocks(self) -> int | None:
+        """How many blocks give the standard error of a quasi-random design.
+
+        Comparing blocks misses an error that they all share. That is likelier in a short sequence, which finer blocks
+        make up for.
+        """
+        if self.sampler == "random":
+            return None
+        return min(max(2**16 >> (self.n.bit_length() - 1), 8), 64, 1 << (self.n.bit_length() - 2))
 
     @property
     def runs(self) -> int:
@@ -136,12 +151,15 @@ class Scheme:
         return Contrasts([second], [*self._common(m), *self._swapped(m, i), *self._swapped(m, j)])
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Pair(Scheme):
     """A Pick-Freeze pair, as a design with no controls."""
 
     groups: int = 0
     second_order: bool = False
+    n: int = 0
+    sampler: str = "random"
     least_rows = 4
 
     @property

@@ -1,20 +1,23 @@
-"""The compiled steps of the accumulator, for one output `(runs, n, ...)`. Its sums merge by addition."""
+"""Formulas (4), (7) and (8) of docs/formulas.md from sums that merge by addition, for one output `(runs, n, ...)`."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.estimators import common, projected
+from jaxsensi.estimators import controls
 from jaxsensi.estimators.contrasts import Family, Margins, Scheme
-from jaxsensi.indices.tallies import ByNode, Closing, Tally
+from jaxsensi.estimators.terms import set_status
+from jaxsensi.inference.status import Status
+from jaxsensi.inference.term import Term, condensed, rounding
+from jaxsensi.kernels import loops
 from jaxsensi.kernels.backend import dot, einsum, inner
 from jaxsensi.kernels.derivatives import safe
-from jaxsensi.report.estimate import Estimate
-from jaxsensi.status import Status
+from jaxsensi.spaces.tallies import ByNode, Closing, Tally
 
 COARSE = 0.02  # the largest bound on a histogram's error that sets no status
 
@@ -39,6 +42,7 @@ class Sums(NamedTuple):
 
 def summarise(tally: Tally, y: Array, keep: Array, blocks: Array, subsets: Array, scheme: Scheme) -> Sums:
     """The sums of a batch. `blocks` `(blocks, n)` marks kept rows, `subsets` `(subsets, h)` some of the first h."""
+    chex.assert_shape(y, (scheme.runs, len(keep), ...))
     batch = tally.batch(y, keep, scheme.pairs)
     features = batch.features.reshape(-1, len(keep))
     blocks, subsets, head = blocks.astype(features.dtype), subsets.astype(features.dtype), slice(subsets.shape[1])
@@ -59,12 +63,12 @@ def summarise(tally: Tally, y: Array, keep: Array, blocks: Array, subsets: Array
         rows = family.statistics(leading, j)
         return moments(family.statistics(totals, j), rows, jnp.concatenate([rows, features[:, head]]))
 
-    families = [jax.lax.map(partial(member, family), family.members) for family in scheme.families]
+    families = [loops.each(partial(member, family), family.members) for family in scheme.families]
     own = moments(by_block(features), features[:, head], features[:, head])
     return Sums(blocks.sum(-1), subsets.sum(-1), families, own, batch.sums)
 
 
-def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: tuple[Any, Any]) -> dict[str, Estimate]:
+def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: tuple[Any, Any]) -> dict[str, Term]:
     """The estimates. `faults` is (constant, failed).
 
     A quasi-random design that is `complete` uses its blocks and its first subset. Until then its rows count as i.i.d.,
@@ -86,11 +90,11 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
     # If the first batch lay far from the rest, the sums have cancelled by this factor.
     cancellation = integral(second[:2].mean(0))[0] / safe(variance)
     lost = (cancellation * jnp.finfo(q.dtype).eps > 0.01) & ~faults[0]
-    varies = ~lost & ~(variance <= 0) & ~faults[0]
+    constant = lost | (variance <= 0) | faults[0]
 
-    def estimate(family: Family, member: Any, moments: Moments) -> dict[str, Estimate]:
-        effects = projected.node_effects(family, member, q, between, by_node, scheme.runs)
-        parts = projected.node_parts(closing.nodes, effects)
+    def estimate(family: Family, member: Any, moments: Moments) -> dict[str, Term]:
+        effects = controls.node_effects(family, member, q, between, by_node, scheme.runs)
+        parts = controls.node_parts(closing.nodes, effects)
         own_share = closing.own_share / safe(n) if scheme.groups else 0.0
         weights = _feature_weights(family, member, scheme, closing, parts.pop("rows", None))
         features, k = total.features, len(weights)
@@ -103,33 +107,30 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
         )
         cross -= mean[:, None] * (first - size * mean / 2)
         provisional = closing.scale * products[:, :k]
-        rounding = jnp.diag(jnp.diag(provisional)) * jnp.finfo(q.dtype).eps  # what is left if the correction cancels it
-        scatter = (provisional + cross + cross.T + rounding) * n / safe(size)
-        summary = projected.Summary(n, family.statistics(means, member)[:, 0], scatter, None, parts)
-        term = projected.terms(summary, family)
-        result = term.estimate()
+        left = jnp.diag(jnp.diag(provisional)) * jnp.finfo(q.dtype).eps  # by rounding, if the correction cancels it
+        scatter = (provisional + cross + cross.T + left) * n / safe(size)
+        summary = controls.Summary(n, family.statistics(means, member)[:, 0], scatter, None, parts)
+        term = controls.projected_terms(summary, family)
+        term = condensed(term)
         if len(total.counts) > 1:
-            blocked = projected.terms(summary._replace(blocks=blocks - mean[:, None] * total.counts), family)
-            result = jax.tree.map(
-                lambda a, b: jnp.where(complete, a, b), blocked.estimate(), result.replace(dof=len(total.counts) - 1)
-            )
-        term = common.judge(term.replace(value=result.value), varies, faults[1], scheme.least_rows)
+            blocked = controls.projected_terms(summary._replace(blocks=blocks - mean[:, None] * total.counts), family)
+            term = jax.tree.map(partial(jnp.where, complete), condensed(blocked), term.replace(blocks=blocked.blocks))
+        stderr = term.stderr
+        term = set_status(term, constant, faults[1], scheme.least_rows)
         coarse = (term.status == 0) & (2 * closing.bound > COARSE * variance)
         # Rows that are far larger than the first batch's overflow the sums of their powers.
-        overflowed = (term.status == 0) & ~jnp.isfinite(result.stderr)
+        overflowed = (term.status == 0) & ~jnp.isfinite(stderr)
         overflowed |= (term.status == Status.NOT_FINITE) & ~faults[1] & jnp.isfinite(n) & (tally.index is None)
         coarse |= overflowed | (term.status == Status.CONSTANT) & lost
-        floor = term.floor * cancellation + 2 * closing.error / safe(variance)
-        floor += projected.own_node_bias(term, own_share, variance)
-        stderr = jnp.where(jnp.isnan(term.value), jnp.nan, jnp.maximum(result.stderr, floor))
+        floor = rounding(term.value) * cancellation + 2 * closing.error / safe(variance)
+        floor += controls.own_node_bias(term, own_share, variance)
         status = jnp.where(coarse, jnp.int32(Status.COARSE), term.status)
-        return {
-            kind: Estimate(term.value[k], stderr[k], n, status[k], result.dof) for k, kind in enumerate(family.kinds)
-        }
+        term = term.replace(floor=jnp.maximum(stderr, floor), status=status)
+        return {kind: term[k] for k, kind in enumerate(family.kinds)}
 
-    results: dict[str, Estimate] = {}
+    results: dict[str, Term] = {}
     for family, moments in zip(scheme.families, total.families, strict=True):
-        results |= jax.lax.map(lambda item, f=family: estimate(f, *item), (family.members, moments))
+        results |= loops.each(partial(estimate, family), family.members, moments)
     return results
 
 

@@ -1,1 +1,1 @@
-"""What is measured: the indices, the measures Q and the metrics."""
+"""The indices that users choose from, and the measures Q."""

@@ -1,22 +1,23 @@
 """The index of metric balls."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.indices import smoothing
-from jaxsensi.indices.measures import Discrete, check_nodes, own_nodes
-from jaxsensi.indices.smoothing import check_smoothing
-from jaxsensi.indices.space import Features, Index, float_type
-from jaxsensi.indices.tallies import Listed, Tally
-from jaxsensi.indices.universal import scalar_function
+from jaxsensi.base.pytree import Function
+from jaxsensi.indices.checks import check_nodes, check_smoothing, scalar_function
 from jaxsensi.kernels.backend import dot
 from jaxsensi.kernels.derivatives import no_derivative
-from jaxsensi.pytree import Function
+from jaxsensi.kernels.dtypes import float_type
+from jaxsensi.spaces import smoothing
+from jaxsensi.spaces.features import Features, at_each_point, rows_last
+from jaxsensi.spaces.index import Discrete, Index, Sample
+from jaxsensi.spaces.nodes import own_nodes
+from jaxsensi.spaces.space import Space
+from jaxsensi.spaces.tallies import MomentTally, Tally
 
 _STEP = f"Balls is built from steps, so its derivative in the outputs, nodes or metric would be 0. {smoothing.REMEDY}"
 
@@ -58,11 +59,13 @@ class Balls(Index):
         self.metric, self.midpoint = Function(metric), None if midpoint is None else Function(midpoint)
         self.q, self.nodes, self.smoothing = q, check_nodes(nodes), check_smoothing(smoothing)
 
-    def tally(self, pilot: Array, keep: Array) -> Tally:
-        return super().tally(pilot, keep) if self.q is None or self.smoothing is not None else Listed(self, pilot, keep)
+    def tally(self, first_batch: Sample) -> Tally:
+        if self.q is None or self.smoothing is not None:
+            return super().tally(first_batch)
+        return MomentTally(self, first_batch)
 
-    def embed(self, y: Array, keep: Array | None) -> Features:
-        dtype = float_type(y)
+    def embed(self, sample: Sample) -> Space:
+        y, keep, dtype = sample.y, sample.keep, float_type(sample.y)
         nodes = own_nodes(y, keep, self.nodes, dtype, paired=True) if self.q is None else self.q.nodes(dtype)
         (centre, edge), metric, midpoint = _pairs(nodes.z, y), self.metric, self.midpoint
         if self.smoothing is None:
@@ -81,19 +84,17 @@ class Balls(Index):
         else:
             width = smoothing.width(self.smoothing, dot(radius, nodes.weights) / 2)
 
-        def test(y: Array, ball: tuple[Array, Array]) -> Array:
+        def test(points: Array, ball: tuple[Array, Array]) -> Array:
             centre, radius = ball
-            reach = jax.vmap(jax.vmap(lambda point: distance(centre, point)))(y).astype(dtype)
+            reach = at_each_point(lambda point: distance(centre, point), points).astype(dtype)
             if width is not None:
                 return smoothing.soft_step(radius - reach, width)
             # A point on the boundary is inside, however the two distances were rounded.
             inside = (reach <= radius * (1 + 16 * jnp.finfo(dtype).eps)).astype(dtype)
             return jnp.where(jnp.isnan(reach + radius), jnp.nan, inside)
 
-        nodes = nodes._replace(z=(centre, radius))
-        if width is None:
-            return Features(partial(test, y), nodes, keep, y.size)
-        return smoothing.Blurred(test, y, 1, nodes, keep)
+        kind = Features if width is None else smoothing.SmoothedSpace
+        return kind(test, rows_last(y), keep, nodes._replace(z=(centre, radius)))
 
 
 def _pairs(z: Any, y: Array) -> tuple[Array, Array]:

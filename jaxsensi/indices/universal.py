@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.indices.measures import Discrete
-from jaxsensi.indices.space import Features, Index, float_type
-from jaxsensi.indices.tallies import Listed, Tally
+from jaxsensi.base.pytree import Function
+from jaxsensi.indices.checks import scalar_function
 from jaxsensi.kernels.derivatives import needs_derivative
-from jaxsensi.pytree import Function
+from jaxsensi.kernels.dtypes import float_type
+from jaxsensi.spaces.features import Features, at_each_point, rows_last
+from jaxsensi.spaces.index import Discrete, Index, Sample
+from jaxsensi.spaces.space import Space
+from jaxsensi.spaces.tallies import MomentTally, Tally
 
 _STEP = (
     "The test function of Universal has no derivative in {}, so the index's would be silently 0. Replace its steps by "
@@ -41,11 +44,11 @@ class Universal(Index):
             raise TypeError(f"q must be js.Atoms or js.Sampled; got {type(q).__name__}. Give a quadrature as Atoms.")
         self.test, self.q = Function(test), q
 
-    def tally(self, pilot: Array, keep: Array) -> Tally:
-        return Listed(self, pilot, keep)
+    def tally(self, first_batch: Sample) -> Tally:
+        return MomentTally(self, first_batch)
 
-    def embed(self, y: Array, keep: Array | None) -> Features:
-        dtype = float_type(y)
+    def embed(self, sample: Sample) -> Space:
+        y, dtype = sample.y, float_type(sample.y)
         nodes = self.q.nodes(dtype)
         nodes = nodes._replace(z=jax.tree.map(jnp.asarray, nodes.z))
         z = jax.tree.map(lambda z: z[0], nodes.z)
@@ -58,15 +61,8 @@ class Universal(Index):
             consts, *inputs = (each if each is argument else fixed(each) for each in arguments.values())
             probe = jax.core.eval_jaxpr(traced.jaxpr, consts, *inputs[0], *inputs[1])
             needs_derivative(probe, argument, _STEP.format(name))
-        return Features(lambda z: jax.vmap(jax.vmap(lambda y: one(z, y)))(y).astype(dtype), nodes, keep, y.size)
 
+        def test(points: Array, z: Any) -> Array:
+            return at_each_point(lambda point: one(z, point), points).astype(dtype)
 
-def scalar_function(f: Function, name: str, *args: Any) -> Callable[..., Array]:
-    """Check on example arguments that `f` can be traced and gives one real number."""
-    try:
-        result = jax.eval_shape(lambda *args: jnp.asarray(f(*args)), *args)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where in place of `if`.") from error
-    if result.size != 1 or jnp.issubdtype(result.dtype, jnp.complexfloating):
-        raise ValueError(f"{name} must give one real number; got shape {result.shape} and dtype {result.dtype}.")
-    return lambda *args: jnp.reshape(f(*args), ())
+        return Features(test, rows_last(y), sample.keep, nodes)

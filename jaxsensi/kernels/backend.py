@@ -1,7 +1,6 @@
 """Where the hardware and the compiler show."""
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -69,12 +68,6 @@ def tiles(n: int) -> tuple[int, int]:
     return -(-n // width), width
 
 
-def sorts_at_once(n: int) -> int:
-    """How many lists of length `n` to sort in one call. A CPU gives each one core, and more would only take memory."""
-    cores = os.cpu_count() if jax.process_count() == 1 else None  # all processes must compile one program
-    return max(min(cores or 2, 2**25 // n), 2)
-
-
 def scalar_loops() -> bool:
     """Whether a CPU runs a loop over single entries at the speed of C, and not a hundred times slower.
 
@@ -104,3 +97,8 @@ def threaded(counter: Array, size: int) -> Array:
     if size < LARGE or jax.__version_info__ < (0, 12):
         return counter
     return on_cpu(lambda counter: jax.lax.sort(jnp.stack([counter, counter + 1]))[0], lambda same: same, counter)
+
+
+def barrier(values: Array) -> Array:
+    """The identity, which asks XLA not to fuse what makes `values` with what reads them."""
+    return jax.lax.optimization_barrier(values)

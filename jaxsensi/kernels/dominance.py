@@ -8,6 +8,7 @@ slab that count form a bit mask, and each byte of the mask is one entry of a tab
 from functools import reduce
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +41,7 @@ class Dominance:
     """The tables for nodes `z` `(m, k)`."""
 
     def __init__(self, z: Array) -> None:
+        chex.assert_rank(z, 2)
         self.m, k = z.shape
         self.width = 32 * -(-self.m // (32 * round(GRID ** (1 / k))))
         self.slabs = -(-self.m // self.width)
@@ -85,6 +87,7 @@ class Dominance:
 
     def place(self, bins: Array) -> Places:
         """Where to look up the nodes above each point, from its `bins` `(k, n)`."""
+        chex.assert_shape(bins, (len(self.order), None))
         k, words = len(bins), self.width // 32
         whole, rest = sums.divide(bins, self.width)
         slab, rows = jnp.minimum(whole, self.slabs - 1), rest * (self.slabs + 1) + whole

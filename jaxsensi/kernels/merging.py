@@ -1,49 +1,40 @@
 """Sorting one list together with each of several others."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsensi.kernels import backend, sorting, sums
+from jaxsensi.kernels.loops import SortAhead
 from jaxsensi.kernels.sorting import Sorted, order_words, pack, unpack
 
 FRESH = np.uint32(2**31)  # the bit of a position that says that its key is new
 
 
-def map_pooled(f: Callable[[Array, Sorted], Any], y: Array, keep: Array | None) -> Any:
-    """Stack `f(pair, sort_pooled(pair, keep))` over the pairs of the first run of `y` `(runs, n)` with another.
+def pooled_sorts(y: Array, keep: Array | None) -> SortAhead:
+    """`sort_pooled` of the first run of `y` `(runs, n)` with each other run, as items for `loops.each`.
 
     Where a merge is quick, the first run is sorted only once, which halves the sorting.
     """
+    chex.assert_rank(y, 2)
     first, others, n = y[0], y[1:], y.shape[1]
 
-    def in_batches(sort: Callable[[Array], Any], read: Callable[[Any], Sorted]) -> Any:
-        def some(numbers: Array) -> Any:
-            items = numbers, sort(others[numbers])
-            return lax.map(lambda item: f(jnp.stack([first, others[item[0]]]), read(item[1])), items)
+    def sort_each_pair(numbers: Array) -> Sorted:
+        return jax.vmap(lambda other: sorting.sort_pooled(jnp.stack([first, other]), keep))(others[numbers])
 
-        return sums.map_in_batches(some, sums.counters(len(others)), backend.sorts_at_once(2 * n))
+    if keep is not None or y.dtype.itemsize > 4 or not backend.scalar_loops():
+        return SortAhead(sort_each_pair, sums.counters(len(others)), 2 * n)
+    shared = backend.on_cpu(_sort, lambda keys: jnp.zeros((n, 2), jnp.uint32), order_words(first)[0])
 
-    def pooled() -> Any:
-        return in_batches(
-            jax.vmap(lambda other: sorting.sort_pooled(jnp.stack([first, other]), keep)), lambda same: same
-        )
+    def merge_each_pair(numbers: Array) -> Sorted:
+        marked = _sort_and_merge(shared, order_words(others[numbers])[0])
+        return Sorted((marked & ~FRESH).astype(jnp.int32), marked >= FRESH)
 
-    def merged() -> Any:
-        shared = _sort(order_words(first)[0])
-        return in_batches(
-            lambda some: _sort_and_merge(shared, order_words(some)[0]),
-            lambda marked: Sorted((marked & ~FRESH).astype(jnp.int32), marked >= FRESH),
-        )
-
-    if keep is None and y.dtype.itemsize <= 4 and backend.scalar_loops():
-        return backend.on_cpu(merged, pooled)
-    return pooled()
+    return SortAhead(partial(backend.on_cpu, merge_each_pair, sort_each_pair), sums.counters(len(others)), 2 * n)
 
 
 def _sort(keys: Array) -> Array:

@@ -1,5 +1,6 @@
 """Nearest neighbours in bounded memory and linear time."""
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +17,7 @@ def nearest(points: Array, axes: Array, count: Array, k: int) -> Array:
     Past `LEAF` rows, the points are first halved at the medians of `axes` in turn, until each part is that small, and
     a row's neighbours come from its own part.
     """
+    chex.assert_rank([points, axes, count], [2, 1, 0])
     n = points.shape[1]
     depth = (-(-n // LEAF) - 1).bit_length()
     rows = jnp.arange(-(-n >> depth) << depth, dtype=jnp.int32)

@@ -5,6 +5,7 @@ Points are `(d, n)` in random order, so the first few are the centres. `use` `(n
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -91,6 +92,7 @@ def _relevance(points: Array, t: Array, use: Array, metric: Array, penalty: Arra
 
 def tune(points: Array, t: Array, use: Array, centres: int) -> Tuned:
     """Learn the metric and the penalty for targets `t` `(k, n)`, on a bounded number of rows."""
+    chex.assert_shape([points, t], (None, len(use)))
     t = less_mean(t, use / safe(use.sum())) * use
     t /= jnp.sqrt(safe((t**2).sum() / safe(use.sum())))
     covariance = inner(points * use, points) / safe(use.sum())
@@ -132,6 +134,8 @@ class Hat(NamedTuple):
 
 
 def hat(points: Array, use: Array, tuned: Tuned, centres: int) -> Hat:
+    """The smoother that a tuned metric and penalty give."""
+    chex.assert_shape([points, tuned.metric], (len(tuned.metric), None))
     features = _basis(points, use, tuned.metric, centres).features
     root = einsum("ab,bn->an", _inverse_root(_penalised(gram(features), tuned.penalty, use)), features)
     leverage = (root**2).sum(0)

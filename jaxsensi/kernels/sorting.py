@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +48,7 @@ def compare(a: Array, b: Array) -> Array:
 
 def sort(words: Array, *, shuffle_ties: bool = False) -> Sorted:
     """Sort by `words` `(w, ..., n)`, the most significant first. Ties keep their order, or take a pseudo-random one."""
+    chex.assert_type(words, np.uint32)
     key, tie = _sort_pairs(words[-1], shuffle_ties)
     order = (permute(tie, inverse=True) if shuffle_ties else tie).astype(jnp.int32)
     for word in words[-2::-1] if len(words) > 1 else ():
@@ -123,12 +125,14 @@ def read(values: Array, index: Array) -> Array:
 
 def unsort(values: Array, order: Array) -> Array:
     """Undo `take(values, order)` for a permutation `order` `(n,)`."""
+    chex.assert_shape(order, values.shape[-1:])
     slots = jnp.zeros_like(values).at[..., order]
     return slots.set(values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
 
 
 def locate(ascending: Array, values: Array) -> Array:
     """How many entries of `ascending` `(m,)` lie below each of `values`. It is thrice as fast as `searchsorted`."""
+    chex.assert_rank(ascending, 1)
     m = len(ascending)
 
     def halve(below: Array, step: Array) -> tuple[Array, None]:
@@ -143,6 +147,7 @@ def run_bounds(fresh: Array) -> tuple[Array, Array]:
 
     The flags are packed 32 to a word. Counting zeros finds the nearest one in a word, so only words need a scan.
     """
+    chex.assert_rank(fresh, 1)
     n, lane = len(fresh), jnp.arange(32, dtype=jnp.uint32)
     flags = jnp.pad(fresh, (0, -n % 32), constant_values=True).reshape(-1, 32)
     word = (flags.astype(jnp.uint32) << lane).sum(1, dtype=jnp.uint32)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -204,6 +205,7 @@ def over_nodes(f: Callable[[Any], tuple[Array, Array]], z: Any, weights: Array, 
     Nodes are `vmap`ped in blocks, and the backward pass recomputes each block instead of storing it.
     """
     m = len(weights)
+    chex.assert_tree_shape_prefix(z, (m,))
     alone = size >= backend.LARGE and jax.default_backend() == "cpu"  # a long node keeps a CPU busy, and fits its cache
     blocks = m if alone else -(-m // max(BLOCK // size, 1))
     width = -(-m // blocks)
@@ -233,18 +235,3 @@ def over_nodes(f: Callable[[Any], tuple[Array, Array]], z: Any, weights: Array, 
         total, listed = lax.scan(step, jnp.zeros(like.shape, like.dtype), nodes)
         listed = listed.reshape(blocks * width, *listed.shape[2:])[:m]
     return total, jnp.moveaxis(listed, 0, -1)
-
-
-def map_in_batches(f: Callable[[Any], Any], items: Any, most: int) -> Any:
-    """Apply `f` to batches of at most `most` items. The last batch is filled up, so that `f` compiles once."""
-    count = len(jax.tree.leaves(items)[0])
-    batches = -(-count // max(most, 1))
-    if batches == 1:
-        return f(items)
-    size = -(-count // batches)
-
-    def fill(leaf: Array) -> Array:
-        return jnp.concatenate([leaf, leaf[: batches * size - count]]).reshape(batches, size, *leaf.shape[1:])
-
-    filled = jax.tree.map(fill, items)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], lax.map(f, filled))

@@ -1,1 +1,1 @@
-"""Results, and their tables, frames and plots."""
+"""Results as text, frames and plots."""

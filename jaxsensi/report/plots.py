@@ -4,19 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxsensi.extras import require
+from jaxsensi.base.extras import require
 from jaxsensi.report.summary import Summaries
 from jaxsensi.report.tables import label
-from jaxsensi.status import Status
 
 _MAX_INTERVALS, _MAX_BANDS, _NAME_WIDTH = 50, 7, 36
 _TITLES = {"first": "first-order", "total": "total"}
 # A bound's marker points to where the index lies: (among intervals, on a band, in the legend).
 _BOUNDS = {
-    Status.LOWER_BOUND: (">", "^", "lower bound"),
-    Status.UPPER_BOUND: ("<", "v", "upper bound"),
-    Status.BIASED: ("X", "X", "biased"),
-    Status.COARSE: ("X", "X", "coarse histogram"),
+    "lower_bound": (">", "^", "lower bound"),
+    "upper_bound": ("<", "v", "upper bound"),
+    "biased": ("X", "X", "biased"),
+    "coarse": ("X", "X", "coarse histogram"),
 }
 Legend = list[tuple[str, dict[str, Any]]]  # the text and the style of each entry
 
@@ -38,7 +37,7 @@ def draw(summaries: Summaries, ax: Any) -> Any:
     order = np.argsort(-peaks, kind="stable")
     legend = _bands(ax, summaries, names, order, along) if along else _intervals(ax, summaries, names, order)
     for status, (beside, above, meaning) in _BOUNDS.items():
-        if any(status in each.messages for each in summaries.values()):
+        if any(status in each.status for each in summaries.values()):
             legend.append((meaning, {"marker": above if along else beside, "color": "0.3", "linestyle": ""}))
     if legend:
         handles = [require("matplotlib.lines", "plot").Line2D([], [], **style) for _, style in legend]

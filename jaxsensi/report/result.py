@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxsensi.pytree import PyTree
+from jaxsensi.base.pytree import PyTree
 from jaxsensi.report import plots, summary, tables
 
 

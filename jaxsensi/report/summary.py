@@ -6,11 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsensi.extras import require
-from jaxsensi.pytree import is_traced
-from jaxsensi.status import Status
+from jaxsensi.base.extras import require
+from jaxsensi.base.pytree import is_traced
 
 NUMBERS = ("value", "stderr", "low", "high", "pvalue")
+
+
+class Fault(NamedTuple):
+    """A status other than OK."""
+
+    code: int
+    word: str
+    message: str
 
 
 class Summary(NamedTuple):
@@ -22,16 +29,15 @@ class Summary(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     pvalue: np.ndarray
-    status: np.ndarray
+    status: np.ndarray  # as words
     n: np.ndarray
     level: float
     outputs: int  # how many consecutive rows each input has
-    messages: dict[Status, str]  # for each fault that occurs
+    faults: list[Fault]  # those that occur
 
     def columns(self) -> dict[str, np.ndarray]:
         """The numbers, and each status as a word."""
-        words = np.array([status.name.lower() for status in Status])
-        return {name: getattr(self, name) for name in NUMBERS} | {"status": words[self.status]}
+        return {name: getattr(self, name) for name in (*NUMBERS, "status")}
 
 
 # The estimates of one result, by title: "estimate" alone, or "first", "total" and perhaps "second".
@@ -66,10 +72,11 @@ def summarise(estimate: Any, level: float) -> Summary:
     with jax.ensure_compile_time_eval():  # a finished result may be printed from inside a traced function
         numbers = (estimate.value, estimate.stderr, *estimate.interval(level), estimate.pvalue)
     value, stderr, low, high, pvalue = (np.asarray(each, float).reshape(math.prod(grid)) for each in numbers)
-    status = np.broadcast_to(estimate.status, shape).ravel().astype(int)
-    messages = {Status(code): estimate._explain(Status(code)) for code in np.unique(status) if code}
+    faults = estimate._faults()
+    words = {0: "ok"} | {fault.code: fault.word for fault in faults}
+    status = np.array([words[code] for code in np.broadcast_to(estimate.status, shape).ravel().tolist()], str)
     n = flat(estimate.n, -1, 1, 1)
-    return Summary(labels, value, stderr, low, high, pvalue, status, n, level, grid[2], messages)
+    return Summary(labels, value, stderr, low, high, pvalue, status, n, level, grid[2], faults)
 
 
 def positions(shape: tuple[int, ...]) -> np.ndarray:

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsensi.report.summary import Summaries, Summary
-from jaxsensi.status import Status
 
 MAX_ROWS = 30
 _DECIMALS = 6  # all that float32 holds of an index
-_BOUNDS = {Status.LOWER_BOUND: ">=", Status.UPPER_BOUND: "<=", Status.BIASED: "?", Status.COARSE: "?"}
+_BOUNDS = {"lower_bound": ">=", "upper_bound": "<=", "biased": "?", "coarse": "?"}
 _ZERO = "~0"
 
 
@@ -91,7 +90,7 @@ def _columns(title: str, summary: Summary, rows: np.ndarray) -> list[_Column]:
         _align([_number(numbers[i], summary.value[i], summary.stderr[i]) for i in rows])
         for numbers in (summary.value, summary.low, summary.high)
     )
-    bounds = [_BOUNDS.get(Status(code), "") for code in summary.status[rows]]
+    bounds = [_BOUNDS.get(word, "") for word in summary.status[rows]]
     missing = np.isnan(summary.value[rows])
     value = ["nan" if gone else f"{a} {b}" if a else b for a, b, gone in zip(bounds, value, missing, strict=True)]
     intervals = ["" if gone else f"[{a}, {b}]" for a, b, gone in zip(low, high, missing, strict=True)]
@@ -125,8 +124,8 @@ def _notes(summaries: Summaries) -> list[str]:
         notes.append("Estimates are not clipped, so sampling error can make a small index negative.")
     if "total" in summaries and (summaries["first"].value > summaries["total"].value + 10**-_DECIMALS).any():
         notes.append("A first-order index above its total comes from sampling error, or from dependent inputs.")
-    messages = {status: message for each in everything for status, message in each.messages.items()}
-    return notes + [f"{_BOUNDS.get(status, 'nan')} {message}" for status, message in sorted(messages.items())]
+    faults = sorted({fault for each in everything for fault in each.faults})
+    return notes + [f"{_BOUNDS.get(fault.word, 'nan')} {fault.message}" for fault in faults]
 
 
 def _pad(column: _Column) -> list[str]:

@@ -1,17 +1,16 @@
 """Any regressor as a smoother, by cross-fitting on the host."""
 
 import copy
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxsensi.indices.space import Average, Features, Space
 from jaxsensi.kernels import sorting, sums
-from jaxsensi.smoothers.base import Columns, Fit, Smoother, drift
+from jaxsensi.smoothers.base import Fit, Smoother, drift
+from jaxsensi.smoothers.columns import Columns
+from jaxsensi.spaces.space import Average, Space
 
 MAX_SINGLE_FITS = 256  # nodes, for a regressor that takes one target at a time
 
@@ -37,7 +36,6 @@ class CrossFit(Smoother):
     static = ("regressor", "folds")
     least_rows = 64
     needs_values = True
-    traceable = False
 
     def __init__(self, regressor: Any, folds: int = 5) -> None:
         if isinstance(regressor, type) or not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
@@ -46,26 +44,19 @@ class CrossFit(Smoother):
             raise ValueError(f"folds must be an integer of at least 2; got {folds!r}.")
         self.regressor, self.folds = regressor, int(folds)
 
-    def space(self, space: Space) -> Space:
-        return space.features()
-
-    def map(self, f: Callable[[Any], Any], items: Any) -> Any:
-        results = [f(jax.tree.map(lambda a, i=i: a[i], items)) for i in range(len(jax.tree.leaves(items)[0]))]
-        return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
-
-    def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
-        n = columns.values.shape[1]
+    def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
+        n, keep = columns.values.shape[1], columns.keep
         rows = np.asarray(sorting.shuffled_rows(n, keep))[: int(sums.count(n, keep))]
         if len(rows) < self.folds:
             raise ValueError(f"folds={self.folds} needs at least as many rows with no missing value; got {len(rows)}.")
         blocks = []
-        for values, levels, discrete in zip(columns.values, columns.levels(keep), columns.categorical, strict=True):
+        for values, levels, discrete in zip(columns.values, columns.levels(), columns.categorical, strict=True):
             values, levels = np.asarray(values, float)[rows, None], np.asarray(levels)[rows, None]
             blocks.append(levels == np.unique(levels) if discrete else (values - values.mean()) / (values.std() or 1))
         return (blocks, rows), members
 
     def fit(self, shared: Any, own: np.ndarray, space: Space) -> Fit:
-        assert isinstance(space, Features)
+        space = space.features()
         (blocks, rows), weights = shared, np.asarray(space.nodes.weights)
         x = np.concatenate([block for block, used in zip(blocks, own, strict=True) if used], axis=1, dtype=float)
         tags = getattr(self.regressor, "__sklearn_tags__", None)
@@ -79,14 +70,15 @@ class CrossFit(Smoother):
         step = max(16 * sums.BLOCK // len(rows), 1) if joint else 1
         for first in range(0, len(weights), step):
             block = slice(first, first + step)
-            t = np.asarray(jax.vmap(space.test)(jax.tree.map(lambda z, b=block: z[b], space.nodes.z)), float)
+            t = np.asarray(jax.vmap(space.at)(jax.tree.map(lambda z, b=block: z[b], space.nodes.z)), float)
             t = t[:, 0, rows].T
-            errors = [self._errors(x, t, stride) + space.noise(t) for stride in (1, 4)]
+            errors = [self._errors(x, t, stride) for stride in (1, 4)]
             shares[:, rows] += np.dot(errors, weights[block])
             nodes[block] = errors[0].mean(0)
-        full, fewer = jnp.asarray(shares, weights.dtype)
-        unexplained = Average(sums.mean(full, space.keep), full, jnp.asarray(nodes, weights.dtype))
-        return Fit(unexplained, bias=drift(fewer, full, space.keep, halvings=2))
+        noise = space.average(lambda geometry, t: 0 * t[0])  # what a smoothed index adds to any distance
+        full, fewer = jnp.asarray(shares, weights.dtype) + noise.rows
+        unexplained = Average(sums.mean(full, space.keep), full, jnp.asarray(nodes, weights.dtype) + noise.nodes)
+        return Fit(unexplained, space, bias=drift(fewer, full, space.keep, halvings=2))
 
     def _errors(self, x: np.ndarray, t: np.ndarray, stride: int) -> np.ndarray:
         """Squared errors of the targets `(n, k)`, learning from every `stride`-th row of the other folds."""

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Space
-from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels import loops, sorting, sums
 from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.kernels.geometry import Geometry, Squared
 from jaxsensi.kernels.hashing import permute
 from jaxsensi.kernels.nearest import nearest
-from jaxsensi.smoothers.base import SKETCH, Columns, Fit, Smoother, member_lists, one_step
+from jaxsensi.smoothers.base import SKETCH, Fit, Smoother, one_step
+from jaxsensi.smoothers.columns import Columns, member_lists
+from jaxsensi.spaces.space import Space
 
 SIZES = (2, 4, 8, 16, 32)  # the last only shows how the bias grows
 
@@ -32,20 +33,19 @@ class Neighbours(Smoother):
 
     least_rows = 64
 
-    def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
+    def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
         # A level's number is at least 1 from another's, which is as far as two ranks can be.
-        levels = columns.levels(keep).astype(columns.values.dtype)
-        points = jnp.where(np.array(columns.categorical)[:, None], levels, columns.ranks(keep))
+        levels = columns.levels().astype(columns.values.dtype)
+        points = jnp.where(np.array(columns.categorical)[:, None], levels, columns.ranks())
 
-        def search(group: tuple[Array, Array]) -> tuple[Array, Array]:
-            axes, used = group
-            return find(jnp.where(used[:, None], points[axes], 0), keep, used.sum()), used.sum().astype(points.dtype)
+        def search(axes: Array, used: Array) -> tuple[Array, Array]:
+            found = find(jnp.where(used[:, None], points[axes], 0), columns.keep, used.sum())
+            return found, used.sum().astype(points.dtype)
 
-        return None, jax.lax.map(search, member_lists(members))
+        return None, loops.each(search, *member_lists(members))
 
     def fit(self, shared: Any, own: tuple[Array, Array], space: Space) -> Fit:
-        sketch = space.sketch(SKETCH, jnp.arange(own[0].shape[1]))
-        return fit_neighbours(*own, sketch, space)[0]
+        return fit_neighbours(*own, space.sketch(SKETCH), space)[0]
 
 
 def find(points: Array, keep: Array | None, active: Any) -> Array:
@@ -91,5 +91,5 @@ def fit_neighbours(neighbours: Array, dimension: Array, sketch: Array, space: Sp
         return jax.lax.switch(choice, [lambda t, k=k: shares(geometry, t, k) for k in SIZES[:-1]], t[..., 0, :])
 
     unexplained = space.average(chosen, rough=lambda geometry, t: shares(geometry, t[..., 0, :], 2))
-    fit = Fit(unexplained, bias=jnp.where(rise > 3 * noise, evident[choice], 0))
+    fit = Fit(unexplained, space, bias=jnp.where(rise > 3 * noise, evident[choice], 0))
     return fit, trials[choice] - evident[choice] - (trials[3] - evident[3])

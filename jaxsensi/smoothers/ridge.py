@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Space
 from jaxsensi.kernels import ridge, sorting, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.geometry import Geometry
 from jaxsensi.kernels.hashing import permute
-from jaxsensi.smoothers.base import SKETCH, Columns, Fit, Smoother, drift, member_lists
+from jaxsensi.smoothers.base import SKETCH, Fit, Smoother, drift
+from jaxsensi.smoothers.columns import Columns, member_lists
+from jaxsensi.spaces.space import Average, Space
 
 CODE = 8  # coordinates that stand for a categorical column
 
@@ -25,7 +26,9 @@ class Points(NamedTuple):
 
 
 class Regression(NamedTuple):
-    fit: Fit
+    unexplained: Average
+    bias: Array
+    floor: Array
     points: Array  # (p, n) the group's coordinates
     relevance: Array  # (p, p) the directions that matter among them
 
@@ -48,40 +51,37 @@ class Ridge(Smoother):
     static = ("centres",)
     least_rows = 64
     needs_values = True
-    differentiable = True
 
     def __init__(self, centres: int = 256) -> None:
         if isinstance(centres, bool) or not isinstance(centres, int | np.integer) or not 4 <= centres <= 4096:
             raise ValueError(f"centres must be an integer from 4 to 4096; got {centres!r}.")
         self.centres = int(centres)
 
-    def space(self, space: Space) -> Space:
-        return space.features()
-
-    def map(self, f: Any, items: Any) -> Any:
-        return jax.lax.map(jax.checkpoint(f, prevent_cse=False), items)
-
-    def coordinates(self, columns: Columns, keep: Array | None) -> tuple[Array, np.ndarray]:
+    def coordinates(self, columns: Columns) -> tuple[Array, np.ndarray]:
         """Coordinates `(p, n)` of mean 0, and the column that each belongs to."""
-        discrete = np.array(columns.categorical)
+        discrete, keep = np.array(columns.categorical), columns.keep
         numeric, labelled = np.flatnonzero(~discrete), np.flatnonzero(discrete)
         # A random code per level sets all levels about equally far apart, without knowing how many there are.
-        levels = columns.subset(labelled).levels(keep).astype(jnp.uint32)
+        levels = columns.subset(labelled).levels().astype(jnp.uint32)
         codes = permute(permute(levels + 1)[:, None] + jnp.arange(CODE, dtype=jnp.uint32)[:, None])
         codes = codes.astype(columns.values.dtype).reshape(-1, levels.shape[1])
         parts = standardised(columns.values[numeric], keep), standardised(codes, keep) / CODE**0.5
         return jnp.concatenate(parts), np.r_[numeric, labelled.repeat(CODE)]
 
-    def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
-        coordinates, owner = self.coordinates(columns, keep)
-        order = sorting.shuffled_rows(coordinates.shape[1], keep)
+    def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
+        coordinates, owner = self.coordinates(columns)
+        order = sorting.shuffled_rows(coordinates.shape[1], columns.keep)
         return Points(sorting.take(coordinates, order), order), member_lists(members[:, owner])
 
     def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
-        return self.regress(shared, own, space.sketch(SKETCH, shared.order), space).fit
+        space = space.features().in_order(shared.order)
+        # The backward pass fits again, so that it need not store the kernel of every group.
+        regress = jax.checkpoint(lambda: self.regress(shared, own, space.sketch(SKETCH), space), prevent_cse=False)
+        unexplained, bias, floor, *_ = regress()
+        return Fit(unexplained, space, bias, floor)
 
     def regress(self, shared: Points, own: tuple[Array, Array], sketch: Array, space: Space) -> Regression:
-        """Tune on `sketch` `(k, n)`, which is in the points' order, and fit the whole space."""
+        """Tune on `sketch` `(k, n)`, and fit the whole space. Both are in the points' order."""
         order, keep, dtype = shared.order, space.keep, space.spread.value.dtype
         points = jnp.where(own[1][:, None], shared.coordinates[own[0]], 0).astype(dtype)
         n, centres = len(order), min(self.centres, len(order) // 4)
@@ -90,7 +90,7 @@ class Ridge(Smoother):
         hat = ridge.hat(points, use, tuned, centres)
 
         def shares(geometry: Geometry, t: Array) -> Array:
-            return sorting.unsort(hat.unexplained(sorting.take(t[0], order)), order)
+            return hat.unexplained(t[0])
 
         def half(part: tuple[Array, Array, Array]) -> Array:
             points, sketch, use = part
@@ -105,7 +105,7 @@ class Ridge(Smoother):
         unexplained = space.average(shares)
         # Where nothing is explained the fit is flat, and only the noise of its tuning is left.
         floor = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype)) / safe(use.sum())
-        return Regression(Fit(unexplained, bias, floor), points, tuned.relevance)
+        return Regression(unexplained, bias, floor, points, tuned.relevance)
 
 
 def standardised(values: Array, keep: Array | None) -> Array:

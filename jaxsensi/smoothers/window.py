@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.indices.space import Space
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.geometry import Geometry, window_size
-from jaxsensi.smoothers.base import Columns, Fit, Smoother, one_step
+from jaxsensi.kernels.loops import SortAhead
+from jaxsensi.smoothers.base import Fit, Smoother, one_step
+from jaxsensi.smoothers.columns import Columns
+from jaxsensi.spaces.space import Space
 
 
 class Window(Smoother):
@@ -30,38 +32,32 @@ class Window(Smoother):
     """
 
     static = ("half_width",)
-    sorts = True
 
     def __init__(self, half_width: int | None = None) -> None:
         if half_width is not None and (half_width not in 2 ** np.arange(11) or isinstance(half_width, bool)):
             raise ValueError(f"half_width must be a power of two from 1 to 1024, or None; got {half_width!r}.")
         self.half_width = None if half_width is None else int(half_width)
 
-    def check(self, group: str, size: int) -> None:
-        if size > 1:
-            raise ValueError(f"Window sorts one column, but {group} needs {size}. Use js.Ridge(), or smoother=None.")
+    def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
+        def orders(inputs: Array) -> Array:
+            # Tables often come sorted by the output, so ties in row order would look like dependence.
+            return sorting.sort_kept(columns.words[:, inputs], columns.keep, shuffle_ties=True).order
 
-    def prepare(self, columns: Columns, members: np.ndarray, keep: Array | None) -> tuple[Any, Any]:
-        return (columns, keep), members.argmax(1)
-
-    def finish(self, shared: Any, own: Any) -> Array:
-        columns, keep = shared
-        # Tables often come sorted by the output, so ties in row order would look like dependence.
-        return sorting.sort_kept(columns.words_of(own), keep, shuffle_ties=True).order
+        return None, SortAhead(orders, members.argmax(1), columns.words.shape[2])
 
     def fit(self, shared: Any, own: Array, space: Space) -> Fit:
-        view, n = space.in_order(own), len(own)
+        space, n = space.in_order(own), len(own)
         count = sums.count(n, space.keep)
         if self.half_width is None:
             widest = min(1 << (math.isqrt(n).bit_length() - 1), space.geometry.widest)
-            h, bias = choose_half_width(view.sketch(min(max(2**20 // n, 4), 64)), count, widest)
+            h, bias = choose_half_width(lambda: space.sketch(min(max(2**20 // n, 4), 64)), count, widest)
         elif 2 * self.half_width < n:
             h, bias, widest = jnp.int32(self.half_width), jnp.zeros_like(space.spread.value), self.half_width
         else:
             raise ValueError(f"half_width={self.half_width} needs more than {2 * self.half_width} rows; got {n}.")
 
         def shares(geometry: Geometry, t: Array) -> Array:
-            near, inner = geometry.window_sums(t, h, widest, space.keep)
+            near, inner = geometry.window_sums(t[..., 0, :], h, widest, space.keep)
             size = window_size(n, h, count).astype(t.dtype)
             rows = one_step(near, inner, size)
             # The one-step form overshoots by a share of the squared slope that matters at small h. This cancels it.
@@ -69,16 +65,18 @@ class Window(Smoother):
             return rows + overshoot * sums.mean(near / safe(size - 1) - rows, space.keep)
 
         def next_row(geometry: Geometry, t: Array) -> Array:
-            steps = sums.pad(geometry.distance(t[..., :-1], t[..., 1:]), 0, 1)
+            steps = sums.pad(geometry.distance(t[..., 0, :-1], t[..., 0, 1:]), 0, 1)
             return steps if space.keep is None else jnp.where(jnp.arange(1, n + 1, dtype=jnp.int32) < count, steps, 0)
 
         # Where the output is nearly a function of the input, these two biases can exceed the sampling error.
         resolution = 1.5 * space.spread.value / safe(count.astype(bias.dtype))
-        return Fit(view.average(shares, next_row), floor=jnp.maximum(bias, resolution), view=view)
+        return Fit(space.average(shares, next_row), space, floor=jnp.maximum(bias, resolution))
 
 
 def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int) -> tuple[Array, Array]:
     """The half-width for test functions `sketch()` `(k, n)` in the input's order, and its likely bias in E D(Y, Y').
+
+    The sketch is a function, so that each use computes it anew and it is never stored.
 
     Take sums over g consecutive rows. Where E[T | X] is linear over three such blocks, their second difference is
     noise, whose energy per row is the same for every g. The first g where it is clearly more shows curvature that a

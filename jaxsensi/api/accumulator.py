@@ -1,0 +1,243 @@
+"""Estimates from a stream of batches, in memory that does not grow with n."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.api import faults
+from jaxsensi.api.analyze_design import as_indices, scheme_of
+from jaxsensi.api.call import Request, labelled
+from jaxsensi.base.pytree import PyTree, is_traced
+from jaxsensi.designs.design import Design
+from jaxsensi.designs.layout import Layout
+from jaxsensi.estimators.contrasts import Pair, Scheme
+from jaxsensi.estimators.options import Options
+from jaxsensi.estimators.stream import Stream, add_batch, begin_stream, block_sizes, estimate_stream, merge_streams
+from jaxsensi.indices.sobol import Sobol
+from jaxsensi.inference.estimate import Estimate
+from jaxsensi.inference.term import Term, each_term
+from jaxsensi.intake import arrays, devices, outputs
+from jaxsensi.intake.labels import output_labels
+from jaxsensi.intake.rescaling import Rescaling
+from jaxsensi.intake.runs import by_run, pair_runs
+from jaxsensi.spaces.index import Index
+
+MAX_STATE = 2**32  # bytes
+MAX_BATCH = 2**24  # rows; float32 counts a batch exactly
+_UNLIKE = "The merged states began with different first batches. Start all of them from one `init`."
+
+
+class Setup(NamedTuple):
+    """What all batches of one analysis have in common."""
+
+    names: tuple[str, ...] | None  # of the Pick-Freeze inputs
+    shape: tuple[int, ...]  # (runs, ...) of one row
+    output_names: tuple[str, ...] | None
+    kind: str  # the index's class
+    scheme: Scheme
+    options: Options
+
+
+class State(PyTree):
+    """What an `Accumulator` has seen."""
+
+    static = ("setup",)
+
+    def __init__(self, setup: Setup, rescaling: Rescaling, stream: Stream) -> None:
+        self.setup, self.rescaling, self.stream = setup, rescaling, stream
+
+
+class Accumulator(PyTree):
+    """Pick-Freeze or design estimates from batches of rows, through pure functions of a pytree state.
+
+    It serves `Sobol`, any index on `Atoms` or `Sampled`, and a scalar `CramerVonMises` through a histogram. A batch is
+    `(y, y_frozen)` as in `pick_freeze`, or with `design` just `y`, the outputs of whole rows of `design.x`.
+
+    Args:
+        index: what to measure.
+        design: the design that the batches come from, if any.
+        names, per_output, nan_policy: as in `pick_freeze`.
+
+    Example:
+        >>> x, w, w_again = np.random.default_rng(0).normal(size=(3, 10, 1000))
+        >>> accumulator = js.Accumulator(js.Sobol())
+        >>> state = accumulator.init(x[0] + w[0], x[0] + w_again[0])
+        >>> for batch in zip(x + w, x + w_again):
+        ...     state = accumulator.update(state, *batch)
+        >>> estimate = accumulator.result(state)
+        >>> round(float(estimate.value), 1), int(estimate.n)
+        (0.5, 10000)
+    """
+
+    static = ("layout", "n", "names", "per_output", "nan_policy")
+
+    def __init__(
+        self,
+        index: Index = Sobol(),
+        *,
+        design: Design | None = None,
+        names: Iterable[str] | None = None,
+        per_output: bool = False,
+        nan_policy: str = "raise",
+    ) -> None:
+        Request(index, per_output, nan_policy)
+        if not isinstance(design, Design | None):
+            raise TypeError(f"design must come from js.sample, or be None; got {type(design).__name__}.")
+        if design is not None and names is not None:
+            raise ValueError("A design carries its own names. Leave out `names`.")
+        self.index, self.per_output, self.nan_policy = index, bool(per_output), nan_policy
+        self.layout: Layout | None = None if design is None else design.layout
+        self.n = 0 if design is None else design.n
+        self.names = names if names is None or isinstance(names, str) else tuple(names)
+
+    @devices.on_any_mesh
+    def init(self, y: Any, y_frozen: Any = None) -> State:
+        """An empty state. The batch is not counted: it fixes shapes, an origin and a histogram's edges.
+
+        So it must be real outputs, typical of the rest. States that are to be merged must all start from one `init`.
+        """
+        runs, names = self._runs(y, y_frozen)
+        arrays.check_rows(runs.shape[1], 2, "The first batch")
+        scheme = Pair() if self.layout is None else scheme_of(self.layout, self.n)
+        options = Request(self.index, self.per_output, self.nan_policy).options()
+        output_names = output_labels(y, (), self.per_output)["output_names"]
+        setup = Setup(names, (len(runs), *runs.shape[2:]), output_names, type(self.index).__name__, scheme, options)
+        index, runs = outputs.through_known_cdf(self.index, runs, self.per_output)
+        rescaling = Rescaling(runs, outputs.output_axes(runs, self.per_output), index)
+        arguments = index, rescaling, *rescaling.enter(runs)
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(_init.eval_shape(*arguments, setup)))
+        if size > MAX_STATE:
+            raise ValueError(
+                f"The state would take {size / 2**30:.0f} GiB, as it grows with the square of runs × nodes, and the "
+                "limit is 4. Use fewer nodes, or per_output=True for a long output."
+            )
+        return _init(*arguments, setup)
+
+    @devices.on_any_mesh
+    def update(self, state: State, y: Any, y_frozen: Any = None, *, start: Any = None) -> State:
+        """Add a batch. For a design, `start` is the number of its first row; by default the batches follow in order."""
+        runs, names = self._runs(y, y_frozen)
+        setup = self._own(state).setup
+        if names != setup.names and sorted(names or ()) == sorted(setup.names or ()):  # a dict in another order
+            runs = runs[np.array([0, *(1 + (names or ()).index(name) for name in setup.names or ())])]
+        elif (len(runs), *runs.shape[2:]) != setup.shape or names != setup.names:
+            raise ValueError(
+                f"Each batch must be like the first, whose rows have (runs, ...) = {setup.shape} and inputs "
+                f"{setup.names}; got {(len(runs), *runs.shape[2:])} and {names}."
+            )
+        if runs.shape[1] > MAX_BATCH:
+            raise ValueError(f"A batch has at most {MAX_BATCH:,} rows; got {runs.shape[1]:,}. Split it.")
+        if runs.shape[1] == 0:
+            return state
+        new = _update(
+            state, *state.rescaling.enter(outputs.through_known_cdf(self.index, runs, self.per_output)[1]), start
+        )
+        if self.nan_policy == "raise" and not is_traced(new) and np.any(new.stream.running.high.failed):
+            offset = int(np.sum(state.stream.running.high.seen, dtype=float) if start is None else start)
+            bad = outputs.failed_rows(self.index, runs).any(0)
+            raise ValueError(faults.not_finite({f"The batch that starts at row {offset}": bad}))
+        return new
+
+    @devices.on_any_mesh
+    def merge(self, a: State, b: State) -> State:
+        """The state of the rows of both. They must come from one `init`; under a transform, others give NaN."""
+        if a.setup != b.setup:
+            raise ValueError(f"The states come from different analyses, {a.setup} and {b.setup}.")
+        merged, alike = _merge(a, b)
+        if not is_traced(alike) and not alike:
+            raise ValueError(_UNLIKE)
+        return merged
+
+    def result(self, state: State) -> Any:
+        """An `Estimate`, or `Indices` for a design. `n` is exact in a direct call, and a float under a transform."""
+        setup, results = self._own(state).setup, devices.on_any_mesh(_result)(state)
+        if not is_traced(results):
+            results = labelled(results, n=self._checked_count(state.stream))
+        labels = {
+            "output_shape": setup.shape[1:] if setup.options.per_output else (),
+            "output_names": setup.output_names,
+        }
+        if self.layout is None:
+            result = results["pair"].replace(names=setup.names, **labels)
+            members = [result]
+        else:
+            result = as_indices(results, self.layout, labels)
+            members = [each for each in result if each is not None]
+        faults.report(members, self.nan_policy, lambda: {"A batch": None})
+        return result
+
+    def _checked_count(self, stream: Stream) -> np.int64:
+        """The exact number of kept rows, unless the rows that were seen make no analysis."""
+        seen = sum(np.asarray(part.seen, float) for part in stream.running)
+        if np.isnan(seen).any():  # left by a merge under a transform
+            raise ValueError(_UNLIKE)
+        if not np.any(seen):
+            raise ValueError("The state is empty: `init` counts no rows. Pass each batch to `update`, the first too.")
+        if self.layout is not None and np.any(seen > block_sizes(stream.scheme)):
+            raise ValueError(
+                f"Some of the design's {stream.scheme.n} rows were added twice. Add each batch once, and pass `start` "
+                "where the batches are out of order or are merged."
+            )
+        return np.int64(sum(np.sum(np.asarray(part.sums.counts, float)[0]) for part in stream.running))
+
+    def _own(self, state: State) -> State:
+        if not isinstance(state, State):
+            raise TypeError(f"state must come from `init`, `update` or `merge`; got {type(state).__name__}.")
+        if state.setup.kind != type(self.index).__name__:
+            raise ValueError(f"The state is one of {state.setup.kind}. Use the accumulator that began it.")
+        return state
+
+    def _runs(self, y: Any, y_frozen: Any) -> tuple[Any, tuple[str, ...] | None]:
+        if (self.layout is None) == (y_frozen is None):
+            raise TypeError("A batch is (y, y_frozen) for Pick-Freeze, or y alone for an accumulator with a design.")
+        if self.layout is None:
+            parts, names = pair_runs(y, y_frozen, self.names)
+            runs = arrays.join(parts)
+        else:
+            y = arrays.as_numbers(y, "y")
+            if len(y) % self.layout.runs:
+                raise ValueError(f"A batch must hold whole rows of {self.layout.runs} runs each; got {len(y)} outputs.")
+            runs, names = by_run(y, self.layout.runs), tuple(name for name, _ in self.layout.groups)
+        return runs, names
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _init(index: Index, rescaling: Rescaling, y: Array, rescaled: bool, setup: Setup) -> State:
+    y = y if rescaled else rescaling.apply(y)
+    return State(setup, rescaling, begin_stream(index, y, setup.scheme, setup.options))
+
+
+@partial(jax.jit, static_argnums=2)
+def _update(state: State, y: Array, rescaled: bool, start: Any) -> State:
+    return state.replace(stream=add_batch(state.stream, y if rescaled else state.rescaling.apply(y), start))
+
+
+@jax.jit
+def _merge(a: State, b: State) -> tuple[State, Array]:
+    fixed = (jax.tree.leaves((state.rescaling, state.stream.tallies)) for state in (a, b))
+    alike = jnp.array([jnp.array_equal(x, y, equal_nan=True) for x, y in zip(*fixed, strict=True)]).all()
+    stream = merge_streams(a.stream, b.stream)
+    running = jax.tree.map(lambda part: jnp.where(alike, part, jnp.nan), stream.running)
+    return a.replace(stream=stream.replace(running=running)), alike
+
+
+@jax.jit
+def _result(state: State) -> dict[str, Estimate]:
+    setup, (high, negated_low) = state.setup, state.stream.extremes
+    columns = setup.shape[1:] if setup.options.per_output else ()
+
+    def arrange(leaf: Array) -> Array:
+        """From `(problems, members)` to the result's shape."""
+        if not leaf.ndim:
+            return leaf
+        if not isinstance(setup.scheme, Pair):
+            return leaf.T.reshape(-1, *columns)
+        return leaf.reshape(columns if setup.names is None else (-1, *columns))
+
+    terms = estimate_stream(state.stream, state.rescaling.constant(high, -negated_low))
+    return jax.tree.map(arrange, each_term(Term.estimate, terms))

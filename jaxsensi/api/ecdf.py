@@ -1,0 +1,53 @@
+"""The empirical distribution function."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.base.pytree import is_traced
+from jaxsensi.intake import arrays, devices, precision
+from jaxsensi.kernels.derivatives import no_derivative
+from jaxsensi.kernels.dtypes import common_type, float_type
+from jaxsensi.kernels.ecdf import count_below
+
+
+@devices.on_any_mesh
+def ecdf(sample: Any, z: Any) -> Array:
+    """The share of the rows of `sample` that are at most `z`, in every coordinate.
+
+    Scalars cost one sort. Vectors cost O(n · m), in blocks.
+
+    Args:
+        sample: `(n,)` or `(n, k)`. NaN in it is an error, or under a transform gives NaN.
+        z: `(...)` for scalars, `(..., k)` for vectors. A point with NaN gives NaN.
+
+    Returns:
+        An array `(...)`.
+
+    Example:
+        >>> js.ecdf([1.0, 2.0, 2.0, 5.0], [0.0, 2.0])
+        Array([0.  , 0.75], dtype=float32)
+    """
+    sample = arrays.as_numbers(sample, "sample")
+    z = arrays.as_numbers(z, "z", rows=False)
+    arrays.check_rows(len(sample), 1, "sample")
+    if sample.ndim > 2 or (sample.ndim == 2 and z.shape[-1:] != sample.shape[1:]):
+        raise ValueError(f"sample must be (n,), or (n, k) with z (..., k); got {sample.shape} and {z.shape}.")
+    shape = z.shape[: z.ndim - sample.ndim + 1]
+    sample = sample.reshape(len(sample), -1)
+    z = z.reshape(-1, sample.shape[1])
+    if not is_traced(sample) and (rows := np.flatnonzero(np.isnan(np.asarray(sample)).any(1))).size:
+        raise ValueError(f"sample has NaN in {rows.size} rows, the first being row {rows[0]}. Drop them.")
+    return _kernel(*precision.comparable(sample, z)).reshape(shape) if len(z) else jnp.zeros(shape)
+
+
+@jax.jit
+def _kernel(sample: Array, z: Array) -> Array:
+    sample, z = no_derivative((sample, z), "ecdf is a step function, so its derivative would be 0. Use stop_gradient.")
+    counts = count_below(sample.astype(common_type(sample, z)), z.astype(common_type(sample, z)))
+    return jnp.where(
+        jnp.isnan(sample).any() | jnp.isnan(z).any(1), jnp.nan, counts.astype(float_type(sample)) / len(sample)
+    )

@@ -1,0 +1,67 @@
+"""In a direct call, turn a result's status into an error or a warning."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsensi.base.pytree import is_traced
+from jaxsensi.base.warning import warn
+from jaxsensi.inference.status import Status
+
+# Finds the rows `(n,)` that hold NaN or infinity, in each argument.
+Search = Callable[[], dict[str, Any]]
+
+
+def report(results: list[Any], nan_policy: str, search: Search) -> None:
+    """Raise or warn for the statuses of `results`, which are `Estimate`s or `Term`s of one analysis."""
+    if is_traced(results):
+        return
+    codes = {Status(code) for result in results for code in set(np.asarray(result.status).ravel().tolist())}
+    if Status.NOT_FINITE in codes and nan_policy != "propagate":
+        raise ValueError(not_finite(search() if nan_policy == "raise" else {}))
+    if Status.TOO_FEW_ROWS in codes:
+        raise ValueError(f"{int(results[0].n)} rows have no missing value. {Status.TOO_FEW_ROWS.message}")
+    for status in sorted(codes - {Status.OK, Status.NOT_FINITE}):
+        labels = dict.fromkeys(label for result in results for label in _labels(result, status))
+        warn((f"For {_some(list(labels))}: " if labels else "") + status.message)
+
+
+def check_range(estimates: list[Any]) -> None:
+    """Warn of an index that is far outside [0, 1], which runs of the right design cannot give."""
+    for estimate in estimates if not is_traced(estimates) else []:
+        value, stderr = np.asarray(estimate.value), np.asarray(estimate.stderr)
+        impossible = value[np.abs(value - 0.5) - 0.5 > np.maximum(8 * stderr, 0.05)]
+        if impossible.size:
+            warn(
+                f"An index of {impossible[0]:.2f} is too far outside [0, 1] for sampling error. Check that the outputs "
+                "are in the design's order, and that all runs have the same law."
+            )
+            return
+
+
+def not_finite(found: dict[str, Any]) -> str:
+    if any(bad is None for bad in found.values()):
+        return f"{next(iter(found))} could not be used. {Status.NOT_FINITE.message}"
+    rows = {argument: np.flatnonzero(bad).tolist() for argument, bad in found.items() if np.any(bad)}
+    if not rows:
+        return "The index's test function, metric, c.d.f. or regressor gave NaN or infinity on finite data. Check it."
+    places = "; ".join(
+        f"{argument} has NaN or infinity in {len(bad)} row{'s' * (len(bad) > 1)} (row {_some(bad)}, counting from 0)"
+        for argument, bad in list(rows.items())[:5]
+    )
+    return f"{places}. Mend them, drop them with nan_policy='omit', or get NaN with nan_policy='propagate'."
+
+
+def _labels(result: Any, status: Status) -> list[str]:
+    """The outputs that are constant, or the inputs whose values are bounds."""
+    hit = (np.asarray(result.status) == status).reshape(len(result.names or [None]), -1)
+    if status == Status.CONSTANT and result.output_shape:
+        return [f"output {result.output_names[j] if result.output_names else j}" for j in np.flatnonzero(hit.any(0))]
+    if result.names is None or (status == Status.CONSTANT and hit.all()):
+        return []
+    return [result.names[j] for j in np.flatnonzero(hit.any(1))]
+
+
+def _some(items: list[Any]) -> str:
+    return ", ".join(map(str, items[:5])) + (", ..." if len(items) > 5 else "")

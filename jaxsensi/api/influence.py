@@ -1,0 +1,102 @@
+"""The influence functions of the estimators. They run the estimators' own code, and keep the rows."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from jaxsensi.api.analyze_design import analyze_outputs
+from jaxsensi.api.call import Request
+from jaxsensi.api.given_data import Question, analyze_table
+from jaxsensi.api.pick_freeze import analyze_pairs
+from jaxsensi.designs.design import Design
+from jaxsensi.indices.sobol import Sobol
+from jaxsensi.inference.estimate import Indices
+from jaxsensi.inference.term import Influence, Term
+from jaxsensi.smoothers.base import Smoother
+from jaxsensi.smoothers.cells import Cells
+from jaxsensi.spaces.index import Index
+
+
+def pick_freeze(
+    y: Any,
+    y_frozen: Any,
+    index: Index = Sobol(),
+    *,
+    names: Iterable[str] | None = None,
+    per_output: bool = False,
+    nan_policy: str = "raise",
+) -> Influence:
+    """The efficient influence functions of `js.pick_freeze`, which has the same arguments and shapes.
+
+    Example:
+        >>> x, w, w_again = np.random.default_rng(0).normal(size=(3, 100))
+        >>> js.influence.pick_freeze(x + w, x + w_again).index.rows.shape
+        (100,)
+    """
+    return analyze_pairs(y, y_frozen, names, Request(index, per_output, nan_policy, influence=True))
+
+
+def given_data(
+    x: Any,
+    y: Any,
+    index: Index = Sobol(),
+    *,
+    names: Iterable[str] | None = None,
+    groups: Mapping[str, Any] | None = None,
+    categorical: Any = None,
+    smoother: Smoother | None = None,
+    per_output: bool = False,
+    nan_policy: str = "raise",
+    plug_in: bool = False,
+) -> Influence:
+    """The efficient influence functions of `js.given_data`, which has the same arguments and shapes.
+
+    `plug_in=True` is for discrete inputs: it gives the exact functionals of the empirical law, with each row in its
+    own level. That is what `check` can verify; as an estimate it is biased upwards.
+
+    Example:
+        >>> x, w = np.random.default_rng(0).normal(size=(2, 100))
+        >>> js.influence.given_data(x, x + w).psi.rows.shape
+        (100,)
+    """
+    if plug_in and smoother is not None:
+        raise ValueError("plug_in=True takes each distinct value of x as a level, so leave out `smoother`.")
+    question = Question(names, groups, categorical, Cells(plug_in=True) if plug_in else smoother)
+    return analyze_table(x, y, question, Request(index, per_output, nan_policy, influence=True))
+
+
+def given_data_total(
+    x: Any,
+    y: Any,
+    index: Index = Sobol(),
+    *,
+    names: Iterable[str] | None = None,
+    groups: Mapping[str, Any] | None = None,
+    categorical: Any = None,
+    smoother: Smoother | None = None,
+    per_output: bool = False,
+    nan_policy: str = "raise",
+) -> Term:
+    """The `Term` of `js.given_data_total`, which has the same arguments and shapes.
+
+    Example:
+        >>> x = np.random.default_rng(0).normal(size=(100, 2))
+        >>> js.influence.given_data_total(x, x.sum(axis=1)).rows.shape
+        (2, 100)
+    """
+    question = Question(names, groups, categorical, smoother, total=True)
+    return analyze_table(x, y, question, Request(index, per_output, nan_policy, influence=True))
+
+
+def analyze_design(
+    design: Design, y: Any, index: Index = Sobol(), *, per_output: bool = False, nan_policy: str = "raise"
+) -> Indices:
+    """As `js.analyze_design`, but `first`, `total` and `second` are `Term`s, with one entry of `rows` per design row.
+
+    Example:
+        >>> model = js.models.ishigami()
+        >>> design = js.sample(model.inputs, n=2048, key=jax.random.key(0))
+        >>> first = js.influence.analyze_design(design, model(design.x)).first
+        >>> bool(js.influence.compare(first["x2"], first["x1"]).pvalue < 0.01)
+        True
+    """
+    return analyze_outputs(design, y, Request(index, per_output, nan_policy, influence=True))

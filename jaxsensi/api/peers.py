@@ -1,0 +1,109 @@
+"""Indices from runs that were made for SALib or SciPy."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsensi.api.analyze_design import analyze_runs
+from jaxsensi.api.call import Request
+from jaxsensi.base.names import input_names, resolve_groups
+from jaxsensi.designs.layout import Layout
+from jaxsensi.indices.sobol import Sobol
+from jaxsensi.inference.estimate import Indices
+from jaxsensi.intake import arrays, devices
+from jaxsensi.intake.runs import by_run, scipy_runs
+from jaxsensi.spaces.index import Index
+
+
+@devices.on_any_mesh
+def from_salib(
+    problem: Mapping[str, Any],
+    y: Any,
+    index: Index = Sobol(),
+    *,
+    calc_second_order: bool | None = None,
+    sampler: str = "sobol",
+    per_output: bool = False,
+    nan_policy: str = "raise",
+) -> Indices:
+    """Analyse the outputs of a design from `SALib.sample.sobol.sample`, for any index.
+
+    Args:
+        problem: SALib's description, with `num_vars`, `names` and perhaps `groups`.
+        y: `(runs,)` or `(runs, ...)`, in SALib's order.
+        calc_second_order: as given to SALib's sampler. It can be left out where only one choice gives a power of two
+            of rows, or only one fits the length of `y`.
+        sampler: "sobol" as SALib draws, or "random" if the rows are i.i.d.
+        index, per_output, nan_policy: as in `analyze_design`.
+
+    Example:
+        >>> design = js.sample([js.Uniform(0, 1)] * 2, n=256, key=jax.random.key(0))  # it has SALib's order
+        >>> problem = {"num_vars": 2, "names": ["a", "b"]}
+        >>> js.from_salib(problem, design.x[:, 0], calc_second_order=False).total.names
+        ('a', 'b')
+    """
+    if not isinstance(problem, Mapping) or not {"names", "num_vars"} & set(problem):
+        raise TypeError(f"problem must be SALib's dict, with 'num_vars' and 'names'; got {problem!r}.")
+    count = problem["num_vars"] if "num_vars" in problem else len(problem["names"])
+    names = input_names(problem.get("names"), count)
+    labels = problem.get("groups")
+    labels = names if labels is None or not len(labels) else tuple(map(str, labels))
+    if len(labels) != count:
+        raise ValueError(f"problem['groups'] has {len(labels)} entries for {count} inputs. Give one per input.")
+    if len(set(labels)) == 1:  # SALib then samples each input alone
+        labels = names
+    groups = tuple((name, tuple(j for j in range(count) if labels[j] == name)) for name in dict.fromkeys(labels))
+    values = arrays.as_numbers(y, "y")
+    second = _salib_order(len(values), len(groups), calc_second_order)
+    if second and len(groups) == 1:  # BA is A again, and there is no pair
+        values, second = values[np.arange(len(values)) % 4 != 2], False
+    layout = Layout(names, groups, second, sampler, False)
+    return analyze_runs(layout, by_run(values, layout.runs), Request(index, per_output, nan_policy), given=y)
+
+
+def _salib_order(length: int, groups: int, stated: bool | None) -> bool:
+    runs = {False: groups + 2, True: 2 * groups + 2}
+    fits = [second for second in ([False, True] if stated is None else [bool(stated)]) if length % runs[second] == 0]
+    if not fits:
+        raise ValueError(
+            f"y has {length} outputs, but SALib makes a multiple of {runs[True]} with calc_second_order=True and of "
+            f"{runs[False]} without; you passed {stated}. For runs that follow no design, use js.given_data."
+        )
+    balanced = [second for second in fits if (length // runs[second]).bit_count() == 1]
+    if len(fits) > 1 and len(balanced) != 1:
+        raise ValueError(f"y's {length} outputs fit both of SALib's layouts. Pass the sampler's calc_second_order.")
+    return (balanced or fits)[0]
+
+
+@devices.on_any_mesh
+def from_scipy(
+    f_A: Any,
+    f_B: Any,
+    f_AB: Any,
+    index: Index = Sobol(),
+    *,
+    names: Iterable[str] | None = None,
+    sampler: str = "sobol",
+    per_output: bool = False,
+    nan_policy: str = "raise",
+) -> Indices:
+    """Analyse outputs in the layout of `scipy.stats.sobol_indices`, for any index.
+
+    Args:
+        f_A, f_B: `(s, n)` for s outputs, or `(n,)`.
+        f_AB: `(d, s, n)`, or `(d, n)`.
+        names: one per input.
+        sampler: "sobol" as SciPy draws, or "random" if the rows are i.i.d.
+        per_output: one index per output, as SciPy gives, but shaped `(d, s)`. By default they are one vector.
+        index, nan_policy: as in `analyze_design`.
+
+    Example:
+        >>> a, b = np.random.default_rng(0).normal(size=(2, 2, 4096))
+        >>> js.from_scipy(a[0], b[0], np.stack([b[0], a[0]]), sampler="random").total.value.round(1)
+        Array([1., 0.], dtype=float32)
+    """
+    runs = scipy_runs(f_A, f_B, f_AB)
+    labels = input_names(names, len(runs) - 2)
+    layout = Layout(labels, resolve_groups(None, labels), False, sampler, False)
+    return analyze_runs(layout, runs, Request(index, per_output, nan_policy))

@@ -1,0 +1,60 @@
+"""Indices from pairs of runs."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from jaxsensi.api import faults
+from jaxsensi.api.call import Request, call, labelled
+from jaxsensi.estimators.pick_freeze import LEAST_ROWS, estimate_pairs
+from jaxsensi.indices.sobol import Sobol
+from jaxsensi.inference.estimate import Estimate
+from jaxsensi.intake import arrays, devices, outputs
+from jaxsensi.intake.labels import output_labels
+from jaxsensi.intake.runs import pair_runs
+from jaxsensi.spaces.index import Index
+
+
+def pick_freeze(
+    y: Any,
+    y_frozen: Any,
+    index: Index = Sobol(),
+    *,
+    names: Iterable[str] | None = None,
+    per_output: bool = False,
+    nan_policy: str = "raise",
+) -> Estimate:
+    """Estimate an index from pairs of runs that share an input and are otherwise independent.
+
+    Args:
+        y: `(n,)`, or `(n, ...)` for a vector, a curve or a point of a metric space per row.
+        y_frozen: the second run of each pair, shaped as `y`. For several inputs, one more leading axis, or a dict.
+        index: what to measure.
+        names: one per input.
+        per_output: give each column of the output its own index, in trailing axes.
+        nan_policy: for rows with NaN, or infinity if the index needs moments: "raise", "omit" or "propagate".
+
+    Returns:
+        An `Estimate` whose value is `()` or `(inputs,)`.
+
+    Example:
+        >>> x, w, w_again = np.random.default_rng(0).normal(size=(3, 10_000))
+        >>> round(float(js.pick_freeze(x + w, x + w_again).value), 1)
+        0.5
+    """
+    return analyze_pairs(y, y_frozen, names, Request(index, per_output, nan_policy))
+
+
+@devices.on_any_mesh
+def analyze_pairs(y: Any, y_frozen: Any, names: Any, request: Request) -> Any:
+    runs, names = pair_runs(y, y_frozen, names)
+    arrays.check_rows(runs[0].shape[1], LEAST_ROWS, "y")
+    result = call(estimate_pairs, request, runs, single=names is None, keep_units=request.influence)
+    result = labelled(result, names=names, **output_labels(y, runs[0].shape[2:], request.per_output))
+
+    def search() -> dict[str, Any]:
+        bad = outputs.failed_rows(request.index, runs)
+        return {"y": bad[0], "y_frozen": bad[1:].any(0)}
+
+    faults.report([result.index if request.influence else result], request.nan_policy, search)
+    faults.check_range([] if request.influence else [result])
+    return result

@@ -1,0 +1,26 @@
+"""The package's warnings."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+
+class SensitivityWarning(UserWarning):
+    """The category of every warning that jaxsensi gives.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=js.SensitivityWarning):
+        ...     estimate = js.pick_freeze(np.ones(8), np.ones(8))
+    """
+
+
+def warn(message: str) -> None:
+    """Give a `SensitivityWarning` that points at the first caller outside the package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SensitivityWarning, stacklevel=level)

@@ -1,0 +1,103 @@
+"""What a stream of batches has shown so far. Each Pick-Freeze input, and each output, is a problem of its own."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.base.pytree import PyTree
+from jaxsensi.estimators import controls, streaming
+from jaxsensi.estimators.contrasts import Pair, Scheme
+from jaxsensi.estimators.options import Options
+from jaxsensi.estimators.terms import one_count
+from jaxsensi.inference.term import Term
+from jaxsensi.kernels import loops, screening, sums
+from jaxsensi.kernels.compensated import RunningSums
+from jaxsensi.spaces.index import Index, Sample, needs_moments
+from jaxsensi.spaces.tallies import Tally
+
+
+class Stream(PyTree):
+    """Running sums over the rows. All its arrays but `seen` have a leading axis of problems."""
+
+    def __init__(self, tallies: Tally, scheme: Scheme, options: Options, running: RunningSums, extremes: Any) -> None:
+        self.tallies, self.scheme, self.options = tallies, scheme, options  # fixed by the first batch
+        self.running = running  # of `Counts`
+        self.extremes = extremes  # (2, problems, ...) the largest outputs, and the largest of their negatives
+
+
+class Counts(NamedTuple):
+    sums: streaming.Sums
+    failed: Array  # (problems,) rows in which a run failed
+    seen: Array  # (blocks,) rows, kept or not
+
+
+def begin_stream(index: Index, y: Array, scheme: Scheme, options: Options) -> Stream:
+    """An empty stream, whose tallies are set up on a first batch `(runs, n, ...)`."""
+    problems, keep, failed = _problems(jax.lax.stop_gradient(y), needs_moments(index), scheme, options)
+    tallies = loops.each(lambda y, failed: index.tally(Sample(y, keep & ~failed)), problems, failed)
+    stream = Stream(tallies, scheme, options, RunningSums(None, None), None)
+    counts, extremes = jax.eval_shape(lambda: _summarise(stream, y, 0))
+    zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), counts)
+    return stream.replace(running=RunningSums.of(zeros), extremes=jnp.full(extremes.shape, -jnp.inf, extremes.dtype))
+
+
+def add_batch(stream: Stream, y: Array, start: Any) -> Stream:
+    """Count a batch whose first row has the number `start`. With None, it follows the rows seen so far."""
+    if start is None and stream.scheme.blocks:
+        start = sum(part.seen.astype(jnp.int32).sum(dtype=jnp.int32) for part in stream.running)
+    counts, extremes = _summarise(stream, y, start)
+    return merge_streams(stream, stream.replace(running=RunningSums.of(counts), extremes=extremes))
+
+
+def merge_streams(a: Stream, b: Stream) -> Stream:
+    """The rows of two streams with the same tallies."""
+    return a.replace(running=a.running.plus(b.running), extremes=jnp.maximum(a.extremes, b.extremes))
+
+
+def estimate_stream(stream: Stream, constant: Array) -> dict[str, Term]:
+    """The indices `(problems, members)` of each kind. `constant` `(problems,)` marks the constant outputs."""
+    counts, scheme = stream.running.high, stream.scheme
+    chex.assert_equal_shape([constant, counts.failed])
+    complete = (counts.seen == jnp.asarray(block_sizes(scheme), counts.seen.dtype)).all()
+
+    def finish(tally: Tally, total: streaming.Sums, constant: Array, failed: Array) -> dict[str, Term]:
+        return streaming.finish(tally, total, scheme, complete, (constant, failed))
+
+    return one_count(loops.each(finish, stream.tallies, counts.sums, constant, counts.failed > 0))
+
+
+def block_sizes(scheme: Scheme) -> np.ndarray:
+    """How many rows each block of a whole design has."""
+    return np.diff(sums.block_edges(scheme.n, scheme.blocks or 1))
+
+
+def _problems(y: Array, moments: bool, scheme: Scheme, options: Options) -> tuple[Array, Array, Array]:
+    """The problems' outputs `(problems, runs, n, ...)` with faults patched, the rows to keep, and each one's faults."""
+    keep = ~screening.failed(y, moments).any(0) if options.omit else jnp.ones(y.shape[1], bool)
+    y = jnp.stack([jnp.broadcast_to(y[0], y[1:].shape), y[1:]], axis=1) if isinstance(scheme, Pair) else y[None]
+    if options.per_output:
+        y = jnp.moveaxis(y.reshape(*y.shape[:3], -1), 3, 1).reshape(-1, *y.shape[1:3])
+    bad = jax.vmap(lambda y: screening.failed(y, moments))(y)
+    return jax.vmap(screening.patch)(y, bad | ~keep), keep, bad.any(1) & keep
+
+
+def _summarise(stream: Stream, y: Array, start: Any) -> tuple[Counts, Array]:
+    """The counts and the extremes of one batch."""
+    scheme = stream.scheme
+    y, keep, failed = _problems(y, stream.tallies.needs_moments, scheme, stream.options)
+    blocks, subsets = jnp.ones((1, len(keep)), bool), keep[None]
+    if scheme.blocks:
+        row = start + jnp.arange(len(keep), dtype=jnp.int32)
+        blocks = sums.block_members(row, scheme.n, scheme.blocks)
+        subsets = jnp.stack([keep & (row < controls.HEAD), keep])[:, : controls.HEAD]
+    summarise = partial(streaming.summarise, keep=keep, blocks=blocks & keep, subsets=subsets, scheme=scheme)
+    parts = loops.each(summarise, stream.tallies, y)
+    dtype = parts.counts.dtype
+    high, low = (jax.lax.stop_gradient(f(y, axis=(1, 2))).astype(dtype) for f in (jnp.max, jnp.min))
+    extremes = jnp.where(keep.any(), jnp.stack([high, -low]), -jnp.inf)
+    return Counts(parts, failed.sum(1).astype(dtype), blocks.sum(1).astype(dtype)), extremes

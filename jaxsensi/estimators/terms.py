@@ -1,0 +1,57 @@
+"""From the means U and V to the `Term` of an index. The estimators differ only in how they get those means."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsensi.inference.status import Status
+from jaxsensi.inference.term import Influence, Term, centred, each_term, rounding
+from jaxsensi.kernels import sums
+from jaxsensi.kernels.derivatives import safe
+from jaxsensi.spaces.space import Average, Space
+
+
+def index_term(space: Space, unexplained: Average, variance: Average) -> Term:
+    """S = 1 − U / V, formula (2), with its influence function, formula (3)."""
+    denominator = safe(variance.value)
+    ratio = unexplained.value / denominator
+    influence = jax.tree.map(lambda u, v: (ratio * v - u) / denominator, unexplained, variance)
+    return as_term(space, influence._replace(value=1 - ratio)).replace(floor=rounding(ratio))
+
+
+def as_term(space: Space, average: Average) -> Term:
+    """Centre the rows' shares, and add what an estimated Q contributes through its nodes."""
+    parts: dict[str, Array] = {}
+    if space.nodes.attribution is not None:
+        parts = space.nodes.attribution(sums.less_mean(average.nodes, space.nodes.weights))
+    rows = centred(average.rows + parts.pop("rows", 0), space.keep)
+    return Term(average.value, rows, n=sums.count(len(rows), space.keep), **parts)
+
+
+def with_moments(space: Space, unexplained: Average, variance: Average, index: Term) -> Influence:
+    """Add φ1, ψ = φ1 − U and φ2 = φ1 − V to the index."""
+    phi1 = space.moment(2)
+    phi1 = phi1._replace(rows=sums.pool(phi1.rows))
+    undefined = (index.status == Status.NOT_FINITE) | (index.status == Status.TOO_FEW_ROWS)
+
+    def less(distance: Average) -> Term:
+        term = as_term(space, jax.tree.map(lambda a, b: space.unit * (a - b), phi1, distance))
+        return term.replace(
+            value=jnp.where(undefined, jnp.nan, term.value), status=jnp.where(undefined, index.status, 0)
+        )
+
+    return Influence(less(unexplained), less(jax.tree.map(jnp.zeros_like, variance)), less(variance), index)
+
+
+def set_status(term: Term, constant: Array, failed: Array, least_rows: int) -> Term:
+    """Flag an index that is undefined, which makes it NaN."""
+    value = term.value
+    term = term.flag(failed, Status.NOT_FINITE).flag(term.n < least_rows, Status.TOO_FEW_ROWS)
+    return term.flag(constant, Status.CONSTANT).flag(~jnp.isfinite(value), Status.NOT_FINITE)
+
+
+def one_count(terms: Any) -> Any:
+    """A loop over inputs and outputs repeats `n`, which is the same for all."""
+    return each_term(lambda term: term.replace(n=term.n.ravel()[0]), terms)

@@ -1,0 +1,55 @@
+"""Why a value is missing or cannot be trusted."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes in `Estimate.status`, an integer array with the shape of `value`.
+
+    Example:
+        >>> estimate = jax.jit(js.pick_freeze)(jnp.ones(8), jnp.ones(8))
+        >>> js.Status(int(estimate.status)).name
+        'CONSTANT'
+    """
+
+    OK = 0
+    NOT_FINITE = 1
+    CONSTANT = 2
+    TOO_FEW_ROWS = 3
+    LOWER_BOUND = 4
+    UPPER_BOUND = 5
+    BIASED = 6
+    COARSE = 7
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy, in a sentence or two."""
+        return _MESSAGES[self]
+
+
+_UNLEARNT = "the rows are too few to learn how the output depends on the inputs"
+_MESSAGES = {
+    Status.OK: "No fault was found.",
+    Status.NOT_FINITE: (
+        "The data, or a test function of them, hold NaN or infinity. Mend those rows, or drop them with "
+        "nan_policy='omit'."
+    ),
+    Status.CONSTANT: (
+        "The output is constant up to rounding, or no test function of the index varies over it, so the index is "
+        "undefined. Check the output, and that q lies within its range."
+    ),
+    Status.TOO_FEW_ROWS: "Too few rows are left once the missing ones are dropped. Mend them, or add rows.",
+    Status.LOWER_BOUND: (
+        f"The value is a lower bound, and the interval leaves out its bias: {_UNLEARNT}. "
+        "Add rows, try another smoother, or use a sampling design."
+    ),
+    Status.UPPER_BOUND: (
+        f"The value is an upper bound, and the interval leaves out its bias: {_UNLEARNT}. "
+        "Add rows, try another smoother, or use a sampling design."
+    ),
+    Status.BIASED: "The value combines lower and upper bounds, so it has a bias of unknown sign.",
+    Status.COARSE: (
+        "The origin and the histogram's edges, which come from the first batch, are too coarse for the rest, so the "
+        "value may be off by more than 0.02. Start from a larger or more typical batch."
+    ),
+}

@@ -1,0 +1,145 @@
+"""A value together with its influence function, which is where every standard error comes from."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.base.names import positions
+from jaxsensi.base.pytree import PyTree
+from jaxsensi.inference.estimate import Estimate
+from jaxsensi.inference.status import Status
+from jaxsensi.kernels import sums
+
+
+def rounding(like: Array) -> Array:
+    """The least standard error that an index computed in this dtype can claim."""
+    return jnp.full_like(like, 4 * jnp.finfo(like.dtype).eps)
+
+
+class Term(PyTree):
+    """An estimate and its efficient influence function (EIF). Index it by position or by name.
+
+    Attributes:
+        value: any shape.
+        rows: `(*value.shape, n)`, the centred EIF at each observation; 0 in a dropped row.
+        nodes: `(*value.shape, m)`, the centred part at each `z` of a `Sampled`, else None.
+        n, status, names: as in `Estimate`.
+
+    Example:
+        >>> x = np.random.default_rng(0).normal(size=(500, 2))
+        >>> term = js.influence.given_data(x, x[:, 0] + x[:, 1] ** 2).index
+        >>> term.rows.shape, term["x2"].rows.shape
+        ((2, 500), (500,))
+    """
+
+    static = ("names", "output_shape", "output_names", "blocks")
+    parts = ("rows", "nodes", "drawn", "overlap")  # everything that is linear in the value
+
+    def __init__(
+        self, value: Any, rows: Any, nodes: Any = None, *, n: Any = None, drawn: Any = None, overlap: Any = None
+    ) -> None:
+        self.value, self.rows = jnp.asarray(value), jnp.asarray(rows)
+        if self.rows.ndim == 0 or self.rows.shape[:-1] != self.value.shape:
+            raise ValueError(f"rows must have value's shape {self.value.shape}, then n; got {self.rows.shape}.")
+        self.nodes = None if nodes is None else jnp.asarray(nodes)
+        self.drawn = drawn  # as `nodes`, for those that the library drew from a known Q
+        self.overlap = overlap  # as `nodes`, for the variance that `rows` counts twice where a node is a pair of rows
+        self.n = jnp.int32(self.rows.shape[-1]) if n is None else n
+        self.floor = jnp.zeros_like(self.value)  # the least standard error, where first order says too little
+        self.status = jnp.zeros(self.value.shape, jnp.int32)
+        self.blocks: int | None = None  # rows of a quasi-random sequence are not independent, but blocks nearly are
+        self.names: tuple[str, ...] | None = None
+        self.output_shape: tuple[int, ...] = ()
+        self.output_names: tuple[str, ...] | None = None
+
+    def errors(self) -> list[tuple[int, Array]]:
+        """Independent contributions to the error, along a last axis, each with the sign of its variance."""
+        rows = self.rows / jnp.maximum(self.n, 1).astype(self.rows.dtype)
+        if self.blocks:
+            # The blocks cannot show the error that they share, and a few long ones leave the least margin for it.
+            margin = 1.2 if self.blocks <= 8 else 1.0
+            rows = sums.block_sums(rows, self.blocks) * margin * (self.blocks / (self.blocks - 1)) ** 0.5
+        others = ((1, self.nodes), (1, self.drawn), (-1, self.overlap))
+        return [(1, rows), *((sign, part / part.shape[-1]) for sign, part in others if part is not None)]
+
+    @property
+    def stderr(self) -> Array:
+        """The standard error, shaped as `value`."""
+        if not self.rows.shape[-1]:
+            return jnp.where(jnp.isnan(self.value), jnp.nan, self.floor)
+        variance = sum(sign * (part**2).sum(-1) for sign, part in self.errors())
+        least = jnp.maximum(self.floor**2, jnp.finfo(self.value.dtype).tiny)
+        return jnp.where(jnp.isnan(self.value), jnp.nan, jnp.sqrt(jnp.where(variance < least, least, variance)))
+
+    @property
+    def pvalue(self) -> Array:
+        """The one-sided p-value of "the term is 0"."""
+        return self.estimate().pvalue
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The two-sided confidence interval `(low, high)`."""
+        return self.estimate().interval(level)
+
+    def estimate(self) -> Estimate:
+        """The value with its standard error, without the rows."""
+        estimate = Estimate(self.value, self.stderr, self.n, self.status, self.blocks and self.blocks - 1)
+        return estimate.replace(names=self.names, output_shape=self.output_shape, output_names=self.output_names)
+
+    def flag(self, where: Any, status: Status) -> "Term":
+        """Set a status where there is none yet. A term with no value to give becomes NaN."""
+        flagged = self.replace(status=jnp.where(where & (self.status == 0), jnp.int32(status), self.status))
+        if status in (Status.LOWER_BOUND, Status.UPPER_BOUND):
+            return flagged
+        return flagged.replace(value=jnp.where(where, jnp.nan, self.value))
+
+    def map_parts(self, f: Any) -> "Term":
+        """Apply a linear map to every part of the influence function."""
+        return self.replace(**jax.tree.map(f, {part: getattr(self, part) for part in self.parts}))
+
+    def __getitem__(self, key: Any) -> "Term":
+        if isinstance(key, str):
+            key = positions(key, self.names or (), "The index")[0]
+        chosen = np.arange(self.value.size).reshape(self.value.shape)[key]  # NumPy checks the bounds, JAX does not
+        picked = self.map_parts(lambda part: part.reshape(self.value.size, part.shape[-1])[chosen])
+        fields = {name: getattr(self, name).reshape(-1)[chosen] for name in ("value", "floor", "status")}
+        whole = not isinstance(key, tuple) and self.names is not None
+        names = tuple(np.array(self.names)[key].tolist()) if whole and chosen.ndim == self.value.ndim else None
+        outputs = {} if whole else {"output_shape": (), "output_names": None}
+        return picked.replace(**fields, names=names, **outputs)
+
+    def __repr__(self) -> str:
+        return repr(self.estimate())
+
+
+class Influence(NamedTuple):
+    """The `Term`s of ψ, φ1, φ2 and the index (ψ − φ2) / (φ1 − φ2).
+
+    Example:
+        >>> y = np.array([0.0, 1.0, 2.0, 3.0])
+        >>> float(js.influence.pick_freeze(y, y[::-1]).psi.value)  # the mean of y · y'
+        1.0
+    """
+
+    psi: Term
+    phi1: Term
+    phi2: Term
+    index: Term  # type: ignore[assignment]
+
+
+def centred(values: Array, keep: Array | None) -> Array:
+    """`values` `(..., n)` less their mean over the kept rows, and 0 in the others."""
+    return sums.masked(values - sums.mean(values, keep)[..., None], keep)
+
+
+def condensed(term: Term) -> Term:
+    """The term without its influence function, which takes n numbers a value. `floor` holds the standard error."""
+    return term.replace(floor=term.stderr, rows=term.rows[..., :0], nodes=None, drawn=None, overlap=None)
+
+
+def each_term(f: Callable[[Term], Any], tree: Any) -> Any:
+    """Apply `f` to every `Term` in a pytree."""
+    return jax.tree.map(f, tree, is_leaf=lambda node: isinstance(node, Term))

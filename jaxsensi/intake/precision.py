@@ -1,0 +1,125 @@
+"""The choice between 32 and 64 bits.
+
+With x64 off, JAX rounds 64-bit host data to 32 bits, which can wipe out a signal that rides on a large offset. So such
+data are first centred and scaled, or ranked. Where neither is allowed, the call runs in 64 bits.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsensi.base.pytree import is_traced
+from jaxsensi.kernels.screening import rounding_range
+
+NEEDS_FLOAT64 = (
+    "y is 64-bit host data whose variation float32 would lose. Centre and scale it, or turn on jax_enable_x64."
+)
+USE_X64 = "turn on float64 with jax.config.update('jax_enable_x64', True)"
+
+
+def is_wide(array: Any) -> bool:
+    """Whether these are 64-bit host data that JAX would narrow."""
+    return isinstance(array, np.ndarray) and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
+
+
+def needs_float64(y: Any) -> bool:
+    """Whether outputs `(runs, n, ...)` are 64-bit host data whose variation float32 would lose."""
+    if not is_wide(y):
+        return False
+    if y.dtype.kind in "iu":
+        return bool(y.max() > 2**24 or y.min() < -(2**24))
+    finite = np.isfinite(y)
+    high = y.max(axis=(0, 1), where=finite, initial=-np.inf)
+    low = y.min(axis=(0, 1), where=finite, initial=np.inf)
+    size = np.maximum(np.abs(low), np.abs(high))
+    return bool(((high > low) & ((size > 1e2 * (high - low)) | (size > 1e8) | (size < 1e-8))).any())
+
+
+def call_in_enough_bits(f: Callable[..., Any], y: Any, *others: Any) -> Any:
+    """`f(y, *others)`, in 64 bits if `y` needs them. The results have the usual precision."""
+    if not needs_float64(y):
+        return f(y, *others)
+    if is_traced(others):
+        raise ValueError(NEEDS_FLOAT64)
+    with jax.enable_x64(True):
+        result = f(y, *others)
+        return jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == np.float64 else leaf, result)
+
+
+def standardise(y: np.ndarray, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Centre each column of host data `(runs, n, ...)`, and divide by a scale common to `axes`. Returns all three."""
+    finite = np.isfinite(y)
+    some = y[0, :: max(y.shape[1] // 1001, 1)]
+    if not finite.all():
+        some = np.where(finite, y, np.nan).reshape(-1, *y.shape[2:])
+    # A middle value, not a mean: it is exact for integers, and an outlier does not move it.
+    middle = np.maximum(np.isfinite(some).sum(0, keepdims=True) - 1, 0) // 2
+    centre = np.nan_to_num(np.take_along_axis(np.sort(some, axis=0), middle, axis=0)[0])
+    if y.dtype.kind in "iu":  # differences of 64-bit integers are exact modulo 2⁶⁴
+        gap = (np.maximum(y, centre) - np.minimum(y, centre)).astype(np.uint64).astype(float)
+        moved = np.where(y < centre, -gap, gap)
+    else:
+        moved = y - centre
+    scale = np.abs(moved).max(axis=(0, 1, *axes), keepdims=True, where=finite, initial=0)[0, 0]
+    scale = np.where(scale > 0, scale, 1)
+    return (moved / scale).astype(np.float32), centre, scale
+
+
+def joint_ranks(y: np.ndarray, z: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Replace host data `y` `(runs, n, ...)` and `z` `(m, ...)` by float32 with the same order in each column."""
+    z = y[0, :0] if z is None else z
+    # No common dtype of 64 bits holds both a wide integer and a float.
+    common = y.dtype if y.dtype == z.dtype else np.longdouble
+    values = np.concatenate([y.reshape(-1, y[0, 0].size), z.reshape(-1, y[0, 0].size)], dtype=common)
+    ranks = np.empty(values.shape, np.float32)
+    for j, column in enumerate(values.T):
+        distinct, rank = np.unique(column, return_inverse=True)
+        # Past 2²⁴, whole numbers run out in float32, but its bit patterns do not.
+        ranks[:, j] = rank if len(distinct) <= 2**24 else (rank + 2**23).astype(np.int32).view(np.float32)
+    ranks[np.isnan(values)] = np.nan
+    return ranks[: len(values) - len(z)].reshape(y.shape), ranks[len(values) - len(z) :].reshape(z.shape)
+
+
+def comparable(sample: Any, z: Any) -> tuple[Any, Any]:
+    """`sample` `(n, k)` and `z` `(m, k)` in a form in which a device finds the order that they have here."""
+    if is_traced(sample, z) or not (is_wide(sample) or is_wide(z)):
+        return sample, z
+    ranks, z = joint_ranks(np.asarray(sample)[None], np.asarray(z))
+    return ranks[0], z
+
+
+def as_device_float32(values: np.ndarray) -> np.ndarray:
+    """Host data as a device compares them in float32: too large is infinite, and XLA flushes subnormal numbers."""
+    with np.errstate(over="ignore"):
+        narrow = values.astype(np.float32)
+    narrow[np.abs(narrow) < np.finfo(np.float32).tiny] = 0
+    return narrow
+
+
+def flatten_constant(y: np.ndarray) -> np.ndarray:
+    """Make each column that varies by rounding alone exactly constant, since ranks would blow that noise up."""
+    low, high = np.fmin.reduce(y, axis=(0, 1)), np.fmax.reduce(y, axis=(0, 1))
+    with np.errstate(invalid="ignore", over="ignore"):
+        flat = high - low < rounding_range(y.dtype) * np.maximum(-low, high)
+    return np.where(flat & ~np.isnan(y), high, y) if y.dtype.kind == "f" and flat.any() else y
+
+
+def check_resolved(x: np.ndarray, label: str) -> None:
+    """Refuse quantiles of which float32 would merge over a quarter. Counting suits discrete and skewed laws alike."""
+    if jnp.result_type(float) != np.float32:
+        return
+    before, after = np.unique(x).size, np.unique(as_device_float32(x)).size
+    if after < 0.75 * before:
+        raise ValueError(
+            f"{label} cannot be resolved in float32: {before} distinct quantiles from {x.min()} to {x.max()} "
+            f"round to {after}. Shift or rescale it and undo that inside the model, or {USE_X64}."
+        )
+
+
+def in_float64(f: Callable[[], Any]) -> Any:
+    """The result of a user's function, computed now and in 64 bits."""
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        return f()

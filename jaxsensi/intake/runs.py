@@ -1,0 +1,87 @@
+"""From a model's outputs, in any layout, to the runs `(runs, n, ...)` that the estimators take."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsensi.base.names import input_names
+from jaxsensi.base.pytree import is_traced
+from jaxsensi.intake import arrays
+from jaxsensi.intake.labels import check_aligned
+from jaxsensi.kernels.derivatives import no_derivative
+
+_STEP = (
+    "The event Y <= z is a step, so the derivative in y or the thresholds would be 0. Use "
+    "js.CramerVonMises(js.Atoms(z), smoothing=0.05) in js.given_data, or wrap them in stop_gradient."
+)
+
+
+def pair_runs(y: Any, y_frozen: Any, names: Any) -> tuple[list[Any], tuple[str, ...] | None]:
+    """The runs, in parts that join to `(1 + inputs, n, ...)`, and the inputs' names if they have an axis."""
+    check_aligned(y, y_frozen)
+    check_aligned(y, y_frozen, axis="columns")
+    y = arrays.as_numbers(y, "y")
+    arrays.check_rows(len(y), 0, "y")
+    if isinstance(y_frozen, Mapping):
+        if names is not None:
+            raise ValueError("y_frozen is a dict, whose keys are its names and have no order. Leave out `names`.")
+        names, parts = list(y_frozen), [arrays.as_numbers(part, "y_frozen")[None] for part in y_frozen.values()]
+        single = False
+    else:
+        frozen = arrays.as_numbers(y_frozen, "y_frozen", rows=len(y) > 0)
+        single = frozen.shape == y.shape
+        parts = [frozen[None] if single else frozen]
+    if not sum(map(len, parts)) or any(part.shape[1:] != y.shape for part in parts):
+        got = [part.shape[1:] for part in parts] if isinstance(y_frozen, Mapping) else parts[0].shape
+        raise ValueError(
+            f"y_frozen must have the shape of y, {y.shape}, or {('inputs', *y.shape)} with the inputs first; "
+            f"got {got}. If the runs do not come in pairs, use js.given_data."
+        )
+    labels = input_names(names, sum(map(len, parts)))
+    return [y[None], *parts], None if single else labels
+
+
+def by_run(y: Any, runs: int) -> Any:
+    """From a design's order `(n * runs, ...)` to the estimator's `(runs, n, ...)`, which has B second, not last."""
+    return _by_run(y, runs) if isinstance(y, np.ndarray) else _by_run_compiled(y, runs)
+
+
+def _by_run(y: Any, runs: int) -> Any:
+    return y.reshape(-1, runs, *y.shape[1:]).swapaxes(0, 1)[np.r_[0, runs - 1, 1 : runs - 1]]
+
+
+_by_run_compiled = partial(jax.jit, static_argnums=1)(_by_run)
+
+
+def scipy_runs(f_A: Any, f_B: Any, f_AB: Any) -> Any:
+    """From SciPy's `(s, n)`, `(s, n)` and `(d, s, n)` to the runs `(2 + d, n, s)`. One output has no last axis."""
+    a, b, c = arrays.as_numbers(f_A, "f_A"), arrays.as_numbers(f_B, "f_B"), arrays.as_numbers(f_AB, "f_AB")
+    if a.ndim > 2 or b.shape != a.shape or c.shape[1:] != a.shape or not len(c):
+        raise ValueError(f"f_A and f_B must be (s, n), and f_AB (d, s, n); got {a.shape}, {b.shape} and {c.shape}.")
+    on_host = not is_traced(a, b, c) and any(isinstance(part, np.ndarray) for part in (a, b, c))
+    return _from_scipy(*map(np.asarray, (a, b, c))) if on_host else _from_scipy_compiled(a, b, c)
+
+
+def _from_scipy(a: Any, b: Any, c: Any) -> Any:
+    y = arrays.join([a[None], b[None], c])
+    return y if y.ndim == 2 else y[:, 0] if y.shape[1] == 1 else y.swapaxes(1, 2)
+
+
+_from_scipy_compiled = jax.jit(_from_scipy)
+
+
+def events(y: Any, z: Any) -> Any:
+    """`(n, m)`: 1 where y ≤ z, 0 where not, and NaN where y is NaN."""
+    xp: Any = jnp
+    if is_traced(y, z):
+        y, z = no_derivative((jnp.asarray(y), jnp.asarray(z)), _STEP)
+    elif isinstance(y, np.ndarray):  # compare on the host, as narrowing could carry a value across a threshold
+        xp, z = np, np.asarray(z)
+    if jnp.issubdtype(y.dtype, jnp.floating) and y.dtype.itemsize == 4:
+        z = z.astype(y.dtype)  # float32(0.1) is to count as at most 0.1, as it does under jit
+    with jax.numpy_dtype_promotion("standard"):
+        return xp.where(xp.isnan(y)[:, None], np.float32("nan"), (y[:, None] <= z[None]).astype(np.float32))

@@ -1,0 +1,65 @@
+"""The default smoother of several inputs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.smoothers import neighbours
+from jaxsensi.smoothers.base import SKETCH, Fit
+from jaxsensi.smoothers.columns import Columns
+from jaxsensi.smoothers.ridge import Points, Ridge, standardised
+from jaxsensi.spaces.space import Average, Space
+
+DIRECTIONS = 10  # of the learnt metric, in which neighbours are sought
+
+
+class RidgeOrNeighbours(Ridge):
+    """Ridge regression, giving way to nearest neighbours in the metric that it learnt where they explain more.
+
+    A smoother's failures all bias the index downwards, so the larger estimate is the less biased.
+    """
+
+    def coordinates(self, columns: Columns) -> tuple[Array, np.ndarray]:
+        (coordinates, owner), keep = super().coordinates(columns), columns.keep
+        numeric = np.flatnonzero(~np.array(columns.categorical))
+        # A skewed column crowds most rows into a corner of its range, so its normal scores join it.
+        ranks = columns.subset(numeric).ranks()
+        skewed = sums.mean(standardised(ranks, keep) * coordinates[: len(numeric)], keep) < 0.9
+        scores = standardised(ndtri(jnp.clip(ranks, 1e-7, 1 - 1e-7)), keep)
+        return jnp.concatenate([coordinates, jnp.where(skewed[:, None], scores, 0)]), np.r_[owner, numeric]
+
+    def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
+        space = space.features().in_order(shared.order)
+        # The backward pass fits again, so that it need not store the kernel of every group.
+        unexplained, bias, floor = jax.checkpoint(lambda: self._blend(shared, own, space), prevent_cse=False)()
+        return Fit(unexplained, space, bias, floor)
+
+    def _blend(self, shared: Points, own: tuple[Array, Array], space: Space) -> tuple[Average, Array, Array]:
+        sketch, keep = space.sketch(SKETCH), space.keep
+        smooth = self.regress(shared, own, sketch, space)
+        points, dimension = _learnt_coordinates(*jax.lax.stop_gradient((smooth.points, smooth.relevance)), keep)
+        found = neighbours.find(sorting.unsort(points, shared.order), keep, jnp.round(dimension))
+        position = sorting.unsort(jnp.arange(len(shared.order), dtype=jnp.int32), shared.order)
+        sharp, noise = neighbours.fit_neighbours(position[found[:, shared.order]], dimension, sketch, space)
+        # The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence.
+        gain = sums.masked(smooth.unexplained.rows - (sharp.unexplained.rows - noise), keep)
+        weight = jnp.clip(gain.sum() / safe(norm((gain**2).sum())) / 1.5, 0, 1)
+        both = [(each.unexplained, each.bias, each.floor) for each in (sharp, smooth)]
+        unexplained, bias, floor = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
+        # The weight grows with the gain that it multiplies, which doubles the gain's influence, up to all of it.
+        extra = jnp.minimum(weight, 1 - weight) * (sharp.unexplained.rows - smooth.unexplained.rows)
+        return unexplained._replace(rows=unexplained.rows + extra), bias, floor
+
+
+def _learnt_coordinates(points: Array, relevance: Array, keep: Array | None) -> tuple[Array, Array]:
+    """The points along the directions that matter most, scaled by how much, and how many of those count."""
+    weights, directions = jnp.linalg.eigh(relevance + 1e-5 * jnp.eye(len(points), dtype=points.dtype))
+    axes = (directions * jnp.sqrt(jnp.maximum(weights, 0))).T[::-1][:DIRECTIONS]
+    points = einsum("ab,bn->an", axes, points)
+    reach = jnp.sqrt(sums.mean(points**2, keep))
+    return points, jnp.maximum(reach.sum() ** 2 / safe((reach**2).sum()), 1)

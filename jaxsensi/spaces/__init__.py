@@ -1,0 +1,1 @@
+"""How the distance of an index is computed on a sample, and how it is streamed."""

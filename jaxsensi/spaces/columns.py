@@ -1,0 +1,55 @@
+"""The space of the Sobol' index."""
+
+import copy
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsensi.kernels import backend, sorting
+from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.dtypes import float_type
+from jaxsensi.spaces.features import Features
+from jaxsensi.spaces.nodes import Nodes
+from jaxsensi.spaces.space import Average
+
+
+class ColumnSpace(Features):
+    """Each column of the output is one test function, with weight 1. So a node is a column, centred and scaled."""
+
+    def __init__(self, columns: Array, keep: Array | None) -> None:
+        """`columns` is `(k, runs, n)`."""
+        dtype = float_type(columns)
+        self.raw = columns.astype(dtype)
+        # The index depends on neither origin nor scale, so they carry no derivative.
+        low, high = (jax.lax.stop_gradient(f(columns[:, :2], axis=(1, 2), keepdims=True)) for f in (jnp.min, jnp.max))
+        if jnp.issubdtype(columns.dtype, jnp.integer):
+            middle = low // 2 + high // 2
+            moved = (jnp.maximum(columns, middle) - jnp.minimum(columns, middle)).astype(dtype)
+            moved = jnp.where(columns < middle, -moved, moved)
+        else:
+            moved = self.raw - jnp.clip(0, low.astype(dtype), high.astype(dtype))
+        # A power of two divides exactly, and keeps fourth powers from overflow and underflow.
+        reach = safe(jnp.max(high.astype(dtype) / 2 - low.astype(dtype) / 2))
+        scale = jnp.ldexp(jnp.ones((), dtype), jnp.frexp(reach)[1] - 1)
+        self.unit, self.scale = scale**2, scale
+        nodes = Nodes(moved / scale, jnp.ones(len(columns), dtype))
+        super().__init__(lambda _, column: column, nodes.z, keep, nodes, size=columns[0].size)
+
+    def moment(self, power: int) -> Average:
+        if power == 1:
+            return super().moment(1)
+        uncentred = self.nodes._replace(z=self.raw / self.scale)
+        return Features(self.test, self.points, self.keep, uncentred, size=self.size).moment(2)
+
+    def sketch(self, size: int) -> Array:
+        return self.points[:, 0] if len(self.points) <= size else super().sketch(size)
+
+    def in_order(self, order: Array) -> Self:
+        moved = copy.copy(self)
+        moved.order, moved.raw = order, sorting.take(self.raw, order)
+        moved.points = backend.stored(sorting.take(self.points, order))
+        moved.nodes = self.nodes._replace(z=moved.points)
+        moved.spread = moved._spread()
+        return moved

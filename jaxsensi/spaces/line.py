@@ -1,0 +1,173 @@
+"""The spaces of all indicators 1{y ≤ z} of a scalar. There D = ½ |u(y) − u(y')|, with the score u(y) = Q(Z < y)."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.kernels import loops, sorting, sums
+from jaxsensi.kernels.backend import dot
+from jaxsensi.kernels.derivatives import no_derivative, safe
+from jaxsensi.kernels.geometry import Absolute
+from jaxsensi.kernels.sorting import locate, take
+from jaxsensi.spaces.features import Features
+from jaxsensi.spaces.nodes import Nodes, importance_sample_nodes
+from jaxsensi.spaces.space import Average, Space, Statistic
+
+QUADRATURE = 64  # indicators that stand for a continuous Q where a smoother regresses them one by one
+
+
+class Quadrature(NamedTuple):
+    """A midpoint rule on the scores, for a Q without a short list of nodes."""
+
+    left: Array  # the left end of each cell. It is a score that some row has, so atoms are exact.
+    nodes: Nodes
+
+    @classmethod
+    def of(cls, ascending: Array, count: Array) -> "Quadrature":
+        u, last = jax.lax.stop_gradient(ascending), count - 1
+        rank = jnp.arange(len(u), dtype=jnp.int32)
+        # Cells are even in rank plus score, so that none holds much of either Y's mass or Q's.
+        progress = rank.astype(u.dtype) / safe(last.astype(u.dtype)) + (u - u[0]) / safe(u[last] - u[0])
+        cuts = locate(jnp.where(rank <= last, progress, 3), jnp.linspace(0, 2, QUADRATURE, dtype=u.dtype))
+        left = u[jnp.minimum(cuts, last).at[-1].set(last)]
+        width = jnp.diff(left, append=jnp.ones(1, u.dtype))
+        return cls(left, Nodes(left + width / 2, width))
+
+
+def indicators(points: Array, keep: Array | None, nodes: Nodes, spread: Average | None = None) -> Features:
+    """The test functions 1{point ≤ z} of scalar `points` `(runs, n)`."""
+    return Features(lambda points, z: (points <= z).astype(nodes.weights.dtype), points, keep, nodes, spread=spread)
+
+
+def pooled_count(points: Array, keep: Array | None) -> Array:
+    """How many outputs stand for the law of Y."""
+    return jnp.maximum(len(points[:2]) * sums.count(points.shape[1], keep), 1)
+
+
+class KnownLine(Space):
+    """A known, continuous Q. The points `(runs, n)` are the scores."""
+
+    def __init__(self, scores: Array, keep: Array | None) -> None:
+        self.count, self.by_score = pooled_count(scores, keep), sorting.sort_pooled(scores, keep).order
+        self.ascending = take(scores[:2].ravel(), self.by_score)
+        super().__init__(Absolute(), scores, keep)
+
+    def moment(self, power: int) -> Average:
+        return Average(self.pooled_mean(1 - self.points), 1 - self.points, self.nodes.weights)
+
+    def _spread(self) -> Average:
+        u, scores, count = self.ascending, self.points, self.count
+        position = jnp.arange(len(u), dtype=jnp.int32)
+        middle = jax.lax.stop_gradient(u[count // 2])
+        rank = sorting.unsort(position, self.by_score).reshape(scores[:2].shape)
+        if len(scores) > 2:
+            rank = jnp.concatenate([rank, locate(jnp.where(position < count, u, 2), scores[2:])])
+        below = sums.pad(sums.cumsum(jnp.where(position < count, u - middle, 0)), 1, 0)
+        total = (2 * rank - count).astype(u.dtype) * (scores - middle) - 2 * take(below, rank) + below[-1]
+        rows = total / (2 * count.astype(u.dtype))
+        return Average(self.pooled_mean(rows), rows, self.nodes.weights)
+
+    def sketch(self, size: int) -> Array:
+        # Between two neighbouring scores, all nodes have one indicator.
+        u, count = jax.lax.stop_gradient(self.ascending), self.count
+        rank = jnp.arange(1, len(u), dtype=jnp.int32)
+        variances = rank.astype(u.dtype) * jnp.maximum(count - rank, 0).astype(u.dtype) / count.astype(u.dtype) ** 2
+        chosen, factors = importance_sample_nodes(jnp.where(rank < count, jnp.diff(u), 0), variances, size)
+        return jnp.where(self.points[0] <= u[chosen, None], factors[:, None], 0)
+
+    def features(self) -> Features:
+        message = "With a Known q, a smoother that regresses has no derivative. Give the index `smoothing`."
+        nodes = Quadrature.of(self.ascending, self.count).nodes
+        weights = jnp.where(jnp.isnan(self.points).any(), jnp.nan, nodes.weights)
+        return indicators(no_derivative(self.points, message), self.keep, nodes._replace(weights=weights))
+
+
+class Steps(Space):
+    """A discrete Q with sorted nodes. An output's point is its bin: the number of nodes that lie below it."""
+
+    gaps: Array  # (m,) twice the mean distance to the sample from the bin above each node, less the first bin's
+
+    def __init__(self, bins: Array, keep: Array | None, nodes: Nodes) -> None:
+        self.count, self.dtype = pooled_count(bins, keep), nodes.weights.dtype
+        super().__init__(Absolute(), bins, keep, nodes)
+
+    @abc.abstractmethod
+    def scores(self) -> Array:
+        """u(y) `(runs, n)`."""
+
+    def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        return self._average(statistic, statistic, self._cumulate)
+
+    def _average(self, statistic: Statistic, for_nodes: Statistic, cumulate: Callable[[Array], Array]) -> Average:
+        # The statistic is linear in Q, and a node's weight is in the score of every output above it. So the share of
+        # node z is the sum of the derivatives in those scores, and as all of them add up to 0, minus that of the rest.
+        def total(scores: Array) -> Array:
+            return sums.masked(for_nodes(self.geometry, scores), self.keep).sum()
+
+        scores = self.scores()
+        rows = statistic(self.geometry, scores)
+        count = safe(sums.count(rows.shape[-1], self.keep).astype(rows.dtype))
+        slopes = jax.grad(total)(jax.lax.stop_gradient(scores))
+        return Average(sums.mean(rows, self.keep), rows, -cumulate(slopes) / count)
+
+    def between(self, pairs: np.ndarray) -> Average:
+        scores = self.scores()
+
+        def one(pair: Any) -> Average:
+            u, bins = scores[pair], self.points[pair]
+            rows = self.geometry.distance(u[0], u[1])
+            rising = sums.masked(jnp.sign(bins[1] - bins[0]), self.keep)
+            straddling = self._cumulate(jnp.stack([rising, -rising]), pair).astype(rows.dtype)
+            return Average(sums.mean(rows, self.keep), rows, straddling / self.count.astype(rows.dtype))
+
+        if len(scores) == 2:
+            return jax.tree.map(lambda part: part[None], one(slice(2)))
+        return loops.each(one, jnp.asarray(pairs))
+
+    def moment(self, power: int) -> Average:
+        above = 1 - self.scores()
+        return Average(self.pooled_mean(above), above, self._cdf()[0])
+
+    def _cumulate(self, values: Array, runs: Any = slice(2)) -> Array:
+        """At each node z, the sum of `values` over the outputs y ≤ z of some runs."""
+        return sums.cumsum(sums.scatter(values, self.points[runs], len(self.nodes.weights) + 1)[:-1])
+
+    def _counts(self) -> Array:
+        return self._cumulate(sums.masked(jnp.ones(self.points[:2].shape, jnp.int32), self.keep))
+
+    def _cdf(self) -> tuple[Array, Array]:
+        """P(Y ≤ z) and P(Y > z) at each node, both from exact counts."""
+        below, count = self._counts(), self.count.astype(self.dtype)
+        return below.astype(self.dtype) / count, (self.count - below).astype(self.dtype) / count
+
+    def _spread(self) -> Average:
+        (below, above), q = self._cdf(), self.nodes.weights
+        self.gaps = sums.cumsum(q * (below - above))
+        return Average(dot(below * above, q), (dot(above, q) + self._gap(self.points)) / 2, below * above)
+
+    def _gap(self, bins: Array) -> Array:
+        return jnp.where(bins > 0, sums.look_up(self.gaps, jnp.maximum(bins - 1, 0)), 0)
+
+
+class Thresholds(Steps):
+    """A Q on given nodes `(m,)`, for outputs `(runs, n)`."""
+
+    def __init__(self, y: Array, keep: Array | None, nodes: Nodes) -> None:
+        self.given, self.by_node = nodes, sorting.sort(sorting.order_words(nodes.z)).order
+        z, weights, given = nodes.z[self.by_node], nodes.weights[self.by_node], nodes.attribution
+        attribution = None if given is None else lambda effect: given(sorting.unsort(effect, self.by_node))
+        super().__init__(locate(z, y), keep, Nodes(z, weights, attribution))
+
+    def scores(self) -> Array:
+        return sums.look_up(sums.pad(sums.cumsum(self.nodes.weights), 1, 0), self.points)
+
+    def features(self) -> Features:
+        # An output is at most a node if its bin is at most that node's rank.
+        ranks = sorting.unsort(jnp.arange(len(self.by_node), dtype=jnp.int32), self.by_node)
+        spread = self.spread._replace(nodes=sorting.unsort(self.spread.nodes, self.by_node))
+        return indicators(self.points, self.keep, self.given._replace(z=ranks), spread)

@@ -1,0 +1,121 @@
+"""A sample of outputs, with the distance of an index between its rows.
+
+The distance is D(y, y') = ½ ∫ (T_z(y) − T_z(y'))² dQ(z), formula (1) of docs/formulas.md. A sample has one or more
+runs of n rows. Its first two runs, or its only one, stand for the law of Y.
+"""
+
+import abc
+import copy
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.geometry import Geometry
+from jaxsensi.spaces.nodes import Nodes
+
+if TYPE_CHECKING:
+    from jaxsensi.spaces.features import Features
+
+# From a geometry and the points `(..., runs, n)` to one number per row `(..., n)`. It must be linear in the distance.
+Statistic = Callable[[Geometry, Array], Array]
+
+
+class Average(NamedTuple):
+    """A mean over rows and over Q, with both of its margins."""
+
+    value: Array  # (...)
+    rows: Array  # (..., n) each row's share, integrated over Q
+    nodes: Array  # (..., m) the mean over rows at each node
+
+
+class Space(abc.ABC):
+    """Each output as a point, and a `Geometry` that gives D between two points.
+
+    Where Q is known and D has a closed form, a subclass passes the geometry and the points to `__init__`, and writes
+    `features`. The other methods then work as they are, and a subclass overrides one only where it knows a faster way.
+    """
+
+    order: Array | None = None  # (n,) the row of the sample at each position, once `in_order` has moved them
+    self_distance: Any = 0.0  # what a pair of rows adds to its own distance by being among the nodes
+    unit: Any = 1.0  # D in the output's own units, over D as computed
+
+    def __init__(self, geometry: Geometry, points: Array, keep: Array | None, nodes: Nodes | None = None) -> None:
+        """`points` is `(..., runs, n)`, and `keep` `(n,)` marks the rows that count. A known Q needs no `nodes`."""
+        chex.assert_shape(points, (..., None, None if keep is None else len(keep)))
+        self.geometry, self.points, self.keep = geometry, points, keep
+        self.nodes = Nodes(None, jnp.zeros(0, points.dtype)) if nodes is None else nodes
+        self.spread = self._spread()
+
+    @abc.abstractmethod
+    def features(self) -> "Features":
+        """This space as a list of test functions of `self.points`. A quadrature may stand in for Q.
+
+        The smoothers are tuned on a few of these, and those that regress take all of them as their targets.
+        """
+
+    def _spread(self) -> Average:
+        """V = E D(Y, Ỹ). Its `rows` `(runs, n)` are b(y), the mean distance to the sample. This way costs n²."""
+
+        def to_point(point: Array) -> tuple[Array, Array]:
+            return self.geometry.distance(self.points, point[..., None, None]), jnp.zeros(())
+
+        sample = self.points[..., :2, :]
+        weights = sums.masked(jnp.ones(sample.shape[-2:], sample.dtype), self.keep).ravel()
+        pooled = jnp.moveaxis(sample.reshape(*sample.shape[:-2], -1), -1, 0)
+        rows = sums.over_nodes(to_point, pooled, weights / safe(weights.sum()), self.points.size)[0]
+        return Average(self.pooled_mean(rows), rows, self.nodes.weights)
+
+    def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
+        """Integrate a statistic over Q.
+
+        `rough` is a cheaper statistic with the same mean, which takes each row's distance to just one other row. It may
+        stand in where only the effect of each node is needed.
+        """
+        rows = statistic(self.geometry, self.points)
+        return Average(sums.mean(rows, self.keep), rows, jnp.zeros((*rows.shape[:-1], 0), rows.dtype))
+
+    def between(self, pairs: np.ndarray) -> Average:
+        """The distance between two runs of each row, for each of `pairs` `(p, 2)`. `rows` is `(p, n)`."""
+        return self.average(lambda geometry, t: geometry.distance(*(pick_runs(t, side) for side in pairs.T)))
+
+    def moment(self, power: int) -> Average:
+        """∫ T_z(y)^power dQ for power 1 or 2. `rows` is `(runs, n)`; the power 1 may be off by an affine map."""
+        return self.features().moment(power)._replace(nodes=self.nodes.weights)
+
+    def sketch(self, size: int) -> Array:
+        """At most `size` test functions `(size, n)` of the first run, whose distance is close to D."""
+        return self.features().sketch(size)
+
+    def in_order(self, order: Array) -> Self:
+        """The same space, with row `order[i]` at position i. The kept rows must come first, before and after.
+
+        A standard error does not depend on the order of the rows, so they are put back only for a user who asks.
+        """
+        moved = copy.copy(self)
+        moved.order, moved.points, moved.nodes = order, sorting.take(self.points, order), self.nodes.in_order(order)
+        moved.spread = self.spread._replace(rows=sorting.take(self.spread.rows, order))
+        return moved
+
+    def variance(self) -> Average:
+        """V, with each row's part in its influence function. A row is on both sides of D, so it counts twice."""
+        value, rows, nodes = self.spread
+        return Average(value, 2 * sums.pool(rows) - value, nodes)
+
+    def pooled_mean(self, values: Array) -> Array:
+        """The mean of `values` `(runs, n)` under the sample's law of Y."""
+        return sums.mean(values[:2], self.keep).mean(0)
+
+
+def pick_runs(t: Array, runs: np.ndarray, axis: int = -2) -> Array:
+    """Some `runs` of `t`, up to broadcasting, as a slice where possible, since that fuses and a gather does not."""
+    step = np.unique(np.diff(runs))
+    if len(step) > 1 or step.sum() not in (0, 1):
+        return jnp.take(t, runs, axis, mode="clip")
+    return jax.lax.slice_in_dim(t, runs[0], runs[-1] + 1, axis=axis)

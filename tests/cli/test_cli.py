@@ -1,0 +1,213 @@
+"""The command, on the beam example saved in many ways."""
+
+import io
+import json
+import os
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsensi as js
+from jaxsensi.cli import columns, files, main, options
+
+BEAM = Path(__file__).parents[2] / "examples" / "beam.csv"
+RUNS = pd.read_csv(BEAM)
+TEXT = BEAM.read_text()
+INPUTS = ["load", "length", "width", "height", "temperature", "material"]
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(content):
+        path = tmp_path / "runs"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return str(path)
+
+    return save
+
+
+@pytest.fixture
+def read(save, recwarn):
+    def read(content, *more):
+        given = options.parse([save(content), "--output", "stress", *more])
+        x, y = columns.select(*files.read(given), given)
+        return x.assign(stress=y).reset_index(drop=True)
+
+    return read
+
+
+@pytest.fixture
+def run(save, capsys):
+    def run(content, *more):
+        return main([save(content), "--output", "stress", *more]), *capsys.readouterr()
+
+    return run
+
+
+def csv(frame=RUNS, **more):
+    return frame.to_csv(**{"index": False, "lineterminator": "\n"} | more)
+
+
+def with_cell(column, value, **more):
+    """The example with one cell changed, on line 5."""
+    frame = RUNS.astype(object)
+    frame.loc[3, column] = value
+    return csv(frame, **more)
+
+
+def workbook(**sheets):
+    buffer = io.BytesIO()
+    with pd.ExcelWriter(buffer) as writer:
+        for name, frame in sheets.items():
+            frame.to_excel(writer, sheet_name=name, index=False, startrow=2, startcol=1)
+    return buffer.getvalue()
+
+
+SAVED = {
+    "bom": TEXT.encode("utf-8-sig"),
+    "utf-16 with tabs": csv(sep="\t").encode("utf-16"),
+    "utf-16 without a mark": TEXT.encode("utf-16-le"),
+    "code page": ("Résumé\n" + TEXT).encode("cp1252"),
+    "old line ends": TEXT.replace("\n", "\r"),
+    "decimal commas": csv(sep=";", decimal=","),
+    "quoted decimal commas": csv(decimal=","),
+    "spaces and decimal commas": csv(sep=" ", decimal=","),
+    "aligned": RUNS.to_string(index=False),
+    "numpy header": "# " + csv(sep=" "),
+    "fortran": csv(sep=" ", float_format=lambda value: f"{value:.8E}".replace("E", "D")),
+    "row names of R": csv(RUNS.drop(columns="run"), sep=" ", index=True, index_label=False),
+    "index of pandas": csv(index=True),
+    "titles": "Beam study, 2nd try\noutput,stress\n\n" + TEXT,
+    "declared separator": "sep=;\n" + csv(sep=";"),
+    "units": TEXT.replace("\n", "\n-,N,m,mm,mm,°C,,MPa\n", 1),
+    "empty rows": TEXT.replace("\n7,", "\n\n,,,,,,,\n  \n7,"),
+    "repeated header": TEXT.replace("\n7,", f"\n{TEXT.split()[0]}\n7,"),
+    "stray spaces": TEXT.replace(",", " , "),
+    "trailing separators": TEXT.replace("\n", ",\n"),
+    "letter case": TEXT.replace("stress", "STRESS"),
+    "identifier": csv(RUNS.assign(run=[f"job-{j}" for j in range(500)])),
+    "shuffled run numbers": csv(RUNS.assign(run=np.random.default_rng(0).permutation(500))),
+    "parquet": RUNS.to_parquet(),
+    "xlsx": workbook(notes=pd.DataFrame({"column": ["stress", "load"]}), runs=RUNS),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_saved_forms_give_the_same_table(read, form):
+    frame = read(SAVED[form])
+    assert list(frame.select_dtypes("category")) == ["material"]
+    assert frame.to_dict("list") == RUNS.drop(columns="run").to_dict("list")
+
+
+REFUSED = {
+    "Line 5, column 'load': '4O0' is not a number": with_cell("load", "4O0"),
+    "Line 5, column 'length': '2,5' is not a number": with_cell("length", "2,5"),
+    "Line 5, column 'length': '2,512' may have.*--decimal": with_cell("length", "2,512"),
+    "Line 5, column 'stress': 'failed' is not a number": with_cell("stress", "failed"),
+    "Line 5, column 'width': '' is missing.*--drop-missing": with_cell("width", ""),
+    "Line 5, column 'material': 'Steel' differs from 'steel'": with_cell("material", "Steel"),
+    "Line 2, column 'load': '454.8 N' is not a number": csv(RUNS.assign(load=RUNS.load.astype(str) + " N")),
+    "Row 4, column 'load': 'inf' is missing": RUNS.assign(load=RUNS.load.mask(RUNS.run == 4, np.inf)).to_parquet(),
+    "Line 502 has 2 fields": TEXT + "501,3",
+    "Line 502 begins with 'Total'": TEXT + "Total,1,1,1,1,1,,1\n",
+    "line 8 into fields.*quote": TEXT.replace("\n7,", '\n"7,'),
+    "2 columns are called 'load'": TEXT.replace("width", "load"),
+    "Did you mean 'stres'": TEXT.replace("stress", "stres"),
+    "Add a row of column names": csv(header=False),
+    "The table has 2 rows": csv(RUNS.head(2)),
+    "same in every row": csv(RUNS.assign(stress=1.0)),
+    "file is empty": "",
+    "not text, Parquet or xlsx": bytes(range(256)),
+    "damaged workbook": b"PK\x03\x04 cut short",
+    "Parquet file is damaged": b"PAR1 cut short",
+    "Choose one with --sheet": workbook(a=RUNS.head(), b=RUNS.head()),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_errors_are_one_line_that_names_the_cause(run, message):
+    status, out, err = run(REFUSED[message])
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert re.search(message, err), err
+
+
+@pytest.mark.parametrize(
+    "more", [["--level", "95"], ["--index", "x"], ["--inputs", "stress"], ["--encoding", "x"], ["--plot", "out.txt"]]
+)
+def test_bad_options(run, more):
+    status, out, err = run(TEXT, *more)
+    assert (status, out, err.count("\n")) == (2, "", 1) and more[0] in err
+
+
+def test_options_resolve_what_is_ambiguous(read):
+    assert read(with_cell("load", "1,234"), "--decimal", "point").load[3] == 1234
+    assert "длина" in read(TEXT.replace("length", "длина").encode("cp1251"), "--encoding", "cp1251")
+    assert len(read(workbook(a=RUNS.head(5), b=RUNS.head(7)), "--sheet", "B")) == 7
+    assert read(workbook(a=RUNS.head()), "--decimal", "comma").length[0] == RUNS.length[0]
+    assert read(with_cell("material", "Steel"), "--categorical", "material").material.nunique() == 4
+    assert list(read(TEXT, "--inputs", "RUN,load", "width")) == ["run", "load", "width", "stress"]
+    assert list(read(with_cell("width", "n/a"), "--drop-missing").load) == list(RUNS.load.drop(3))
+    assert read(csv(RUNS.assign(width=RUNS.run % 3)), "--categorical", "width").width.dtype == "category"
+
+
+def test_listed_labels_are_text_and_dates_are_numbers(read):
+    text = "version,day,stress\n1.1,2026-03-01,1\n1.10,2026-03-03,2\nNA,2026-03-03,2\n01.1,2026-03-02 12:00,4\n"
+    table = read(text, "--categorical", "version", "--drop-missing")
+    assert table["version"].tolist() == ["1.1", "1.10", "01.1"]
+    assert (table["day"] / 86_400).tolist() == [0, 2, 1.5]
+
+
+def test_true_and_false_as_the_output(read):
+    assert list(read(csv(RUNS.assign(stress=RUNS.stress > 50))).stress) == list(RUNS.stress > 50)
+
+
+def test_size_limit(tmp_path, capsys, run, monkeypatch):
+    with open(tmp_path / "large.csv", "wb") as file:
+        file.truncate(files.MAX_BYTES + 1)
+    assert main([file.name, "--output", "stress"]) == 2 and "limit of 100 MB" in capsys.readouterr().err
+    monkeypatch.setattr(files, "MAX_BYTES", 50_000)
+    assert "Unpacked" in run(SAVED["xlsx"])[2]
+    assert "Unpacked" in run(pd.DataFrame({"stress": np.zeros(10**5)}).to_parquet())[2]
+
+
+def test_table_and_plot(run, tmp_path):
+    status, out, err = run(TEXT, "--level", "0.9", "--plot", str(tmp_path / "out.png"))
+    assert status == 0 and js.given_data(RUNS[INPUTS], RUNS.stress).to_text(0.9) in out
+    assert err.startswith("jaxsensi: Left out the column 'run'") and err.count("\n") == 1
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_csv_keeps_a_formula_as_text(run):
+    frame = pd.read_csv(io.StringIO(run(TEXT.replace("load", "=1+1"), "--format", "csv", "--index", "cvm")[1]))
+    assert list(frame.input) == ["'=1+1", *INPUTS[1:]]
+    np.testing.assert_allclose(frame.value, js.given_data(RUNS[INPUTS], RUNS.stress, js.CramerVonMises()).value, 1e-5)
+
+
+def test_json_with_totals(run):
+    rows = json.loads(run(TEXT, "--format", "json", "--total")[1])["indices"]
+    totals = {row["input"]: row["value"] for row in rows if row["order"] == "total"}
+    assert len(rows) == 12 and totals["temperature"] < 0.1 and 0.2 < totals["height"] < 0.5
+
+
+def test_json_has_null_for_nan(run, monkeypatch):
+    nothing = js.Estimate(np.full(6, np.nan), np.full(6, np.nan), 500, 2).replace(names=tuple(INPUTS))
+    monkeypatch.setattr("jaxsensi.cli.command.given_data", lambda *_: nothing)
+    assert json.loads(run(TEXT, "--format", "json")[1])["indices"][0]["value"] is None
+
+
+def test_ascii_console(save, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main([save(TEXT.replace("load", "é")), "--output", "stress"]) == 0
+    assert b"\\xe9" in sys.stdout.buffer.getvalue()
+
+
+def test_closed_pipe(monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe:
+        monkeypatch.setattr(sys, "stdout", pipe)
+        assert main([str(BEAM), "--output", "stress"]) == 141

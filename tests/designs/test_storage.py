@@ -1,0 +1,124 @@
+import json
+import pathlib
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsensi as js
+from jaxsensi.designs.layout import Layout
+
+FIXTURE = pathlib.Path(__file__).parents[1] / "fixtures" / "design_v1.npz"
+HEADER = {
+    "format": "jaxsensi.design",
+    "version": 1,
+    "names": ["width", "load", "θ"],
+    "groups": [["shape", [0, 2]], ["load", [1]]],
+    "second_order": True,
+    "sampler": "random",
+    "as_dict": True,
+}
+A = np.arange(48).reshape(16, 3) + 0.1
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "runs.design"
+
+
+def test_version_1_stays_readable():
+    design = js.Design.load(FIXTURE)
+    assert design.layout == Layout(("width", "load", "θ"), (("shape", (0, 2)), ("load", (1,))), True, "random", True)
+    assert design.n == 16
+    assert design.x["width"][:7].tolist() == [0.1, -0.1, 0.1, 0.1, -0.1, -0.1, 3.1]
+    assert design.x["load"][:7].tolist() == [1.1, 1.1, -1.1, -1.1, 1.1, -1.1, 4.1]
+
+
+def test_files_hold_what_the_format_says(path):
+    js.Design.load(FIXTURE).save(path)
+    for file in (FIXTURE, path):
+        with np.load(file) as archive:
+            assert sorted(archive) == ["a", "b", "header"]
+            assert json.loads(archive["header"].item()) == HEADER
+            np.testing.assert_array_equal([archive["a"], archive["b"]], [A, -A])
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_design_comes_back_whole_with_x64_off(path, wide):
+    with jax.enable_x64(wide):
+        design = js.sample([js.Uniform(1, 2)] * 2, n=16, key=jax.random.key(0))
+        x = np.asarray(design.x)
+        design.save(str(path))
+    assert list(path.parent.iterdir()) == [path]
+    loaded = js.Design.load(path)
+    assert loaded.layout == design.layout
+    np.testing.assert_array_equal(loaded.x, x, strict=True)
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    def fill_the_disk(file, **arrays):
+        file.write(b"PK")
+        raise OSError("No space left")
+
+    path.write_bytes(b"old")
+    monkeypatch.setattr(np, "savez", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        js.Design.load(FIXTURE).save(path)
+    assert list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == b"old"
+
+
+def test_what_cannot_be_saved(path):
+    design = js.Design.load(FIXTURE)
+    with pytest.raises(TypeError, match="save it outside"):
+        jax.jit(lambda design: design.save(path))(design)
+    with pytest.raises(ValueError, match="one design"):
+        jax.tree.map(lambda base: base[None], design).save(path)
+    with pytest.raises(FileNotFoundError, match="folder does not exist"):
+        design.save(path / "design.npz")
+    with pytest.raises(FileNotFoundError):
+        js.Design.load(path)
+
+
+def test_damage_never_passes_as_other_numbers(path):
+    data, design = FIXTURE.read_bytes(), js.Design.load(FIXTURE)
+    for i in range(0, len(data), 13):
+        path.write_bytes(data[:i])
+        with pytest.raises(ValueError, match="is damaged"):
+            js.Design.load(path)
+        path.write_bytes(data[:i] + bytes([data[i] ^ 4]) + data[i + 1 :])
+        try:
+            loaded = js.Design.load(path)
+        except ValueError as error:
+            assert "is damaged" in str(error)
+        else:  # Some bytes of an archive, such as its dates, carry nothing.
+            assert loaded.layout == design.layout
+            np.testing.assert_array_equal([loaded.a, loaded.b], [A, -A])
+
+
+@pytest.mark.parametrize(
+    ("header", "b", "message"),
+    [
+        ({"version": 2}, A, "version 2.*Upgrade"),
+        ({"version": 0}, A, "not valid"),
+        ({"format": "other"}, A, "no design header"),
+        ({"groups": [["g", [3]]]}, A, "not valid"),
+        ({"as_dict": "no"}, A, "not valid"),
+        ({}, A[:8], "shape"),
+        ({}, A * np.nan, "NaN"),
+        ({}, A.astype(object), "allow_pickle"),
+    ],
+)
+def test_newer_and_inconsistent_files(path, header, b, message):
+    with path.open("wb") as file:
+        np.savez(file, header=json.dumps(HEADER | header), a=A, b=b)
+    with pytest.raises(ValueError, match=message):
+        js.Design.load(path)
+
+
+@pytest.mark.parametrize("write", [np.save, np.savez, np.savetxt])
+def test_foreign_files(path, write):
+    with path.open("wb") as file:
+        write(file, A)
+    with pytest.raises(ValueError, match=r"not written by Design\.save"):
+        js.Design.load(path)
