@@ -82,4 +82,4 @@ def _in_batches(f: Callable[[Any], Any], items: Any, most: int) -> Any:
         return jnp.concatenate([leaf, leaf[: batches * size - count]]).reshape(batches, size, *leaf.shape[1:])
 
     filled = jax.tree.map(fill, items)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], lax.map(f, filled))
+    return jax.tree.map(lambda leaf: leaf.reshape(batches * size, *leaf.shape[2:])[:count], lax.map(f, filled))

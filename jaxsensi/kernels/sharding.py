@@ -19,7 +19,7 @@ def split(f: Callable[[Any], Any], items: Any, mesh: Mesh | None) -> Any:
         return jax.lax.with_sharding_constraint(padded.reshape(mesh.size, -1, *array.shape[1:]), layout)
 
     results = jax.vmap(f)(jax.tree.map(share, items))
-    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], results)
+    return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2)[:count], results)
 
 
 def replicate(tree: Any, mesh: Mesh | None) -> Any:
