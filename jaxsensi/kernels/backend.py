@@ -33,8 +33,11 @@ def dot(values: Array, weights: Array) -> Array:
 def inner(a: Array, b: Array) -> Array:
     """The inner products `(..., l)` of `a` `(..., n)` with `b` `(l, n)`. Long rows go in pieces, as `dot` explains."""
     n = a.shape[-1]
-    pieces = min(n // 2**13, max(a.size, b.size) // max(a.size // max(n, 1) * len(b), 1))
-    if n <= LARGE or pieces < 2:
+    products = max(a.size // max(n, 1) * len(b), 1)
+    # A few products may feed a regression on nearly equal statistics, which magnifies rounding.
+    length = 2**7 if products <= 2**10 else 2**13 if n > LARGE else n + 1
+    pieces = min(n // length, max(a.size, b.size) // products)
+    if pieces < 2:
         return einsum("...n,ln->...l", a, b)
     # Rows that are sharded stay on their devices if each of those holds whole pieces.
     devices = math.gcd(n, jax.device_count())
@@ -45,8 +48,8 @@ def inner(a: Array, b: Array) -> Array:
         return padded.reshape(len(padded), pieces, -1).swapaxes(0, 1)
 
     left = split(a)
-    products = einsum("pkn,pln->pkl", left, left if b is a else split(b))
-    return fence(products).sum(0).reshape(*a.shape[:-1], len(b))
+    by_piece = einsum("pkn,pln->pkl", left, left if b is a else split(b))
+    return fence(by_piece).sum(0).reshape(*a.shape[:-1], len(b))
 
 
 def fence(total: Array) -> Array:
