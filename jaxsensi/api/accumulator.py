@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.api import faults
+from jaxsensi.api import faults, ordering
 from jaxsensi.api.analyze_design import as_indices, scheme_of
 from jaxsensi.api.call import Request, labelled
 from jaxsensi.base.pytree import PyTree, is_traced
@@ -20,12 +20,13 @@ from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.stream import Stream, add_batch, begin_stream, block_sizes, estimate_stream, merge_streams
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
+from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term, each_term
-from jaxsensi.intake import arrays, devices, outputs
-from jaxsensi.intake.labels import output_labels
+from jaxsensi.intake import arrays, devices, functions, outputs
+from jaxsensi.intake.labels import check_order, column_labels, output_labels
 from jaxsensi.intake.rescaling import Rescaling
-from jaxsensi.intake.runs import by_run, pair_runs
-from jaxsensi.spaces.index import Index
+from jaxsensi.intake.runs import pair_runs
+from jaxsensi.spaces.index import Continuous, Index
 
 MAX_STATE = 2**32  # bytes
 MAX_BATCH = 2**24  # rows; float32 counts a batch exactly
@@ -41,6 +42,7 @@ class Setup(NamedTuple):
     kind: str  # the index's class
     scheme: Scheme
     options: Options
+    labels: tuple[tuple[str, ...] | None, ...]  # of the output's axes
 
 
 class State(PyTree):
@@ -50,6 +52,7 @@ class State(PyTree):
 
     def __init__(self, setup: Setup, rescaling: Rescaling, stream: Stream) -> None:
         self.setup, self.rescaling, self.stream = setup, rescaling, stream
+        self.mismatched = jnp.zeros((), bool)  # whether the first batch did not fit the design
 
 
 class Accumulator(PyTree):
@@ -102,12 +105,21 @@ class Accumulator(PyTree):
         So it must be real outputs, typical of the rest. States that are to be merged must all start from one `init`.
         """
         runs, names = self._runs(y, y_frozen)
+        state = self._begin(runs, names, y)
+        return (
+            state.replace(mismatched=jnp.ones((), bool))
+            if self.layout and ordering.misfit(self.layout, runs)
+            else state
+        )
+
+    def _begin(self, runs: Any, names: tuple[str, ...] | None, y: Any) -> State:
         arrays.check_rows(runs.shape[1], 2, "The first batch")
         scheme = Pair() if self.layout is None else scheme_of(self.layout, self.n)
         options = Request(self.index, self.per_output, self.nan_policy).options()
         output_names = output_labels(y, (), self.per_output)["output_names"]
-        setup = Setup(names, (len(runs), *runs.shape[2:]), output_names, type(self.index).__name__, scheme, options)
-        index, runs = outputs.through_known_cdf(self.index, runs, self.per_output)
+        shape, kind = (len(runs), *runs.shape[2:]), type(self.index).__name__
+        setup = Setup(names, shape, output_names, kind, scheme, options, column_labels(y))
+        index, runs = self._through_cdf(runs)
         rescaling = Rescaling(runs, outputs.output_axes(runs, self.per_output), index)
         arguments = index, rescaling, *rescaling.enter(runs)
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(_init.eval_shape(*arguments, setup)))
@@ -123,6 +135,8 @@ class Accumulator(PyTree):
         """Add a batch. For a design, `start` is the number of its first row; by default the batches follow in order."""
         runs, names = self._runs(y, y_frozen)
         setup = self._own(state).setup
+        for both in zip(setup.labels, column_labels(y), strict=False):
+            check_order(both, "columns")
         if names != setup.names and sorted(names or ()) == sorted(setup.names or ()):  # a dict in another order
             runs = runs[np.array([0, *(1 + (names or ()).index(name) for name in setup.names or ())])]
         elif (len(runs), *runs.shape[2:]) != setup.shape or names != setup.names:
@@ -135,7 +149,9 @@ class Accumulator(PyTree):
         if runs.shape[1] == 0:
             return state
         new = _update(
-            state, *state.rescaling.enter(outputs.through_known_cdf(self.index, runs, self.per_output)[1]), start
+            state,
+            *state.rescaling.enter(self._through_cdf(runs)[1] if isinstance(self.index.q, Continuous) else runs),
+            start,
         )
         if self.nan_policy == "raise" and not is_traced(new) and np.any(new.stream.running.high.failed):
             offset = int(np.sum(state.stream.running.high.seen, dtype=float) if start is None else start)
@@ -155,9 +171,16 @@ class Accumulator(PyTree):
 
     def result(self, state: State) -> Any:
         """An `Estimate`, or `Indices` for a design. `n` is exact in a direct call, and a float under a transform."""
+        return self._finish(state, None)
+
+    def _finish(self, state: State, misfit: str | None) -> Any:
+        """The result. `misfit` says why the state is mismatched, if that is known."""
         setup, results = self._own(state).setup, devices.on_any_mesh(_result)(state)
         if not is_traced(results):
             results = labelled(results, n=self._checked_count(state.stream))
+        results, messages = faults.flag_dropped(results, _rows_seen(state), self.nan_policy)
+        if misfit:
+            messages[Status.MISMATCHED] = misfit
         labels = {
             "output_shape": setup.shape[1:] if setup.options.per_output else (),
             "output_names": setup.output_names,
@@ -168,7 +191,7 @@ class Accumulator(PyTree):
         else:
             result = as_indices(results, self.layout, labels)
             members = [each for each in result if each is not None]
-        faults.report(members, self.nan_policy, lambda: {"A batch": None})
+        faults.report(members, self.nan_policy, lambda: {"A batch": None}, messages)
         return result
 
     def _checked_count(self, stream: Stream) -> np.int64:
@@ -185,6 +208,9 @@ class Accumulator(PyTree):
             )
         return np.int64(sum(np.sum(np.asarray(part.sums.counts, float)[0]) for part in stream.running))
 
+    def _through_cdf(self, runs: Any) -> tuple[Index, Any]:
+        return outputs.through_known_cdf(functions.as_of_now(self.index, runs, self.per_output), runs, self.per_output)
+
     def _own(self, state: State) -> State:
         if not isinstance(state, State):
             raise TypeError(f"state must come from `init`, `update` or `merge`; got {type(state).__name__}.")
@@ -199,11 +225,19 @@ class Accumulator(PyTree):
             parts, names = pair_runs(y, y_frozen, self.names)
             runs = arrays.join(parts)
         else:
-            y = arrays.as_numbers(y, "y")
-            if len(y) % self.layout.runs:
-                raise ValueError(f"A batch must hold whole rows of {self.layout.runs} runs each; got {len(y)} outputs.")
-            runs, names = by_run(y, self.layout.runs), tuple(name for name, _ in self.layout.groups)
+            values = arrays.as_numbers(y, "y")
+            if len(values) % self.layout.runs:
+                raise ValueError(
+                    f"A batch must hold whole rows of {self.layout.runs} runs each; got {len(values)} outputs."
+                )
+            runs, names = ordering.runs_of(values, self.layout, y), tuple(name for name, _ in self.layout.groups)
         return runs, names
+
+
+def _rows_seen(state: State) -> Any:
+    seen = [part.seen for part in state.stream.running]
+    readable = not is_traced(seen) and all(getattr(part, "is_fully_addressable", True) for part in seen)
+    return np.sum(seen, dtype=float) if readable else sum(part.sum() for part in seen)
 
 
 @partial(jax.jit, static_argnums=(3, 4))
@@ -223,7 +257,7 @@ def _merge(a: State, b: State) -> tuple[State, Array]:
     alike = jnp.array([jnp.array_equal(x, y, equal_nan=True) for x, y in zip(*fixed, strict=True)]).all()
     stream = merge_streams(a.stream, b.stream)
     running = jax.tree.map(lambda part: jnp.where(alike, part, jnp.nan), stream.running)
-    return a.replace(stream=stream.replace(running=running)), alike
+    return a.replace(stream=stream.replace(running=running), mismatched=a.mismatched | b.mismatched), alike
 
 
 @jax.jit
@@ -240,4 +274,4 @@ def _result(state: State) -> dict[str, Estimate]:
         return leaf.reshape(columns if setup.names is None else (-1, *columns))
 
     terms = estimate_stream(state.stream, state.rescaling.constant(high, -negated_low))
-    return jax.tree.map(arrange, each_term(Term.estimate, terms))
+    return faults.flag(jax.tree.map(arrange, each_term(Term.estimate, terms)), Status.MISMATCHED, state.mismatched)

@@ -42,6 +42,7 @@ def analyze(
     nan_policy: str = "raise",
     progress: bool = False,
     mesh: Mesh | None = None,
+    backend: str = "auto",
 ) -> Indices:
     """Draw a design, run a model on it, and estimate first-order, total and perhaps second-order indices.
 
@@ -54,6 +55,8 @@ def analyze(
         batch_size: draw, run and summarise this many of the n rows at a time, with an `Accumulator`.
         progress: show a progress bar, in a direct call. It needs the `progress` extra.
         mesh: split the model's runs over these devices.
+        backend: "numpy" never traces the model, and calls it with NumPy float64 arrays, exactly once for each batch.
+            With "auto", a cheap model may be run again on a few rows, to check it.
 
     Example:
         >>> inputs = {"load": js.Normal(10, 2), "width": js.Uniform(1, 3)}
@@ -68,16 +71,19 @@ def analyze(
     n, size = int(n), int(min(batch_size or n, n))
     mesh = devices.automatic(mesh)
     check_fits(layout, size // (1 if mesh is None else len(mesh.devices.flat) // len(mesh.local_devices)))
-    run = Runner(model, layout, laws, typed_key(key), bool(stochastic), mesh)
+    run = Runner(model, layout, laws, typed_key(key), bool(stochastic), mesh, backend)
     bar = require("tqdm.auto", "progress").tqdm(total=n, unit="row", unit_scale=True) if progress else None
     with contextlib.nullcontext() if bar is None else bar:
         advance = (lambda rows: None) if bar is None else bar.update
         if size == n:
             y = run(0, n)
             advance(n)
-            return analyze_runs(layout, by_run(y, layout.runs), request)
+            runs = by_run(y, layout.runs)
+            return analyze_runs(layout, runs, request, misfit=run.fault(batched=False))
         accumulator = Accumulator(index, per_output=per_output, nan_policy=nan_policy).replace(layout=layout, n=n)
-        return accumulator.result(_stream(accumulator, run, n, size, advance))
+        state = _stream(accumulator, run, n, size, advance)
+        fault = run.fault(batched=True)
+        return accumulator._finish(state.replace(mismatched=jnp.asarray(bool(fault))), fault)
 
 
 def _stream(accumulator: Accumulator, run: Runner, n: int, size: int, advance: Callable[[int], Any]) -> State:

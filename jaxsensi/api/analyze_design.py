@@ -3,7 +3,7 @@
 import itertools
 from typing import Any
 
-from jaxsensi.api import faults
+from jaxsensi.api import faults, ordering
 from jaxsensi.api.call import Request, call
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.layout import Layout
@@ -11,9 +11,9 @@ from jaxsensi.estimators.contrasts import Scheme
 from jaxsensi.estimators.design import estimate_design
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Indices
+from jaxsensi.inference.status import Status
 from jaxsensi.intake import arrays, devices, outputs
 from jaxsensi.intake.labels import output_labels
-from jaxsensi.intake.runs import by_run
 from jaxsensi.spaces.index import Index
 
 
@@ -47,20 +47,27 @@ def analyze_outputs(design: Design, y: Any, request: Request) -> Indices:
             f"y has {len(values)} outputs, but the design has {expected} rows to run. Give one output per row of "
             "design.x, with NaN for a failed run. For runs that follow no design, use js.given_data."
         )
-    return analyze_runs(design.layout, by_run(values, design.layout.runs), request, given=y)
+    runs = ordering.runs_of(values, design.layout, y)
+    return analyze_runs(design.layout, runs, request, given=y, misfit=ordering.misfit(design.layout, runs))
 
 
-def analyze_runs(layout: Layout, runs: Any, request: Request, given: Any = None) -> Indices:
-    """Analyse the `runs` `(runs, n, ...)` of a layout. `given` is the object that they came in, with its labels."""
+def analyze_runs(layout: Layout, runs: Any, request: Request, given: Any = None, misfit: str | None = None) -> Indices:
+    """Analyse the `runs` `(runs, n, ...)` of a layout. `given` is the object that they came in, with its labels.
+
+    `misfit` says why they are not the outputs of that design, if they are not.
+    """
     arrays.check_rows(runs.shape[1], Scheme.least_rows, "The design")
     scheme = scheme_of(layout, runs.shape[1])
     results = call(estimate_design, request, runs, scheme)
     indices = as_indices(results, layout, output_labels(given, runs.shape[2:], request.per_output))
+    indices, messages = faults.flag_dropped(indices, scheme.n, request.nan_policy)
+    if misfit:
+        indices, messages[Status.MISMATCHED] = faults.flag(indices, Status.MISMATCHED), misfit
 
     def search() -> dict[str, Any]:
         return {f"the design, at {scheme.runs} runs a row,": outputs.failed_rows(request.index, runs).any(0)}
 
-    faults.report([each for each in indices if each is not None], request.nan_policy, search)
+    faults.report([each for each in indices if each is not None], request.nan_policy, search, messages)
     faults.check_range([] if request.influence else [indices.first, indices.total])
     return indices
 

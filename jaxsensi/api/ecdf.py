@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.base.pytree import is_traced
-from jaxsensi.intake import arrays, devices, precision
+from jaxsensi.intake import arrays, devices, labels, precision
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.kernels.dtypes import common_type, float_type
 from jaxsensi.kernels.ecdf import count_below
@@ -31,11 +31,14 @@ def ecdf(sample: Any, z: Any) -> Array:
         >>> js.ecdf([1.0, 2.0, 2.0, 5.0], [0.0, 2.0])
         Array([0.  , 0.75], dtype=float32)
     """
+    given = sample, z
     sample = arrays.as_numbers(sample, "sample")
     z = arrays.as_numbers(z, "z", rows=False)
     arrays.check_rows(len(sample), 1, "sample")
     if sample.ndim > 2 or (sample.ndim == 2 and z.shape[-1:] != sample.shape[1:]):
         raise ValueError(f"sample must be (n,), or (n, k) with z (..., k); got {sample.shape} and {z.shape}.")
+    if sample.ndim == 2:
+        labels.check_order([each[-1] for each in map(labels.axis_labels, given) if each], "columns")
     shape = z.shape[: z.ndim - sample.ndim + 1]
     sample = sample.reshape(len(sample), -1)
     z = z.reshape(-1, sample.shape[1])

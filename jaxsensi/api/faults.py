@@ -1,20 +1,27 @@
 """In a direct call, turn a result's status into an error or a warning."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.warning import warn
+from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
+from jaxsensi.inference.term import Term
 
 # Finds the rows `(n,)` that hold NaN or infinity, in each argument.
 Search = Callable[[], dict[str, Any]]
 
 
-def report(results: list[Any], nan_policy: str, search: Search) -> None:
-    """Raise or warn for the statuses of `results`, which are `Estimate`s or `Term`s of one analysis."""
+def report(results: list[Any], nan_policy: str, search: Search, messages: Mapping[Status, str] | None = None) -> None:
+    """Raise or warn for the statuses of `results`, which are `Estimate`s or `Term`s of one analysis.
+
+    `messages` replace those of some statuses, where more is known of the cause.
+    """
     if is_traced(results):
         return
     codes = {Status(code) for result in results for code in set(np.asarray(result.status).ravel().tolist())}
@@ -23,15 +30,45 @@ def report(results: list[Any], nan_policy: str, search: Search) -> None:
     if Status.TOO_FEW_ROWS in codes:
         raise ValueError(f"{int(results[0].n)} rows have no missing value. {Status.TOO_FEW_ROWS.message}")
     for status in sorted(codes - {Status.OK, Status.NOT_FINITE}):
+        if messages and status in messages:
+            warn(messages[status])
+            continue
         labels = dict.fromkeys(label for result in results for label in _labels(result, status))
         warn((f"For {_some(list(labels))}: " if labels else "") + status.message)
+
+
+def flag(results: Any, status: Status, where: Any = True) -> Any:
+    """Set a status on each `Estimate` or `Term` of a pytree, where it has none yet. The values stay."""
+
+    def one(result: Any) -> Any:
+        return result.replace(status=jnp.where(where & (result.status == 0), jnp.int32(status), result.status))
+
+    if not is_traced(where) and not where:
+        return results
+    return jax.tree.map(one, results, is_leaf=_is_result)
+
+
+def flag_dropped(results: Any, rows: Any, nan_policy: str) -> tuple[Any, dict[Status, str]]:
+    """Flag results that kept too few of their `rows`. It also gives the `messages` for `report`."""
+    if nan_policy != "omit":
+        return results, {}
+    kept = jax.tree.leaves(results, is_leaf=_is_result)[0].n
+    if is_traced(kept, rows) or not getattr(kept, "is_fully_addressable", True):
+        return flag(results, Status.MANY_DROPPED, jnp.asarray(kept, float) < 0.8999 * rows), {}
+    message = f"{int(rows) - int(kept):,} of {int(rows):,} rows have a missing value. {Status.MANY_DROPPED.message}"
+    return flag(results, Status.MANY_DROPPED, int(kept) < 0.8999 * rows), {Status.MANY_DROPPED: message}
+
+
+def _is_result(node: Any) -> bool:
+    return isinstance(node, Estimate | Term)
 
 
 def check_range(estimates: list[Any]) -> None:
     """Warn of an index that is far outside [0, 1], which runs of the right design cannot give."""
     for estimate in estimates if not is_traced(estimates) else []:
         value, stderr = np.asarray(estimate.value), np.asarray(estimate.stderr)
-        impossible = value[np.abs(value - 0.5) - 0.5 > np.maximum(8 * stderr, 0.05)]
+        untold = np.asarray(estimate.status) != Status.MISMATCHED
+        impossible = value[untold & (np.abs(value - 0.5) - 0.5 > np.maximum(8 * stderr, 0.05))]
         if impossible.size:
             warn(
                 f"An index of {impossible[0]:.2f} is too far outside [0, 1] for sampling error. Check that the outputs "

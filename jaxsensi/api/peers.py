@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxsensi.api import ordering
 from jaxsensi.api.analyze_design import analyze_runs
 from jaxsensi.api.call import Request
 from jaxsensi.base.names import input_names, resolve_groups
+from jaxsensi.base.warning import warn
 from jaxsensi.designs.layout import Layout
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Indices
-from jaxsensi.intake import arrays, devices
+from jaxsensi.intake import arrays, devices, order
 from jaxsensi.intake.runs import by_run, scipy_runs
 from jaxsensi.spaces.index import Index
 
@@ -32,8 +34,8 @@ def from_salib(
     Args:
         problem: SALib's description, with `num_vars`, `names` and perhaps `groups`.
         y: `(runs,)` or `(runs, ...)`, in SALib's order.
-        calc_second_order: as given to SALib's sampler. It can be left out where only one choice gives a power of two
-            of rows, or only one fits the length of `y`.
+        calc_second_order: as given to SALib's sampler. It can be left out where only one choice fits the length of
+            `y`, or only one gives a power of two of rows. The outputs are then checked against both.
         sampler: "sobol" as SALib draws, or "random" if the rows are i.i.d.
         index, per_output, nan_policy: as in `analyze_design`.
 
@@ -55,15 +57,16 @@ def from_salib(
         labels = names
     groups = tuple((name, tuple(j for j in range(count) if labels[j] == name)) for name in dict.fromkeys(labels))
     values = arrays.as_numbers(y, "y")
-    second = _salib_order(len(values), len(groups), calc_second_order)
+    second = _salib_order(values, len(groups), calc_second_order)
     if second and len(groups) == 1:  # BA is A again, and there is no pair
         values, second = values[np.arange(len(values)) % 4 != 2], False
     layout = Layout(names, groups, second, sampler, False)
-    return analyze_runs(layout, by_run(values, layout.runs), Request(index, per_output, nan_policy), given=y)
+    runs = ordering.runs_of(values, layout, y)
+    return analyze_runs(layout, runs, Request(index, per_output, nan_policy), y, ordering.misfit(layout, runs))
 
 
-def _salib_order(length: int, groups: int, stated: bool | None) -> bool:
-    runs = {False: groups + 2, True: 2 * groups + 2}
+def _salib_order(values: Any, groups: int, stated: bool | None) -> bool:
+    length, runs = len(values), {False: groups + 2, True: 2 * groups + 2}
     fits = [second for second in ([False, True] if stated is None else [bool(stated)]) if length % runs[second] == 0]
     if not fits:
         raise ValueError(
@@ -73,7 +76,16 @@ def _salib_order(length: int, groups: int, stated: bool | None) -> bool:
     balanced = [second for second in fits if (length // runs[second]).bit_count() == 1]
     if len(fits) > 1 and len(balanced) != 1:
         raise ValueError(f"y's {length} outputs fit both of SALib's layouts. Pass the sampler's calc_second_order.")
-    return (balanced or fits)[0]
+    if len(fits) == 1:
+        return fits[0]
+    guess = balanced[0]
+    preference = order.preference(by_run(values, runs[guess]), by_run(values, runs[not guess]), groups)
+    if abs(preference) < ordering.CLEAR:
+        warn(
+            f"y's {length} outputs fit both of SALib's layouts, and do not show which they have. They were read as "
+            f"N={length // runs[guess]} with calc_second_order={guess}. Pass the sampler's calc_second_order."
+        )
+    return guess if preference > -ordering.CLEAR else not guess
 
 
 @devices.on_any_mesh
@@ -92,10 +104,11 @@ def from_scipy(
 
     Args:
         f_A, f_B: `(s, n)` for s outputs, or `(n,)`.
-        f_AB: `(d, s, n)`, or `(d, n)`.
+        f_AB: `(d, s, n)`, or `(d, n)`. With one output, each argument may have that axis or not.
         names: one per input.
         sampler: "sobol" as SciPy draws, or "random" if the rows are i.i.d.
-        per_output: one index per output, as SciPy gives, but shaped `(d, s)`. By default they are one vector.
+        per_output: one index per output, as SciPy gives, but shaped `(d, s)`, or `(d,)` if s is 1. By default they
+            are one vector.
         index, nan_policy: as in `analyze_design`.
 
     Example:
@@ -106,4 +119,4 @@ def from_scipy(
     runs = scipy_runs(f_A, f_B, f_AB)
     labels = input_names(names, len(runs) - 2)
     layout = Layout(labels, resolve_groups(None, labels), False, sampler, False)
-    return analyze_runs(layout, runs, Request(index, per_output, nan_policy))
+    return analyze_runs(layout, runs, Request(index, per_output, nan_policy), misfit=ordering.misfit(layout, runs))

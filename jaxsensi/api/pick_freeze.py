@@ -50,11 +50,12 @@ def analyze_pairs(y: Any, y_frozen: Any, names: Any, request: Request) -> Any:
     arrays.check_rows(runs[0].shape[1], LEAST_ROWS, "y")
     result = call(estimate_pairs, request, runs, single=names is None, keep_units=request.influence)
     result = labelled(result, names=names, **output_labels(y, runs[0].shape[2:], request.per_output))
+    result, messages = faults.flag_dropped(result, runs[0].shape[1], request.nan_policy)
 
     def search() -> dict[str, Any]:
         bad = outputs.failed_rows(request.index, runs)
         return {"y": bad[0], "y_frozen": bad[1:].any(0)}
 
-    faults.report([result.index if request.influence else result], request.nan_policy, search)
+    faults.report([result.index if request.influence else result], request.nan_policy, search, messages)
     faults.check_range([] if request.influence else [result])
     return result

@@ -5,6 +5,8 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
+from jaxsensi.base import tracing
+
 
 class PyTree:
     """An immutable pytree. Attributes named in `static` are part of its structure, and the rest are children.
@@ -55,7 +57,7 @@ def _fresh(child: Any) -> Any:
 class Function(PyTree):
     """A callable whose arrays, if it is a pytree, can be traced and differentiated, while the rest stays static."""
 
-    static = ("structure", "constants")
+    static = ("structure", "constants", "fingerprint", "reads_narrowed")
 
     def __init__(self, function: Any) -> None:
         leaves, self.structure = jax.tree.flatten(function)
@@ -64,6 +66,17 @@ class Function(PyTree):
         self.constants = tuple(
             None if traced else _Constant(leaf) for leaf, traced in zip(leaves, dynamic, strict=True)
         )
+        self.fingerprint: Any = None  # of what it computed when it was last looked at
+        self.reads_narrowed = False  # whether it then read NumPy arrays, with x64 off
+
+    def as_of_now(self, *args: Any) -> "Function":
+        """The function, marked with what it now computes on arguments like these. It raises if that cannot be traced.
+
+        The mark is static. So a program is compiled anew once a variable that the function reads has changed.
+        """
+        traced = tracing.trace(Function.__call__, self, *args)
+        reads_numpy = any(isinstance(each, np.ndarray) for each in tracing.constants(traced))
+        return self.replace(fingerprint=tracing.fingerprint(traced), reads_narrowed=reads_numpy and not _x64())
 
     @property
     def wrapped(self) -> Any:
@@ -72,10 +85,28 @@ class Function(PyTree):
         return jax.tree.unflatten(self.structure, [array if c is None else c.value for array, c in pairs])
 
     def __call__(self, *args: Any) -> Any:
+        if self.reads_narrowed and _x64():
+            return tracing.call_on_copies(self.wrapped, *args)
         return self.wrapped(*args)
 
     def __repr__(self) -> str:
         return getattr(self.wrapped, "__name__", None) or repr(self.wrapped)
+
+
+class Method(PyTree):
+    """A bound method through which JAX still sees the parameters of its owner."""
+
+    static = ("name",)
+
+    def __init__(self, owner: Any, name: str) -> None:
+        self.owner, self.name = owner, name
+
+    def __call__(self, *args: Any) -> Any:
+        return getattr(self.owner, self.name)(*args)
+
+
+def _x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
 class _Constant:

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxsensi.base.extras import require
 from jaxsensi.base.warning import warn
-from jaxsensi.cli.cells import MARKS, MISSING, MISSING_NUMBER, NUMBER, clean, key, likely_decimal
+from jaxsensi.cli import times
+from jaxsensi.cli.cells import MARKS, MISSING, MISSING_NUMBER, NUMBER, clean, is_number, key, likely_decimal
 
 # Names such as "run", "Case no." and "jobID".
 _COUNTER = r"(?i:(.*[\W_])?(id|run|row|case|index|idx|no|nr|sample|trial|seed)([\W_]*(no|nr|number))?\.?)|.*[a-z]I[dD]"
 _QUANTITY = r"[^\w#]{0,3}[0-9][0-9.,' ]*[^0-9]{0,10}"  # such as $12, 5%, (3.5) or 12 mm
-_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ].*)?"
 _MANY_LEVELS = 20
 
 
@@ -33,7 +33,7 @@ def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any
         if names.count(name) > 1:
             raise ValueError(f"{names.count(name)} columns are called {name!r}. Rename them, or choose with --inputs.")
         column = _convert(cells[name], decimal, bool(options.decimal), name in listed, name == output)
-        if reason := not (chosen or name in listed or name == output) and _no_input(column):
+        if reason := not (chosen or name in listed or name == output) and _no_input(column, cells[name]):
             warn(f"Left out the column {name!r}, which {reason}. To use it, list it in --inputs.")
         else:
             columns[name] = column
@@ -71,6 +71,8 @@ def _convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: b
         return cells
     if listed and cells.map(type).isin([str]).any():  # 1.1 and 1.10 are two labels
         return _labels(cells.where(cells.notna() & ~_missing_numbers(cells, decimal), ""), listed)
+    if (seconds := times.from_typed(cells)) is not None:
+        cells = seconds
     numbers = cells
     if cells.dtype.kind not in "iuf":
         cells = cells.astype(object)
@@ -81,8 +83,13 @@ def _convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: b
         valid = text.str.fullmatch(NUMBER[decimal]).astype(bool)
         words = text[~valid & ~text.str.lower().isin(MISSING_NUMBER)]
         if len(words):
-            if not is_output and words.str.fullmatch(_DATE).all() and not valid.any():
-                return _dates(words).reindex(cells.index)
+            if not valid.any() and (seconds := times.from_text(words)) is not None:
+                if seconds.isna().any():
+                    place = _place(words[seconds.isna()])
+                    raise ValueError(
+                        f"{place} is not a date or a duration. Mend it, or list the column in --categorical."
+                    )
+                return seconds.reindex(cells.index)
             if not (is_output or _meant_as_numbers(words, cells.drop(text.index[~valid]))):
                 return _labels(cells, listed)
             remedy = "" if is_output else ", or list the column in --categorical if it holds labels"
@@ -97,15 +104,6 @@ def _missing_numbers(cells: Any, decimal: str) -> Any:
     text = cells.astype(str)
     marks = text.str.lower().isin(MISSING_NUMBER)
     return marks & text[~marks].str.fullmatch(NUMBER[decimal]).all()
-
-
-def _dates(text: Any) -> Any:
-    """ISO dates as seconds."""
-    pandas = require("pandas", "tables")
-    times = pandas.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-    if times.isna().any():
-        raise ValueError(f"{_place(text[times.isna()])} is not a date. Mend it, or list the column in --categorical.")
-    return (times - times.min()).dt.total_seconds()
 
 
 def _meant_as_numbers(words: Any, numbers: Any) -> bool:
@@ -138,7 +136,7 @@ def _labels(cells: Any, listed: bool) -> Any:
     return labels.reindex(cells.index).astype("category")
 
 
-def _no_input(column: Any) -> str:
+def _no_input(column: Any, cells: Any) -> str:
     """Why a column that nobody asked for is no input, if it is none."""
     values = column.dropna()
     levels = values.nunique()
@@ -147,7 +145,8 @@ def _no_input(column: Any) -> str:
     if column.dtype == "category":
         return "looks like an identifier or free text" if levels > max(len(values) / 2, _MANY_LEVELS) else ""
     counts = levels == len(values) and (values % 1 == 0).all()
-    if counts and (re.fullmatch(_COUNTER, column.name) or (values.diff().iloc[1:] == 1).all()):
+    is_time = counts and (cells.dtype.kind in "mM" or not is_number(cells[values.index[0]]))
+    if counts and not is_time and (re.fullmatch(_COUNTER, column.name) or (values.diff().iloc[1:] == 1).all()):
         return "looks like a row number or an identifier"
     return ""
 

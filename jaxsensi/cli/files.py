@@ -8,6 +8,7 @@ import re
 import zipfile
 from argparse import Namespace
 from collections import Counter
+from decimal import Decimal
 from typing import Any
 
 from jaxsensi.base.extras import require
@@ -133,6 +134,8 @@ def _parquet(data: bytes) -> Any:
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
     frame.columns, frame.index = [str(clean(name)) for name in frame.columns], (frame.index + 1).rename("row")
     for j, dtype in enumerate(frame.dtypes):
-        if dtype.kind not in "iuf" and dtype != "category":
+        if dtype.kind == "O" and isinstance(next(iter(frame.iloc[:, j].dropna()), None), Decimal):
+            frame.isetitem(j, frame.iloc[:, j].astype(float))
+        elif dtype.kind not in "iufmM" and dtype != "category" and not str(dtype).startswith("period"):
             frame.isetitem(j, frame.iloc[:, j].astype(object).map(clean, na_action="ignore").fillna("").astype(object))
     return frame

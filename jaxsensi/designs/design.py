@@ -52,13 +52,18 @@ class Design(PyTree):
         # A loaded design stays in NumPy, where float64 survives x64 being off.
         xp = np if isinstance(self.a, np.ndarray) else jnp
         a, b, from_b = self.a[..., None, :], self.b[..., None, :], self.layout.from_b
+        from_b = from_b.reshape(*[1] * (a.ndim - 2), *from_b.shape)
         shape = (*self.a.shape[:-2], self.n * self.layout.runs)
         if not self.layout.as_dict:
             return xp.where(from_b, b, a).reshape(*shape, len(self.names))
-        return {name: xp.where(from_b[:, j], b[..., j], a[..., j]).reshape(shape) for j, name in enumerate(self.names)}
+        return {
+            name: xp.where(from_b[..., j], b[..., j], a[..., j]).reshape(shape) for j, name in enumerate(self.names)
+        }
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design at exactly `path`, as an `.npz` archive. A file already there is replaced atomically.
+
+        The new file keeps the old one's permissions. The suffix of another format, such as `.csv`, gets a warning.
 
         Example:
             >>> import tempfile
@@ -144,5 +149,7 @@ _draw_compiled = jax.jit(_draw, static_argnums=(0, 4))
 def noise_keys(key: Array, start: Any, count: int, layout: Layout) -> Array:
     """One key per run. The noise is one more input, never frozen: A and each AB share a key, as do B and each BA."""
     from_b = (np.arange(layout.runs) > len(layout.groups)).astype(np.uint32)
-    numbers = 2 * (jnp.asarray(start, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32))[:, None] + from_b
+    numbers = 2 * (jnp.asarray(start, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32))[:, None] + from_b[None]
+    if jax.random.key_impl(key) != "threefry2x32":  # under vmap, others such as "rbg" draw from the first key alone
+        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, 1), numbers.ravel())

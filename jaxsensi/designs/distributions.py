@@ -1,6 +1,7 @@
 """The laws of the inputs, and one form for the quantile functions of other libraries."""
 
 import contextlib
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -10,15 +11,16 @@ import jax.scipy.special
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsensi.base.pytree import Function, PyTree, is_traced
+from jaxsensi.base.pytree import Function, Method, PyTree, is_traced
 from jaxsensi.intake import precision
+from jaxsensi.intake.arrays import unmasked
 
 _PROBE = (np.arange(256) + 0.5) / 256
 
 
 def scalar(value: Any, argument: str) -> Any:
     """Check for one real, finite number. A concrete one becomes a Python float, which x64 being off does not narrow."""
-    array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    array = value if isinstance(value, jax.core.Tracer) else np.asarray(unmasked(value))
     if array.shape != () or not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
         raise TypeError(f"{argument} must be one real number; got {value!r}.")
     if is_traced(value):
@@ -47,7 +49,7 @@ class Distribution(PyTree):
             [3.0, 4.0]
         """
         self._check_resolved(repr(self))
-        u = jnp.asarray(u, float)
+        u = jnp.asarray(unmasked(u), float)
         return self._or_nan(self._quantile(u, jnp), (u >= 0) & (u <= 1))
 
     def cdf(self, x: ArrayLike) -> jax.Array:
@@ -58,7 +60,7 @@ class Distribution(PyTree):
             [0.0, 0.25, 1.0]
         """
         self._check_resolved(repr(self))
-        x = jnp.asarray(x, float)
+        x = jnp.asarray(unmasked(x), float)
         return self._or_nan(self._cdf(x), ~jnp.isnan(x))
 
     def _or_nan(self, value: jax.Array, valid: jax.Array) -> jax.Array:
@@ -226,16 +228,16 @@ def _ndtri(u: Any, xp: Any) -> Any:
     return scipy.special.ndtri(u) if xp is np else jax.scipy.special.ndtri(u)
 
 
-class _Method(PyTree):
-    """A bound method through which JAX still sees the parameters of its owner."""
+class _WholeNumbers(PyTree):
+    """The quantile function of a discrete law of NumPyro's, whose own may run on between the values."""
 
-    static = ("name",)
-
-    def __init__(self, owner: Any, name: str) -> None:
-        self.owner, self.name = owner, name
+    def __init__(self, law: Any) -> None:
+        self.law = law
 
     def __call__(self, u: Any) -> Any:
-        return getattr(self.owner, self.name)(u)
+        x = jnp.ceil(jnp.asarray(self.law.icdf(u), float))
+        ends = (getattr(self.law.support, end, None) for end in ("lower_bound", "upper_bound"))
+        return jnp.clip(x, *(None if end is None else jnp.asarray(end, float) for end in ends))
 
 
 def quantile_function(law: Any, name: str) -> tuple[Function, bool]:
@@ -247,20 +249,24 @@ def quantile_function(law: Any, name: str) -> tuple[Function, bool]:
             f"{label} must be a distribution such as js.Uniform(0, 1), a quantile function, or an object with "
             f"ppf, icdf or quantile; got {law!r}."
         )
-    function = Function(_Method(law, method) if method else law)
+    function = Function(Method(law, method) if method else law)
     if isinstance(law, Distribution):
         law._check_resolved(label)
         return function, True
+    owner = law.__self__ if inspect.ismethod(law) and law.__name__ == "icdf" else law
+    if getattr(getattr(owner, "support", None), "is_discrete", False) and hasattr(owner, "icdf"):
+        function = Function(_WholeNumbers(owner))
     try:
-        traced = jax.make_jaxpr(lambda f, u: f(u))(function, _PROBE.copy())
+        function = function.as_of_now(jax.ShapeDtypeStruct(_PROBE.shape, jnp.result_type(float)))
     except Exception:  # Host code fails on a tracer in many ways. A real fault comes back on the plain call.
         precision.check_resolved(evaluate(function, _PROBE.copy(), name), label)
         return function, False
-    if not is_traced(function, traced.consts):
+    if not is_traced(function) and isinstance(function.fingerprint, bytes):  # so it reads no tracer either
         probe = None
         # A function written for float32 alone may refuse float64, and then has no wider values to lose.
         with contextlib.suppress(TypeError, ValueError):
-            probe = precision.in_float64(lambda: np.asarray(function(jnp.asarray(_PROBE.copy())), np.float64))
+            fresh = jax.tree.map(lambda leaf: leaf, function)  # with new views of its NumPy arrays
+            probe = precision.in_float64(lambda: np.asarray(fresh(jnp.asarray(_PROBE.copy())), np.float64))
         if probe is not None:
             precision.check_resolved(probe, label)
     return function, True
@@ -268,7 +274,7 @@ def quantile_function(law: Any, name: str) -> tuple[Function, bool]:
 
 def kind_of(function: Function) -> Any:
     """A key shared by the quantile functions of one of this module's classes. It is None for any other function."""
-    is_own = isinstance(function.wrapped, _Method) and isinstance(function.wrapped.owner, Distribution)
+    is_own = isinstance(function.wrapped, Method) and isinstance(function.wrapped.owner, Distribution)
     return (function.structure, function.constants) if is_own else None
 
 
@@ -277,7 +283,7 @@ def evaluate(function: Callable[[Any], Any], u: Any, name: str) -> Any:
     remedy = "It must map an array of probabilities to real numbers of the same shape."
     try:
         x = function(u)
-        x = jnp.asarray(x) if is_traced(x) else np.asarray(x)
+        x = jnp.asarray(x) if is_traced(x) else np.asarray(unmasked(x))
     except Exception as error:
         raise TypeError(f"The quantile function of input {name!r} raised {error!r}. {remedy}") from error
     if x.shape != u.shape or x.dtype.kind in "cOSUmM":

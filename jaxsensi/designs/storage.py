@@ -14,10 +14,12 @@ A file is an uncompressed NumPy `.npz` archive, which needs no pickle. Version 1
 The runs are not stored: `Layout` says how they follow from `a` and `b`. The archive's checksums reveal damage.
 """
 
+import contextlib
 import dataclasses
 import json
 import os
 import pathlib
+import stat
 import uuid
 from typing import Any
 
@@ -25,10 +27,25 @@ import numpy as np
 
 from jaxsensi.base.names import input_names
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.base.warning import warn
 from jaxsensi.designs.layout import Layout
 
 FORMAT = "jaxsensi.design"
 VERSION = 1
+_OTHER_FORMATS = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".json",
+    ".xlsx",
+    ".xls",
+    ".parquet",
+    ".feather",
+    ".h5",
+    ".nc",
+    ".mat",
+    ".npy",
+)
 
 
 def write(path: str | os.PathLike[str], a: Any, b: Any, layout: Layout) -> None:
@@ -42,14 +59,34 @@ def write(path: str | os.PathLike[str], a: Any, b: Any, layout: Layout) -> None:
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path is {os.fspath(path)!r}, whose folder does not exist. Create the folder first.")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")  # Beside it: a rename is atomic only on one disk.
+    if (suffix := pathlib.Path(path).suffix.lower()) in _OTHER_FORMATS:
+        warn(
+            f"Design.save writes an .npz archive, and {os.fspath(path)!r} will not be a {suffix} file. Name it "
+            ".npz. For a table of the points, use pandas.DataFrame(design.x).to_csv(path)."
+        )
+    old = target.stat() if target.exists() else None
     try:
-        with partial.open("xb") as file:
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)) as file:
+            if old:
+                _copy_access(old, partial)
             np.savez(file, header=header, a=a, b=b)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _copy_access(old: os.stat_result, path: pathlib.Path) -> None:
+    """Give a new file the group and the permissions of the one that it replaces."""
+    mode = stat.S_IMODE(old.st_mode)
+    if path.stat().st_gid != old.st_gid:
+        try:
+            os.chown(path, -1, old.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG  # they were meant for another group
+    with contextlib.suppress(OSError):  # some file systems have no permissions
+        path.chmod(mode)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray, Layout]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.base.pytree import Function
+from jaxsensi.intake.labels import check_aligned
 from jaxsensi.intake.nodes import as_nodes, as_weights
 from jaxsensi.spaces.index import Continuous, Discrete
 from jaxsensi.spaces.nodes import Nodes
@@ -25,6 +26,7 @@ class Atoms(Discrete):
     """
 
     def __init__(self, z: Any, weights: Any = None) -> None:
+        check_aligned(z, weights)
         self.z, m = as_nodes(z, "Atoms")
         self.weights = None if weights is None else as_weights(weights, m)
 
@@ -71,9 +73,19 @@ class Known(Continuous):
         laws = list(cdf) if isinstance(cdf, Sequence) and not hasattr(cdf, "cdf") else [cdf]
         if not laws or not all(callable(law) or hasattr(law, "cdf") for law in laws):
             raise TypeError(f"cdf must be a function, an object with .cdf, or a sequence of those; got {cdf!r}.")
-        if any(hasattr(law, "pmf") and not hasattr(law, "pdf") for law in laws):
+        if any(map(_is_discrete, laws)):
             raise TypeError("Known takes a continuous law. Give a discrete one as js.Atoms(values, probabilities).")
         self.laws = [Function(law) for law in laws]
+
+
+def _is_discrete(law: Any) -> bool:
+    """Whether a law of SciPy's or NumPyro's, or the law whose method this is, is discrete."""
+    law = getattr(law, "__self__", law)
+    return (
+        (hasattr(law, "pmf") and not hasattr(law, "pdf"))
+        or any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__)
+        or bool(getattr(getattr(law, "support", None), "is_discrete", False))
+    )
 
 
 def _or_nan(weights: Array, z: Any, valid: Any) -> Array:

@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     UPPER_BOUND = 5
     BIASED = 6
     COARSE = 7
+    MISMATCHED = 8
+    MANY_DROPPED = 9
 
     @property
     def message(self) -> str:
@@ -36,7 +38,8 @@ _MESSAGES = {
     ),
     Status.CONSTANT: (
         "The output is constant up to rounding, or no test function of the index varies over it, so the index is "
-        "undefined. Check the output, and that q lies within its range."
+        "undefined. Check the output, and that q lies within its range. If float32 has rounded its variation away, "
+        "subtract its offset in the model, or turn on jax_enable_x64."
     ),
     Status.TOO_FEW_ROWS: "Too few rows are left once the missing ones are dropped. Mend them, or add rows.",
     Status.LOWER_BOUND: (
@@ -51,5 +54,13 @@ _MESSAGES = {
     Status.COARSE: (
         "The origin and the histogram's edges, which come from the first batch, are too coarse for the rest, so the "
         "value may be off by more than 0.02. Start from a larger or more typical batch."
+    ),
+    Status.MISMATCHED: (
+        "The outputs do not behave as a model's values at the design's points. Check that they are in the design's "
+        "order, that each depends on its own row alone, and that float32 is precise enough for the model."
+    ),
+    Status.MANY_DROPPED: (
+        "Over a tenth of the rows were dropped. Unless they went at random, whatever their inputs, the indices are no "
+        "longer the model's. Mend the failed runs, or narrow the inputs to where the model works."
     ),
 }

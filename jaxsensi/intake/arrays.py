@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.intake.labels import check_alike, column_names, nested_arrays
 from jaxsensi.intake.precision import is_wide
 
 MAX_ROWS = 2**29  # a pooled pair of samples must have int32 positions, with room to add two of them
@@ -16,7 +17,9 @@ MAX_ROWS = 2**29  # a pooled pair of samples must have int32 positions, with roo
 def as_numbers(values: Any, argument: str, *, rows: bool = True) -> Any:
     """A real array, by default with an axis of rows. JAX arrays stay where they are, and the rest go to NumPy."""
     on_device = is_traced(values) or isinstance(values, jax.Array)
-    array: Any = jnp.asarray(values) if on_device else _from_host(values, argument)
+    if isinstance(values, list | tuple):
+        check_alike(values)
+    array: Any = jnp.asarray(unmasked(values)) if on_device else _from_host(values, argument)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{argument} is complex. Pass its modulus, or its real and imaginary parts as two columns.")
     if rows and (array.ndim == 0 or 0 in array.shape[1:]):
@@ -24,15 +27,29 @@ def as_numbers(values: Any, argument: str, *, rows: bool = True) -> Any:
     return array.astype(np.int8) if array.dtype == bool else array
 
 
-def _from_host(values: Any, argument: str) -> np.ndarray:
+def unmasked(values: Any) -> Any:
+    """The same values with NaN for each masked entry, also in a list of masked arrays."""
     if isinstance(values, np.ma.MaskedArray):
-        values = np.where(values.mask, np.nan, values.data) if values.mask.any() else values.data
+        return np.where(values.mask, np.nan, values.data) if values.mask.any() else values.data
+    if isinstance(values, list | tuple) and any(isinstance(part, np.ma.MaskedArray) for part in nested_arrays(values)):
+        return [unmasked(part) for part in values]
+    return values
+
+
+def as_host_array(values: Any) -> np.ndarray:
+    """A NumPy array with NaN for each kind of missing value. A table gives `(n, columns)`."""
+    if not hasattr(values, "iloc") and (names := column_names(values)):
+        return np.stack([as_host_array(values[name]) for name in names], axis=-1)
+    array = np.asarray(unmasked(values))
+    if array.dtype == object and not any(isinstance(value, str) for value in array.flat):
+        missing = np.array([type(value).__name__ == "NAType" for value in array.flat], bool)  # pandas' own
+        return np.where(missing.reshape(array.shape), np.nan, array).astype(float)
+    return array
+
+
+def _from_host(values: Any, argument: str) -> np.ndarray:
     try:
-        array = np.asarray(values)
-        if array.dtype == object and hasattr(values, "to_numpy"):  # pandas' nullable dtypes
-            array = values.to_numpy(na_value=np.nan)
-        if array.dtype == object and not any(isinstance(value, str) for value in array.flat):
-            array = array.astype(float)
+        array = as_host_array(values)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{argument} must be a regular array of numbers; got {type(values).__name__}: {error}"

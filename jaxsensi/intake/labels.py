@@ -1,25 +1,113 @@
 """The labels that come with data. Data are paired by position, so labels are checked and then set aside."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
+
+
+def column_names(table: Any) -> list[Any] | None:
+    """The names of the columns of a pandas or polars frame, an Arrow table or a record array."""
+    if getattr(getattr(table, "dtype", None), "names", None):
+        return list(table.dtype.names)
+    # A pandas frame would answer to `column_names` if a column had that name.
+    attribute = next((name for name in ("column_names", "columns") if hasattr(type(table), name)), "columns")
+    return list(getattr(table, attribute)) if hasattr(table, attribute) and not _is_series(table) else None
+
+
+def axis_labels(data: Any) -> list[Any]:
+    """The labels along each axis, with None for an axis that has none. It is empty for a plain array."""
+    if hasattr(type(data), "dims") and hasattr(data, "indexes"):  # xarray
+        return [data.indexes.get(dim) for dim in data.dims]
+    if hasattr(type(data), "axes") and hasattr(data, "iloc"):  # pandas
+        return list(data.axes)
+    names = column_names(data)
+    return [] if names is None else [None, names]
 
 
 def check_aligned(*tables: Any, axis: str = "index") -> None:
-    """Data are paired by position, so refuse pandas objects whose labels say that they are in different orders."""
-    parts = [part for table in tables for part in (table.values() if isinstance(table, Mapping) else [table])]
-    labels = [getattr(part, axis) for part in parts if hasattr(getattr(part, axis, None), "equals")]
-    for other in labels[1:]:
-        if not other.equals(labels[0]) and len(other) == len(labels[0]) and other.isin(labels[0]).all():
+    """Refuse data whose rows, or with `axis="columns"` whose columns, have the same labels in different orders."""
+    position = int(axis == "columns")
+    labels = [axis_labels(part) for table in tables for part in _parts(table)]
+    check_order([each[position] for each in labels if len(each) > position], axis)
+
+
+def check_alike(*arrays: Any) -> None:
+    """Refuse arrays, or lists or dicts of them, whose labels are in different orders along an axis that they share.
+
+    Axes are matched from the last, as in broadcasting.
+    """
+    parts = [part for array in arrays for part in nested_arrays(array)]
+    dims = [part.dims for part in parts if hasattr(type(part), "dims")]
+    for each in dims[1:]:
+        ours, theirs = ([dim for dim in a if dim in b] for a, b in ((dims[0], each), (each, dims[0])))
+        if ours != theirs:
+            raise ValueError(f"The arrays have their axes in different orders, {dims[0]} and {each}. Use .transpose.")
+    labels = [each for each in map(axis_labels, parts) if each]
+    for back in range(1, max(map(len, labels), default=0) + 1):
+        name = "index" if back == len(labels[0]) else "columns"
+        check_order([each[-back] for each in labels if len(each) >= back], name)
+
+
+def check_order(labels: Iterable[Any], axis: str) -> None:
+    """Refuse sequences of labels of which one is another in a different order."""
+    distinct: list[Any] = []
+    for each in (each for each in labels if each is not None):
+        if any(_equal(each, other) for other in distinct):
+            continue
+        if any(len(each) == len(other) and _within(each, other) for other in distinct):
             raise ValueError(
-                f"The pandas objects have the same labels in their {axis}, in different orders, and they are paired by "
-                "position. Align them with .loc, or pass .to_numpy() if the positions are right."
+                f"The data have the same labels in their {axis}, in different orders, and they are paired by position. "
+                "Put them in one order, as with .loc or .sel, or pass .to_numpy() if the positions are right."
             )
+        distinct.append(each)
+
+
+def nested_arrays(values: Any) -> list[Any]:
+    """The arrays in a dict or in nested lists. A list of plain numbers has none, and is not looked through."""
+    if isinstance(values, Mapping):
+        values = list(values.values())
+    if not isinstance(values, list | tuple):
+        return [values]
+    first = values
+    while isinstance(first, list | tuple) and first:
+        first = first[0]
+    if np.isscalar(first) and (first is values[0] or set(map(type, values)) <= {list, tuple}):
+        return []
+    return [array for each in values for array in nested_arrays(each)]
+
+
+def column_labels(y: Any) -> tuple[tuple[str, ...] | None, ...]:
+    """The labels of the axes after the rows, in a form that can be kept and compared."""
+    return tuple(None if each is None else tuple(map(str, each)) for each in axis_labels(y)[1:])
+
+
+def run_numbers(y: Any) -> np.ndarray | None:
+    """The labels of the rows, if they are consecutive whole numbers that are out of order."""
+    index = next(iter(axis_labels(y)), None)
+    if index is None or index.dtype.kind not in "iuf" or index.is_monotonic_increasing:
+        return None
+    numbers = np.asarray(index)
+    return numbers if (np.diff(np.sort(numbers)) == 1).all() else None
 
 
 def output_labels(y: Any, shape: tuple[int, ...], per_output: bool) -> dict[str, Any]:
     """The static fields of a result that describe its trailing axes."""
-    columns = getattr(y, "columns", None) if per_output else None
-    return {
-        "output_shape": shape if per_output else (),
-        "output_names": None if columns is None else tuple(map(str, columns)),
-    }
+    labels = column_labels(y) if per_output else ()
+    return {"output_shape": shape if per_output else (), "output_names": labels[0] if len(labels) == 1 else None}
+
+
+def _parts(table: Any) -> Sequence[Any]:
+    return list(table.values()) if isinstance(table, Mapping) else [table]
+
+
+def _is_series(data: Any) -> bool:
+    return hasattr(type(data), "iloc") and data.ndim == 1
+
+
+def _equal(a: Any, b: Any) -> bool:
+    return bool(a.equals(b)) if hasattr(a, "equals") and hasattr(b, "equals") else list(a) == list(b)
+
+
+def _within(a: Any, b: Any) -> bool:
+    return bool(a.isin(b).all()) if hasattr(a, "isin") and hasattr(b, "isin") else set(a) <= set(b)

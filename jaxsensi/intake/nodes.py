@@ -8,13 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.intake.arrays import as_host_array
+from jaxsensi.intake.labels import check_aligned
 
 
 def _as_array(values: Any) -> Any:
     """Host data stay on the host, in their own precision."""
     if isinstance(values, jax.Array):
         return values
-    return jnp.asarray(values) if is_traced(values) else np.array(values)
+    if is_traced(values):
+        return jnp.asarray(values)
+    return np.array(as_host_array(values))
 
 
 def as_weights(weights: Any, m: int) -> Any:
@@ -31,6 +35,7 @@ def as_weights(weights: Any, m: int) -> Any:
 
 def as_nodes(z: Any, name: str) -> tuple[Any, int]:
     several = isinstance(z, dict) or (isinstance(z, tuple) and all(np.ndim(part) for part in z))
+    check_aligned(*(z if several and isinstance(z, tuple) else [z]))
     z = jax.tree.map(_as_array, z, is_leaf=lambda part: isinstance(part, list)) if several else _as_array(z)
     z = jax.tree.map(lambda part: part.reshape(1) if part.ndim == 0 else part, z)
     parts = jax.tree.leaves(z)
@@ -41,7 +46,7 @@ def as_nodes(z: Any, name: str) -> tuple[Any, int]:
         if not (jnp.issubdtype(part.dtype, jnp.number) or part.dtype == bool):
             raise TypeError(f"z of {name} must hold numbers; got dtype {part.dtype}.")
         if not is_traced(part) and np.isnan(np.asarray(part)).any():
-            raise ValueError(f"z of {name} holds NaN. Remove those nodes.")
+            raise ValueError(f"z of {name} holds NaN or masked entries. Remove those nodes.")
     return z, lengths.pop()
 
 

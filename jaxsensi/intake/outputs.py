@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.base.pytree import Function, is_traced
-from jaxsensi.intake import arrays, devices, precision
+from jaxsensi.base.warning import warn
+from jaxsensi.intake import arrays, devices, functions, precision
 from jaxsensi.intake.nodes import as_thresholds
 from jaxsensi.intake.precision import is_wide
 from jaxsensi.kernels import screening
@@ -30,6 +31,7 @@ def for_device(index: Index, runs: Any, per_output: bool, *, keep_units: bool = 
 
     `runs` is an array, or a list of parts that join to one. With `keep_units`, the outputs keep their origin and scale.
     """
+    index = functions.as_of_now(index, runs[0] if isinstance(runs, list) else runs, per_output)
     if isinstance(runs, list):
         if all(isinstance(part, jax.Array) for part in runs) and not isinstance(index.q, Continuous):
             return index, runs  # joined in the compiled program, they need no copy
@@ -91,12 +93,22 @@ def through_known_cdf(index: Index, y: Any, per_output: bool) -> tuple[Index, An
 def _check_cdf(q: Continuous, y: np.ndarray) -> None:
     """Refuse a function that falls, or leaves [0, 1], on some outputs `(rows, k)`."""
     y = np.sort(y[~np.isnan(y).any(1)], axis=0)
-    u = precision.in_float64(lambda: q.probabilities(np.resize(y, (PROBES, y.shape[1])), np))[: len(y)]
+    probes = np.resize(y, (PROBES, y.shape[1]))
+    both = np.stack([probes, probes - np.nan_to_num(np.abs(probes)) * 2.0**-50 - 1e-300])
+    u, just_below = precision.in_float64(lambda: q.probabilities(both.reshape(-1, y.shape[1]), np)).reshape(both.shape)
+    u, just_below = u[: len(y)], just_below[: len(y)]
     if ((u < 0) | (u > 1)).any() or (np.diff(u, axis=0) < -1e-6).any():
         raise ValueError("The cdf of Known must rise from 0 to 1, but it falls or is outside [0, 1] on these outputs.")
+    if (u - just_below > 0.01).any():
+        warn(
+            "The cdf of Known jumps at some of the outputs, and the index is right only for a continuous law. Give a "
+            "discrete one as js.Atoms(values, probabilities)."
+        )
 
 
 def _traceable(q: Continuous) -> bool:
+    if all(getattr(law.wrapped, "fingerprint", None) for law in q.laws):  # they have just been traced
+        return True
     try:
         jax.eval_shape(q.probabilities, jax.ShapeDtypeStruct((2, 3, len(q.laws)), jnp.result_type(float)))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsensi.base.names import input_names
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.intake import arrays
-from jaxsensi.intake.labels import check_aligned
+from jaxsensi.intake.labels import check_alike
 from jaxsensi.kernels.derivatives import no_derivative
 
 _STEP = (
@@ -22,8 +22,7 @@ _STEP = (
 
 def pair_runs(y: Any, y_frozen: Any, names: Any) -> tuple[list[Any], tuple[str, ...] | None]:
     """The runs, in parts that join to `(1 + inputs, n, ...)`, and the inputs' names if they have an axis."""
-    check_aligned(y, y_frozen)
-    check_aligned(y, y_frozen, axis="columns")
+    check_alike(y, y_frozen)
     y = arrays.as_numbers(y, "y")
     arrays.check_rows(len(y), 0, "y")
     if isinstance(y_frozen, Mapping):
@@ -59,9 +58,14 @@ _by_run_compiled = partial(jax.jit, static_argnums=1)(_by_run)
 
 def scipy_runs(f_A: Any, f_B: Any, f_AB: Any) -> Any:
     """From SciPy's `(s, n)`, `(s, n)` and `(d, s, n)` to the runs `(2 + d, n, s)`. One output has no last axis."""
+    check_alike(f_A, f_B, f_AB)
     a, b, c = arrays.as_numbers(f_A, "f_A"), arrays.as_numbers(f_B, "f_B"), arrays.as_numbers(f_AB, "f_AB")
+    shapes = f"{a.shape}, {b.shape} and {c.shape}"
+    if 1 in (a.ndim, b.ndim, c.ndim - 1):  # one output, whose axis the others may still have
+        a, b = (part[0] if part.ndim == 2 and len(part) == 1 else part for part in (a, b))
+        c = c[:, 0] if c.ndim == 3 and c.shape[1] == 1 else c
     if a.ndim > 2 or b.shape != a.shape or c.shape[1:] != a.shape or not len(c):
-        raise ValueError(f"f_A and f_B must be (s, n), and f_AB (d, s, n); got {a.shape}, {b.shape} and {c.shape}.")
+        raise ValueError(f"f_A and f_B must be (s, n), and f_AB (d, s, n); got {shapes}.")
     on_host = not is_traced(a, b, c) and any(isinstance(part, np.ndarray) for part in (a, b, c))
     return _from_scipy(*map(np.asarray, (a, b, c))) if on_host else _from_scipy_compiled(a, b, c)
 

@@ -11,7 +11,9 @@ from jax import Array
 from jaxsensi.base.names import input_names, positions
 from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.intake.arrays import as_numbers
+from jaxsensi.intake.columns import encode, from_lists
 from jaxsensi.intake.devices import to_host
+from jaxsensi.intake.labels import check_alike, column_names
 from jaxsensi.intake.precision import is_wide, standardise
 from jaxsensi.kernels.dtypes import float_type
 from jaxsensi.kernels.sorting import order_words
@@ -33,7 +35,7 @@ class Table(PyTree):
     def __init__(self, x: Any, names: Any, categorical: Any) -> None:
         given, raw = _split(x)
         self.ordered = not isinstance(x, Mapping)
-        blocks, discrete = zip(*map(_encode, raw, given or ["x"]), strict=True)
+        blocks, discrete = zip(*map(encode, raw, given or ["x"]), strict=True)
         if len({len(block) for block in blocks}) > 1:
             lengths = {label: len(block) for label, block in zip(given or (), blocks, strict=True)}
             raise ValueError(f"The columns of x must have one length; got {lengths}.")
@@ -41,7 +43,7 @@ class Table(PyTree):
         if names is not None and not self.ordered:
             raise ValueError("x is a dict, whose keys are its names and have no order. Leave out `names`.")
         self.names = input_names(given if names is None else names, sum(widths))
-        self.single = np.ndim(raw[0]) == 1 and given is None
+        self.single = len(_shape(raw[0])) == 1 and given is None
         labelled = () if categorical is None else categorical
         listed = positions(labelled, self.names, "categorical", by_position=self.ordered)
         self.categorical = tuple(bool(flag) or j in listed for j, flag in enumerate(np.repeat(discrete, widths)))
@@ -76,68 +78,29 @@ class Table(PyTree):
 
 def _split(x: Any) -> tuple[list[Any] | None, list[Any]]:
     """The names that came with `x`, and its columns or its one block."""
-    if getattr(getattr(x, "dtype", None), "names", None):
-        return list(x.dtype.names), [x[name] for name in x.dtype.names]
-    if isinstance(x, Mapping) or hasattr(x, "columns"):
-        labels = list(x if isinstance(x, Mapping) else getattr(x, "column_names", None) or x.columns)
+    labels = list(x) if isinstance(x, Mapping) else column_names(x)
+    if labels is not None:
         input_names(labels, len(labels))
         for label in labels:
-            if np.ndim(x[label]) != 1:
-                raise ValueError(f"Column {label!r} of x must have shape (n,); got {np.shape(x[label])}.")
+            if len(_shape(x[label])) != 1:
+                raise ValueError(f"Column {label!r} of x must have shape (n,); got {_shape(x[label])}.")
         if not labels:
             raise ValueError("x has no columns. Give it at least one.")
         return labels, [x[label] for label in labels]
-    if not hasattr(x, "dtype"):
-        x = as_numbers(x, "x") if is_traced(x) else np.asarray(x, object if _mixed(x) else None)
-    if x.ndim not in (1, 2) or 0 in x.shape[1:]:
-        raise ValueError(f"x must have shape (n,) or (n, d), or be a dict or a data frame; got shape {x.shape}.")
-    if x.ndim == 2 and x.dtype.kind in "OUST":
-        return [f"x{j + 1}" for j in range(x.shape[1])], list(x.T)
+    if not hasattr(x, "dtype") and not hasattr(x, "to_pylist"):
+        check_alike(x)
+        x = as_numbers(x, "x") if is_traced(x) else from_lists(x)
+    shape = _shape(x)
+    if len(shape) not in (1, 2) or 0 in shape[1:]:
+        raise ValueError(f"x must have shape (n,) or (n, d), or be a dict or a data frame; got shape {shape}.")
+    if len(shape) == 2 and x.dtype.kind in "OUST":
+        return [f"x{j + 1}" for j in range(shape[1])], list(x.T)
     return None, [x]
 
 
-def _mixed(x: Any) -> bool:
-    """Whether NumPy would turn the numbers of this nested list into strings."""
-    return np.asarray(x).dtype.kind in "US"
-
-
-def _encode(block: Any, label: Any) -> tuple[Any, bool]:
-    """A numeric block `(n, d)`, and whether it is categorical by its type."""
-    dtype = str(getattr(block, "dtype", "")).lower()
-    discrete = dtype.startswith(("bool", "categor", "enum"))
-    if not isinstance(block, jax.Array | np.ma.MaskedArray) and not is_traced(block):
-        array = np.asarray(block, object if not dtype and _mixed(block) else None)
-        if array.dtype.kind in "mM":
-            missing, ticks = np.isnat(array), array.view(np.int64)
-            block = np.where(missing, np.nan, ticks) if missing.any() else ticks
-        elif array.dtype.kind in "OUST" or dtype.startswith(("categor", "enum")):
-            block, discrete = _codes(array, label, discrete)
-        else:
-            discrete |= array.dtype == bool
-    block = as_numbers(block, f"Column {label!r} of x" if label != "x" else "x")
-    return block[:, None] if block.ndim == 1 else block, discrete
-
-
-def _codes(column: np.ndarray, label: Any, discrete: bool) -> tuple[np.ndarray, bool]:
-    """Number the labels by first appearance, so that their spelling cannot matter. Objects may be plain numbers."""
-    levels: dict[Any, int] = {}
-    codes = np.fromiter((levels.setdefault(value, len(levels)) for value in column.tolist()), np.int64, len(column))
-    missing = np.array([_is_missing(level) for level in levels], bool)
-    present = [level for level, gone in zip(levels, missing, strict=True) if not gone]
-    numeric = [isinstance(level, int | float | np.number) and not isinstance(level, bool) for level in present]
-    if not discrete and all(numeric):
-        return np.array([np.nan if gone else level for level, gone in zip(levels, missing, strict=True)])[codes], False
-    if not discrete and any(numeric):
-        text = present[numeric.index(False)]
-        raise TypeError(
-            f"Column {label!r} of x mixes numbers with {text!r} (row {column.tolist().index(text)}). Mend that entry, "
-            "or make them all strings if they are labels."
-        )
-    return np.where(missing[codes], np.nan, codes), True
-
-
-def _is_missing(value: Any) -> bool:
-    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+def _shape(block: Any) -> tuple[int, ...]:
+    """Arrow's arrays have no shape, and NumPy would convert them to find it."""
+    return (len(block),) if hasattr(block, "to_pylist") else np.shape(block)
 
 
 def _narrow(block: np.ndarray) -> Any:

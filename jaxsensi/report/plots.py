@@ -16,6 +16,8 @@ _BOUNDS = {
     "upper_bound": ("<", "v", "upper bound"),
     "biased": ("X", "X", "biased"),
     "coarse": ("X", "X", "coarse histogram"),
+    "mismatched": ("P", "P", "outputs do not fit the design"),
+    "many_dropped": ("D", "D", "many rows dropped"),
 }
 Legend = list[tuple[str, dict[str, Any]]]  # the text and the style of each entry
 

@@ -11,7 +11,14 @@ from jaxsensi.report.summary import Summaries, Summary
 
 MAX_ROWS = 30
 _DECIMALS = 6  # all that float32 holds of an index
-_BOUNDS = {"lower_bound": ">=", "upper_bound": "<=", "biased": "?", "coarse": "?"}
+_BOUNDS = {
+    "lower_bound": ">=",
+    "upper_bound": "<=",
+    "biased": "?",
+    "coarse": "?",
+    "mismatched": "!",
+    "many_dropped": "?",
+}
 _ZERO = "~0"
 
 

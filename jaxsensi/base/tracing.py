@@ -1,0 +1,109 @@
+"""Looking at a user's function by tracing it, which runs none of its arithmetic."""
+
+import contextlib
+import gc
+import hashlib
+import types
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+_PLAIN = (bool, int, float, str, tuple, np.dtype, type(None))
+_DEPTH = 5  # how many references are followed from a function to an array that it reads
+
+
+def trace(f: Callable[..., Any], *args: Any) -> Any:
+    """The jaxpr of `f` as it behaves now. JAX remembers the trace of a function that it has seen, hence the lambda."""
+    return jax.make_jaxpr(lambda *args: f(*args))(*args)
+
+
+def inner_programs(equation: Any) -> list[Any]:
+    """The jaxprs that an equation calls, such as the body of a loop."""
+    values = (each for value in equation.params.values() for each in (value if type(value) is tuple else [value]))
+    return [each for each in values if isinstance(each, core.Jaxpr | core.ClosedJaxpr)]
+
+
+def programs(traced: Any) -> Iterator[Any]:
+    """A jaxpr, and all those within it."""
+    yield traced
+    for equation in traced.eqns:
+        for inner in inner_programs(equation):
+            yield from programs(inner)
+
+
+def constants(traced: Any) -> list[Any]:
+    """The arrays that a traced function has read from its surroundings."""
+    return [each for program in programs(traced) for each in getattr(program, "consts", ())]
+
+
+def fingerprint(traced: Any) -> Any:
+    """A hashable value, which two traces share only if they do the same operations on the same constants."""
+    parts, values = [], constants(traced)
+    numbers: dict[Any, int] = {}
+    for program in programs(traced):
+        jaxpr = getattr(program, "jaxpr", program)
+        variables = [*jaxpr.constvars, *jaxpr.invars, *jaxpr.outvars]
+        for equation in jaxpr.eqns:
+            options = [value for value in equation.params.values() if isinstance(value, _PLAIN)]
+            parts.append(f"{equation.primitive.name}{[] if equation.primitive.name == 'cond' else options}")
+            variables += [*equation.invars, *equation.outvars]
+        values += [each.val for each in variables if isinstance(each, core.Literal)]
+        parts.append(
+            str([-1 if isinstance(v, core.Literal) else numbers.setdefault(v, len(numbers)) for v in variables])
+        )
+    if any(isinstance(value, jax.core.Tracer) for value in values):
+        return object()  # it belongs to one transform, and must not be met again in another
+    digest = hashlib.sha256("".join(parts).encode())
+    for value in values:
+        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        with jax.ensure_compile_time_eval() if is_key else contextlib.nullcontext():
+            array = np.asarray(jax.random.key_data(value) if is_key else value)
+        digest.update(f"{array.shape}{array.dtype.str}".encode() + array.tobytes())
+    return digest.digest()
+
+
+def call_on_copies(f: Callable[..., Any], *args: Any) -> Any:
+    """`f(*args)`, computed on copies of the NumPy arrays that `f` reads. Use it after switching x64 on.
+
+    JAX converts a NumPy array once, and reuses the result for as long as any program holds it, whether x64 is on or
+    off. So a float32 conversion from before would break this call, and a float64 one from now would break later calls.
+    """
+    with jax.disable_jit():  # or the functions that `f` has compiled would hold on to the conversions
+        traced, shapes = jax.make_jaxpr(lambda *args: f(*args), return_shape=True)(*args)
+    host = [weakref.ref(each) for each in traced.consts if isinstance(each, np.ndarray)]
+    copies = [
+        np.array(_unrounded(each, f), variable.aval.dtype) if isinstance(each, np.ndarray) else each
+        for each, variable in zip(traced.consts, traced.jaxpr.constvars, strict=True)
+    ]
+    results = jax.core.eval_jaxpr(traced.jaxpr, copies, *jax.tree.leaves(args))
+    del traced
+    if any(reference() is not None for reference in host):
+        gc.collect(1)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _unrounded(array: np.ndarray, f: Any) -> np.ndarray:
+    """The float64 array within reach of `f` from which JAX made this float32 one, if there is one."""
+    if array.dtype != np.float32:
+        return array
+    level, seen = [f], set()
+    for _ in range(_DEPTH + 1):
+        seen.update(map(id, level))
+        for each in level:
+            alike = isinstance(each, np.ndarray) and (each.shape, each.dtype) == (array.shape, np.float64)
+            if alike and np.array_equal(each.astype(np.float32), array, equal_nan=True):
+                return each
+        level = [each for parent in level for each in _references(parent) if id(each) not in seen]
+    return array
+
+
+def _references(value: Any) -> list[Any]:
+    if isinstance(value, types.FunctionType):
+        closed = [each for cell in value.__closure__ or () for each in gc.get_referents(cell)]
+        named = [value.__globals__.get(name) for name in value.__code__.co_names]
+        return [*closed, *named, *(value.__defaults__ or ())]
+    return [] if isinstance(value, types.ModuleType | type) else gc.get_referents(value)
