@@ -106,6 +106,8 @@ def share_unmoved(y: np.ndarray, runs: int) -> float:
 def differs_in_float64(model: Callable[..., Any], x: Any, y: np.ndarray) -> bool:
     """Whether the float32 outputs `y` at `x` miss those in float64 by over a hundredth of their variance."""
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-        wide = np.asarray(tracing.call_on_copies(model, jax.tree.map(lambda part: part.astype(float), x)), float)
+        wide = np.asarray(
+            tracing.call_on_copies(model, jax.tree.map(lambda part: part.astype(float), x), widened=True), float
+        )
     varies = wide.std(0) > 1e-12 * np.abs(wide).max(0)
     return bool(np.any(varies & ((wide - y).var(0) > 0.01 * wide.var(0))))

@@ -80,7 +80,7 @@ def _salib_order(values: Any, groups: int, stated: bool | None) -> bool:
         return fits[0]
     guess = balanced[0]
     preference = order.preference(by_run(values, runs[guess]), by_run(values, runs[not guess]), groups)
-    if abs(preference) < ordering.CLEAR:
+    if -ordering.CLEAR < preference < 1:  # a power of two is evidence too
         warn(
             f"y's {length} outputs fit both of SALib's layouts, and do not show which they have. They were read as "
             f"N={length // runs[guess]} with calc_second_order={guess}. Pass the sampler's calc_second_order."

@@ -63,7 +63,7 @@ class Runner:
         if backend not in ("auto", "numpy"):
             raise ValueError(f"backend must be 'auto' or 'numpy'; got {backend!r}.")
         self.stochastic, self.mesh, self.backend = stochastic, mesh, backend
-        self.traced = self._trace(layout.runs) if backend == "auto" else None
+        self.traced: Any = self._trace(layout.runs) if backend == "auto" else None
         self.on_host = self.traced is None
         self.first: _FirstRun | None = None
         self._spread = jax.jit(self._on_mesh, static_argnums=2)

@@ -57,7 +57,7 @@ def _fresh(child: Any) -> Any:
 class Function(PyTree):
     """A callable whose arrays, if it is a pytree, can be traced and differentiated, while the rest stays static."""
 
-    static = ("structure", "constants", "fingerprint", "reads_narrowed")
+    static = ("structure", "constants", "fingerprint", "reads_numpy", "saw_x64")
 
     def __init__(self, function: Any) -> None:
         leaves, self.structure = jax.tree.flatten(function)
@@ -67,7 +67,7 @@ class Function(PyTree):
             None if traced else _Constant(leaf) for leaf, traced in zip(leaves, dynamic, strict=True)
         )
         self.fingerprint: Any = None  # of what it computed when it was last looked at
-        self.reads_narrowed = False  # whether it then read NumPy arrays, with x64 off
+        self.reads_numpy = self.saw_x64 = False  # whether it then read NumPy arrays, and whether x64 was on
 
     def as_of_now(self, *args: Any) -> "Function":
         """The function, marked with what it now computes on arguments like these. It raises if that cannot be traced.
@@ -76,7 +76,7 @@ class Function(PyTree):
         """
         traced = tracing.trace(Function.__call__, self, *args)
         reads_numpy = any(isinstance(each, np.ndarray) for each in tracing.constants(traced))
-        return self.replace(fingerprint=tracing.fingerprint(traced), reads_narrowed=reads_numpy and not _x64())
+        return self.replace(fingerprint=tracing.fingerprint(traced), reads_numpy=reads_numpy, saw_x64=_x64())
 
     @property
     def wrapped(self) -> Any:
@@ -85,8 +85,8 @@ class Function(PyTree):
         return jax.tree.unflatten(self.structure, [array if c is None else c.value for array, c in pairs])
 
     def __call__(self, *args: Any) -> Any:
-        if self.reads_narrowed and _x64():
-            return tracing.call_on_copies(self.wrapped, *args)
+        if self.reads_numpy:
+            return tracing.call_on_copies(self.wrapped, *args, widened=_x64() and not self.saw_x64)
         return self.wrapped(*args)
 
     def __repr__(self) -> str:

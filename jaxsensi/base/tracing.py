@@ -66,13 +66,14 @@ def fingerprint(traced: Any) -> Any:
     return digest.digest()
 
 
-def call_on_copies(f: Callable[..., Any], *args: Any) -> Any:
-    """`f(*args)`, computed on copies of the NumPy arrays that `f` reads. Use it after switching x64 on.
+def call_on_copies(f: Callable[..., Any], *args: Any, widened: bool) -> Any:
+    """`f(*args)`, computed on copies of the NumPy arrays that `f` reads. `widened` says that we have switched x64 on.
 
-    JAX converts a NumPy array once, and reuses the result for as long as any program holds it, whether x64 is on or
-    off. So a float32 conversion from before would break this call, and a float64 one from now would break later calls.
+    JAX converts a NumPy array once, and reuses the result for as long as any program holds it, even after the array or
+    x64 has changed. So no program of ours may hold such a conversion, nor count on its dtype.
     """
-    with jax.disable_jit():  # or the functions that `f` has compiled would hold on to the conversions
+    # Functions that `f` has compiled would hold on to the float64 conversions.
+    with jax.disable_jit() if widened else contextlib.nullcontext():
         traced, shapes = jax.make_jaxpr(lambda *args: f(*args), return_shape=True)(*args)
     host = [weakref.ref(each) for each in traced.consts if isinstance(each, np.ndarray)]
     copies = [
@@ -90,7 +91,8 @@ def _unrounded(array: np.ndarray, f: Any) -> np.ndarray:
     """The float64 array within reach of `f` from which JAX made this float32 one, if there is one."""
     if array.dtype != np.float32:
         return array
-    level, seen = [f], set()
+    level = [f]
+    seen: set[int] = set()
     for _ in range(_DEPTH + 1):
         seen.update(map(id, level))
         for each in level:

@@ -18,6 +18,7 @@ MISPLACED = (
     "Runs that should share no input have outputs that are alike. The outputs are out of order, or the design has "
     "another layout."
 )
+AS_TEXT = "The outputs seem to be sorted by their run numbers as text, in which 10 comes before 2."
 _BINS = 16
 _GAPS = np.abs(np.subtract.outer(np.arange(_BINS), np.arange(_BINS)))
 _KERNEL = np.exp(-_GAPS / 4)  # it sees any dependence, where a correlation sees only a trend
@@ -56,6 +57,8 @@ def misfit(runs: Any, groups: int, disjoint: bool) -> str | None:
     """Why the runs `(runs, n, ...)` cannot be those of a design with so many groups, if they cannot."""
     for size in _GLANCE, _LOOK:
         columns = _columns(runs, size)
+        if size == _GLANCE and columns and _sorted_as_text(runs, columns[0], groups):
+            return AS_TEXT
         excess = max((_excess(each, groups, disjoint) for each in columns), default=0)
         related = max((_relatedness(each, groups) for each in columns), default=np.inf)
         if (excess < 1 and related > 2) or runs.shape[1] <= _rows(runs, size):
@@ -67,9 +70,47 @@ def preference(first: Any, second: Any, groups: int) -> float:
     """By how many standard errors the first of two arrangements of the same outputs is more like a design."""
     differences = []
     for pair in zip(_columns(first, _LOOK), _columns(second, _LOOK), strict=False):
-        a, b = (sum(_shared(each, groups)).mean(0) - 2 * each.likeness(0, 1) for each in pair)
-        differences.append((a.mean() - b.mean()) / np.sqrt((a.var() + 1e-9) / len(a) + b.var() / len(b)))
+        a, b = (np.add(*_shared(each, groups)).mean(0) - 2 * each.likeness(0, 1) for each in pair)
+        by_likeness = (a.mean() - b.mean()) / np.sqrt((a.var() + 1e-9) / len(a) + b.var() / len(b))
+        (r, i), (s, j) = (_pooled_correlation(each.scores.take(each.bins), groups) for each in pair)
+        by_correlation = (r / np.sqrt(i) - s / np.sqrt(j)) / np.sqrt(1 / i + 1 / j)
+        differences.append(float(by_likeness + by_correlation * pair[0].common) / np.sqrt(2))
     return max(differences, key=abs, default=0.0)
+
+
+def _sorted_as_text(runs: Any, ranks: _Ranks, groups: int) -> bool:
+    """Whether undoing such a sort gives a better design. It keeps ten runs in a row together, so it is hard to see."""
+    correlation, information = _pooled_correlation(ranks.scores.take(ranks.bins), groups)
+    if correlation > 0.7 * np.sqrt(information) or ranks.n < min(runs.shape[1], _rows(runs, _GLANCE)):
+        return False
+    count, total = len(runs), len(runs) * runs.shape[1]
+    place = np.r_[0, count - 1, 1 : count - 1]  # of each run, within its row of the design
+    for start in 0, 1:
+        row, at = np.divmod(_text_positions(start + place[:, None] + count * np.arange(ranks.n), start, total), count)
+        for undone in _columns(_readable(runs)[np.argsort(place)[at], row], _GLANCE)[:1]:
+            if (
+                _pooled_correlation(undone.scores.take(undone.bins), groups)[0]
+                > max(1.3 * correlation, 0) + 4 / ranks.common**0.5
+            ):
+                return True
+    return False
+
+
+def _text_positions(numbers: np.ndarray, start: int, total: int) -> np.ndarray:
+    """Where some numbers stand once `total` numbers from `start` are sorted as text."""
+    longest = len(str(start + total))
+    unit = 10 ** (longest - 1 - np.log10(np.maximum(numbers, 1)).astype(np.int64))
+    positions = np.zeros_like(numbers)
+    for digits in range(1, longest + 1):  # count those of each length that come before
+        step, low = 10 ** (longest - digits), 10 ** (digits - 1) if digits > 1 else start
+        positions += np.clip(numbers * unit // step + (step > unit), low, min(10**digits, start + total)) - low
+    return positions
+
+
+def _readable(runs: Any) -> Any:
+    """A NumPy array where that takes no copy, as indexing a JAX array compiles a program."""
+    in_memory = isinstance(runs, np.ndarray) or {device.platform for device in runs.devices()} == {"cpu"}
+    return np.asarray(runs) if in_memory else runs
 
 
 def _rows(runs: Any, size: int) -> int:
@@ -80,9 +121,7 @@ def _columns(runs: Any, size: int) -> list[_Ranks]:
     """The first rows of a few columns that vary. There are none if the values cannot be read, or many are missing."""
     if is_traced(runs) or not getattr(runs, "is_fully_addressable", True):
         return []
-    rows = _rows(runs, size)
-    in_memory = isinstance(runs, np.ndarray) or {device.platform for device in runs.devices()} == {"cpu"}
-    head = np.asarray(runs)[:, :rows] if in_memory else np.asarray(runs[:, :rows])
+    head = np.asarray(_readable(runs)[:, : _rows(runs, size)])
     head = head.reshape(*head.shape[:2], -1)
     columns = []
     for j in {(head.shape[2] - 1) * (k + 1) // _COLUMNS for k in range(_COLUMNS)}:

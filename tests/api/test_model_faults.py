@@ -45,8 +45,7 @@ def test_they_are_told_in_batches(name):
 
 
 def test_they_are_flagged_under_jit():
-    with pytest.warns(js.SensitivityWarning, match="may depend on other rows"):
-        assert (jax.jit(lambda key: analyze(MIXING["sum"], key=key))(KEY).first.status == js.Status.MISMATCHED).all()
+    assert (jax.jit(lambda key: analyze(MIXING["sum"], key=key))(KEY).first.status == js.Status.MISMATCHED).all()
 
 
 def stabilised(x):
@@ -82,6 +81,14 @@ def test_a_costly_model_is_run_once():
     assert blocks == [1024, 1024]
 
 
+def test_a_costly_model_that_sums_its_rows_is_told_from_its_trace():
+    def model(x):
+        return jax.pure_callback(np.asarray, jax.ShapeDtypeStruct(x.shape[:1], x.dtype), x[:, 0]) + x[:, 1].sum()
+
+    with pytest.warns(js.SensitivityWarning, match="may depend on other rows"):
+        analyze(model, [UNIT] * 2)
+
+
 def unpacks(x):
     u, v = x
     return u + v
@@ -91,7 +98,7 @@ def unpacks(x):
     "model", [unpacks, lambda x: math.exp(x[:, 0]), lambda x: 1.0 if x[0] > 0.5 else 0.0, lambda x: x.sum()]
 )
 def test_code_for_one_row_is_told(model):
-    with pytest.raises((TypeError, ValueError), match="many rows at once.*vmap"):
+    with pytest.raises((TypeError, ValueError), match=r"many rows at once.*vmap"):
         analyze(model, [UNIT] * 2)
 
 
@@ -206,7 +213,7 @@ def test_float64_leaves_no_trace_in_a_users_arrays(wrap, used_before):
     if used_before:
         own(1.0)
     plain = js.Universal(lambda z, y: jnp.maximum(y - jnp.array([-0.5, 0.5]), 0).sum(), js.Atoms([0.0]))
-    index, expected = js.Universal(test, js.Atoms([0.0])), js.pick_freeze(X + W, X + AGAIN, plain).value
+    index, expected = js.Universal(test, js.Atoms([0.0])), float(js.pick_freeze(X + W, X + AGAIN, plain).value)
     for origin, scale in (1e8, 1), (0, 1e8), (1e8, 1):
         value = js.pick_freeze(origin + scale * (X + W), origin + scale * (X + AGAIN), index).value
         assert value == pytest.approx(expected, abs=1e-4) if origin else np.isfinite(value)
@@ -219,7 +226,7 @@ def test_a_cdf_may_read_numpy_tables():
     expected = js.pick_freeze(X + W, X + AGAIN, js.CramerVonMises(js.Known(js.Uniform(-9, 9)))).value
     for dtype in np.float32, np.float64, np.float32:
         pair = (X + W).astype(dtype), (X + AGAIN).astype(dtype)
-        assert js.pick_freeze(*pair, tabled).value == pytest.approx(expected, abs=1e-4)
+        assert js.pick_freeze(*pair, tabled).value == pytest.approx(float(expected), abs=1e-4)
 
 
 @pytest.mark.parametrize("law", [numpyro.DiscreteUniform(3, 6), numpyro.DiscreteUniform(3, 6).icdf])

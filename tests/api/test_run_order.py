@@ -56,15 +56,23 @@ def test_an_index_that_the_outputs_cannot_judge_is_told():
         js.analyze_design(DESIGN, pd.Series(Y, np.r_[1, 0, 2 : len(Y)]))
 
 
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("n", [128, 200, 1024])
+def test_a_sort_as_text_is_named(start, n):
+    as_text = np.argsort(np.arange(start, start + 5 * n).astype(str))
+    assert order.misfit(by_run(Y[as_text], 5), 3, True) == order.AS_TEXT
+
+
 def test_runs_of_no_design_are_told():
     y = np.random.default_rng(2).random((448, 6)) @ np.arange(6)
-    with pytest.warns(js.SensitivityWarning, match="fit both"), pytest.warns(js.SensitivityWarning, match="given_data"):
+    with pytest.warns(js.SensitivityWarning) as caught:
         assert (js.from_salib({"num_vars": 6}, y).total.status == js.Status.MISMATCHED).all()
+    assert "given_data" in str(caught[-1].message)
     with pytest.warns(js.SensitivityWarning, match="no design"):
         js.from_scipy(*y.reshape(8, -1)[:2], y.reshape(8, -1)[2:])
 
 
-@pytest.mark.parametrize(("d", "n", "second"), [(3, 320, True), (3, 512, False), (2, 384, False), (4, 384, True)])
+@pytest.mark.parametrize(("d", "n", "second"), [(3, 320, True), (3, 512, False), (2, 384, False), (6, 64, True)])
 def test_the_outputs_settle_salibs_layout(d, n, second):
     y = points(d, n, second, 0)[:, :2] @ np.array([3.0, 1])
     indices = js.from_salib({"num_vars": d}, y)

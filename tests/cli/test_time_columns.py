@@ -37,5 +37,5 @@ def test_they_give_the_index_of_plain_numbers(tmp_path, capsys, kind):
     main([str(path), "--output", "y", "--format", "json"])
     rows = json.loads(capsys.readouterr().out)["indices"]
     assert {row["input"] for row in rows} == set(COLUMNS)
-    values = [row["value"] for row in rows if row["index"] == "sobol"]
+    values = [row["value"] for row in rows]
     np.testing.assert_allclose(values, [js.given_data(K, Y).value] * len(COLUMNS), atol=1e-4)

@@ -137,7 +137,7 @@ MASKS = {
 
 @pytest.mark.parametrize("name", MASKS)
 def test_masks_are_kept(name):
-    with pytest.raises(ValueError, match="NaN|finite"):
+    with pytest.raises(ValueError, match=r"NaN|finite"):
         MASKS[name]()
 
 
