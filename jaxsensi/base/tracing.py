@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxsensi.base.warning import warn
+
 _PLAIN = (bool, int, float, str, tuple, np.dtype, type(None))
 _DEPTH = 5  # how many references are followed from a function to an array that it reads
 
@@ -77,9 +79,11 @@ def call_on_copies(f: Callable[..., Any], *args: Any, widened: bool) -> Any:
         traced, shapes = jax.make_jaxpr(lambda *args: f(*args), return_shape=True)(*args)
     host = [weakref.ref(each) for each in traced.consts if isinstance(each, np.ndarray)]
     copies = [
-        np.array(_unrounded(each, f), variable.aval.dtype) if isinstance(each, np.ndarray) else each
+        np.array(each, variable.aval.dtype) if isinstance(each, np.ndarray) else each
         for each, variable in zip(traced.consts, traced.jaxpr.constvars, strict=True)
     ]
+    if widened:
+        copies = _unrounded(f, traced, copies, jax.tree.leaves(args))
     results = jax.core.eval_jaxpr(traced.jaxpr, copies, *jax.tree.leaves(args))
     del traced
     if any(reference() is not None for reference in host):
@@ -87,20 +91,35 @@ def call_on_copies(f: Callable[..., Any], *args: Any, widened: bool) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _unrounded(array: np.ndarray, f: Any) -> np.ndarray:
-    """The float64 array within reach of `f` from which JAX made this float32 one, if there is one."""
-    if array.dtype != np.float32:
-        return array
-    level = [f]
-    seen: set[int] = set()
-    for _ in range(_DEPTH + 1):
-        seen.update(map(id, level))
-        for each in level:
-            alike = isinstance(each, np.ndarray) and (each.shape, each.dtype) == (array.shape, np.float64)
-            if alike and np.array_equal(each.astype(np.float32), array, equal_nan=True):
-                return each
-        level = [each for parent in level for each in _references(parent) if id(each) not in seen]
-    return array
+def _unrounded(f: Any, traced: Any, copies: list[Any], args: list[Any]) -> list[Any]:
+    """The constants of a trace, with the float64 arrays of `f` in place of JAX's earlier float32 conversions."""
+    sources = [_sources(each, f) for each in traced.consts]
+    if not any(sources):
+        return copies
+    if all(np.array_equal(found[0], other, equal_nan=True) for found in sources for other in found[1:]):
+        exact = [found[0].copy() if found else copy for found, copy in zip(sources, copies, strict=True)]
+        with contextlib.suppress(TypeError, ValueError):  # the trace may count on float32
+            jax.eval_shape(lambda *args: jax.core.eval_jaxpr(traced.jaxpr, exact, *args), *args)
+            return exact
+    if any(each.size and np.abs(each).max() > 1e4 * np.ptp(each) > 0 for found in sources for each in found):
+        warn(
+            "A function reads a NumPy array whose variation float32 loses, and JAX has already rounded it. Pass the "
+            "array as an argument, with jax.tree_util.Partial, or turn on jax_enable_x64."
+        )
+    return copies
+
+
+def _sources(array: Any, f: Any) -> list[np.ndarray]:
+    """The float64 arrays within reach of `f` that round to this one."""
+    if not isinstance(array, np.ndarray) or array.dtype != np.float32:
+        return []
+    level, reached = [f], {id(f): f}
+    for _ in range(_DEPTH):
+        level = list({id(each): each for one in level for each in _references(one) if id(each) not in reached}.values())
+        reached.update((id(each), each) for each in level)
+    wide = (each for each in reached.values() if isinstance(each, np.ndarray) and each.dtype == np.float64)
+    with np.errstate(over="ignore"):
+        return [each for each in wide if np.array_equal(each.astype(np.float32), array, equal_nan=True)]
 
 
 def _references(value: Any) -> list[Any]:
