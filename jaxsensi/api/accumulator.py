@@ -13,6 +13,7 @@ from jaxsensi.api import faults, ordering
 from jaxsensi.api.analyze_design import as_indices, scheme_of
 from jaxsensi.api.call import Request, labelled
 from jaxsensi.base.pytree import PyTree, is_traced
+from jaxsensi.base.settings import unchecked
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.layout import Layout
 from jaxsensi.estimators.contrasts import Pair, Scheme
@@ -98,6 +99,7 @@ class Accumulator(PyTree):
         self.n = 0 if design is None else design.n
         self.names = names if names is None or isinstance(names, str) else tuple(names)
 
+    @unchecked()
     @devices.on_any_mesh
     def init(self, y: Any, y_frozen: Any = None) -> State:
         """An empty state. The batch is not counted: it fixes shapes, an origin and a histogram's edges.
@@ -130,6 +132,7 @@ class Accumulator(PyTree):
             )
         return _init(*arguments, setup)
 
+    @unchecked()
     @devices.on_any_mesh
     def update(self, state: State, y: Any, y_frozen: Any = None, *, start: Any = None) -> State:
         """Add a batch. For a design, `start` is the number of its first row; by default the batches follow in order."""
@@ -159,6 +162,7 @@ class Accumulator(PyTree):
             raise ValueError(faults.not_finite({f"The batch that starts at row {offset}": bad}))
         return new
 
+    @unchecked()
     @devices.on_any_mesh
     def merge(self, a: State, b: State) -> State:
         """The state of the rows of both. They must come from one `init`; under a transform, others give NaN."""
@@ -173,6 +177,7 @@ class Accumulator(PyTree):
         """An `Estimate`, or `Indices` for a design. `n` is exact in a direct call, and a float under a transform."""
         return self._finish(state, None)
 
+    @unchecked()
     def _finish(self, state: State, misfit: str | None) -> Any:
         """The result. `misfit` says why the state is mismatched, if that is known."""
         setup, results = self._own(state).setup, devices.on_any_mesh(_result)(state)

@@ -17,6 +17,7 @@ from jaxsensi.api.running import Runner
 from jaxsensi.api.sample import Inputs, check_fits, plan_design
 from jaxsensi.base.extras import require
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.base.settings import unchecked, with_current_flags
 from jaxsensi.designs.sequences import typed_key
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Indices
@@ -64,26 +65,30 @@ def analyze(
         >>> indices.total.names, indices.total.value.round(1)
         (('load', 'width'), Array([0.3, 0.7], dtype=float32))
     """
-    request = Request(index, per_output, nan_policy)
-    layout, laws = plan_design(inputs, n=n, sampler=sampler, groups=groups, second_order=second_order)
-    if batch_size is not None and (not isinstance(batch_size, int | np.integer) or not 16 <= batch_size <= MAX_BATCH):
-        raise ValueError(f"batch_size must be a number of rows from 16 to 2**24, or None; got {batch_size!r}.")
-    n, size = int(n), int(min(batch_size or n, n))
-    mesh = devices.automatic(mesh)
-    check_fits(layout, size // (1 if mesh is None else len(mesh.devices.flat) // len(mesh.local_devices)))
-    run = Runner(model, layout, laws, typed_key(key), bool(stochastic), mesh, backend)
-    bar = require("tqdm.auto", "progress").tqdm(total=n, unit="row", unit_scale=True) if progress else None
-    with contextlib.nullcontext() if bar is None else bar:
-        advance = (lambda rows: None) if bar is None else bar.update
-        if size == n:
-            y = run(0, n)
-            advance(n)
-            runs = by_run(y, layout.runs)
-            return analyze_runs(layout, runs, request, misfit=run.fault(batched=False))
-        accumulator = Accumulator(index, per_output=per_output, nan_policy=nan_policy).replace(layout=layout, n=n)
-        state = _stream(accumulator, run, n, size, advance)
-        fault = run.fault(batched=True)
-        return accumulator._finish(state.replace(mismatched=jnp.asarray(bool(fault))), fault)
+    model = with_current_flags(model)
+    with unchecked():
+        request = Request(index, per_output, nan_policy)
+        layout, laws = plan_design(inputs, n=n, sampler=sampler, groups=groups, second_order=second_order)
+        if batch_size is not None and (
+            not isinstance(batch_size, int | np.integer) or not 16 <= batch_size <= MAX_BATCH
+        ):
+            raise ValueError(f"batch_size must be a number of rows from 16 to 2**24, or None; got {batch_size!r}.")
+        n, size = int(n), int(min(batch_size or n, n))
+        mesh = devices.automatic(mesh)
+        check_fits(layout, size // (1 if mesh is None else len(mesh.devices.flat) // len(mesh.local_devices)))
+        run = Runner(model, layout, laws, typed_key(key), bool(stochastic), mesh, backend)
+        bar = require("tqdm.auto", "progress").tqdm(total=n, unit="row", unit_scale=True) if progress else None
+        with contextlib.nullcontext() if bar is None else bar:
+            advance = (lambda rows: None) if bar is None else bar.update
+            if size == n:
+                y = run(0, n)
+                advance(n)
+                runs = by_run(y, layout.runs)
+                return analyze_runs(layout, runs, request, misfit=run.fault(batched=False))
+            accumulator = Accumulator(index, per_output=per_output, nan_policy=nan_policy).replace(layout=layout, n=n)
+            state = _stream(accumulator, run, n, size, advance)
+            fault = run.fault(batched=True)
+            return accumulator._finish(state.replace(mismatched=jnp.asarray(bool(fault))), fault)
 
 
 def _stream(accumulator: Accumulator, run: Runner, n: int, size: int, advance: Callable[[int], Any]) -> State:

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxsensi.api import faults, ordering
 from jaxsensi.api.call import Request, call
+from jaxsensi.base.settings import unchecked
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.layout import Layout
 from jaxsensi.estimators.contrasts import Scheme
@@ -37,6 +38,7 @@ def analyze_design(
     return analyze_outputs(design, y, Request(index, per_output, nan_policy))
 
 
+@unchecked()
 @devices.on_any_mesh
 def analyze_outputs(design: Design, y: Any, request: Request) -> Indices:
     if not isinstance(design, Design):

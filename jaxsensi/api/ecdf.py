@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.base.settings import unchecked
 from jaxsensi.intake import arrays, devices, labels, precision
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.kernels.dtypes import common_type, float_type
 from jaxsensi.kernels.ecdf import count_below
 
 
+@unchecked()
 @devices.on_any_mesh
 def ecdf(sample: Any, z: Any) -> Array:
     """The share of the rows of `sample` that are at most `z`, in every coordinate.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.base.pytree import is_traced
-from jaxsensi.base.warning import warn
+from jaxsensi.base.warning import some, warn
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term
@@ -34,14 +34,15 @@ def report(results: list[Any], nan_policy: str, search: Search, messages: Mappin
             warn(messages[status])
             continue
         labels = dict.fromkeys(label for result in results for label in _labels(result, status))
-        warn((f"For {_some(list(labels))}: " if labels else "") + status.message)
+        warn((f"For {some(list(labels))}: " if labels else "") + status.message)
 
 
 def flag(results: Any, status: Status, where: Any = True) -> Any:
-    """Set a status on each `Estimate` or `Term` of a pytree, where it has none yet. The values stay."""
+    """Set a status on each `Estimate` or `Term` of a pytree, where it has no graver one. The values stay."""
 
     def one(result: Any) -> Any:
-        return result.replace(status=jnp.where(where & (result.status == 0), jnp.int32(status), result.status))
+        milder = (result.status == 0) | (result.status > status)
+        return result.replace(status=jnp.where(where & milder, jnp.int32(status), result.status))
 
     if not is_traced(where) and not where:
         return results
@@ -84,7 +85,7 @@ def not_finite(found: dict[str, Any]) -> str:
     if not rows:
         return "The index's test function, metric, c.d.f. or regressor gave NaN or infinity on finite data. Check it."
     places = "; ".join(
-        f"{argument} has NaN or infinity in {len(bad)} row{'s' * (len(bad) > 1)} (row {_some(bad)}, counting from 0)"
+        f"{argument} has NaN or infinity in {len(bad)} row{'s' * (len(bad) > 1)} (row {some(bad)}, counting from 0)"
         for argument, bad in list(rows.items())[:5]
     )
     return f"{places}. Mend them, drop them with nan_policy='omit', or get NaN with nan_policy='propagate'."
@@ -98,7 +99,3 @@ def _labels(result: Any, status: Status) -> list[str]:
     if result.names is None or (status == Status.CONSTANT and hit.all()):
         return []
     return [result.names[j] for j in np.flatnonzero(hit.any(1))]
-
-
-def _some(items: list[Any]) -> str:
-    return ", ".join(map(str, items[:5])) + (", ..." if len(items) > 5 else "")

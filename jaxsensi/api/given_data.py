@@ -3,21 +3,31 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxsensi.api import faults
 from jaxsensi.api.call import Request, call, labelled
-from jaxsensi.base.names import resolve_groups
+from jaxsensi.base.names import Groups, resolve_groups
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.base.settings import unchecked
+from jaxsensi.base.warning import warn
+from jaxsensi.estimators.contrasts import Scheme
+from jaxsensi.estimators.design import estimate_design
 from jaxsensi.estimators.given_data import estimate_table
 from jaxsensi.estimators.options import Options
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
+from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Influence
 from jaxsensi.intake import arrays, devices, outputs
+from jaxsensi.intake.grids import SalibOrder
 from jaxsensi.intake.labels import check_aligned, output_labels
+from jaxsensi.intake.runs import by_run
+from jaxsensi.intake.structure import Structure, row_structure
 from jaxsensi.intake.table import Table
 from jaxsensi.smoothers.base import Smoother
 from jaxsensi.smoothers.choice import Plan
@@ -31,6 +41,7 @@ class Question(NamedTuple):
     groups: Any
     categorical: Any
     smoother: Smoother | None
+    clusters: Any
     mesh: Mesh | None = None
     total: bool = False
 
@@ -44,11 +55,12 @@ def given_data(
     groups: Mapping[str, Any] | None = None,
     categorical: Any = None,
     smoother: Smoother | None = None,
+    clusters: Any = None,
     per_output: bool = False,
     nan_policy: str = "raise",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """Estimate the first-order index of each input, or of each group of inputs, from any i.i.d. table of runs.
+    """Estimate the first-order index of each input, or of each group of inputs, from any table of runs.
 
     Args:
         x: `(n,)`, `(n, d)`, a dict of columns or a data frame.
@@ -58,6 +70,9 @@ def given_data(
         groups: maps a name to columns, given by name or position. There is then one index per group.
         categorical: columns whose values are labels. Strings, booleans and categorical dtypes need no listing.
         smoother: `Window`, `Neighbours`, `Ridge` or `CrossFit`; None picks one for each group.
+        clusters: one label per row, `(n,)`, where rows come in groups that are independent only of each other: repeated
+            runs, or blocks of a time series. None looks for repeated inputs and for a grid, unless `x` is traced. False
+            says that the rows are independent.
         per_output: give each column of the output its own index, in trailing axes.
         nan_policy: for rows with NaN, or infinity where moments are needed: "raise", "omit" or "propagate".
         mesh: split the inputs over these devices. In a direct call, the default is the mesh that `x` is sharded on.
@@ -70,7 +85,7 @@ def given_data(
         >>> js.given_data(x, x[:, 0] + 2 * x[:, 1]).value.round(1)
         Array([0.2, 0.8], dtype=float32)
     """
-    question = Question(names, groups, categorical, smoother, mesh)
+    question = Question(names, groups, categorical, smoother, clusters, mesh)
     return analyze_table(x, y, question, Request(index, per_output, nan_policy))
 
 
@@ -83,6 +98,7 @@ def given_data_total(
     groups: Mapping[str, Any] | None = None,
     categorical: Any = None,
     smoother: Smoother | None = None,
+    clusters: Any = None,
     per_output: bool = False,
     nan_policy: str = "raise",
     mesh: Mesh | None = None,
@@ -96,46 +112,87 @@ def given_data_total(
         >>> js.given_data_total(x, x[:, 0] * x[:, 1]).value.round(1)
         Array([1., 1.], dtype=float32)
     """
-    question = Question(names, groups, categorical, smoother, mesh, total=True)
+    question = Question(names, groups, categorical, smoother, clusters, mesh, total=True)
     return analyze_table(x, y, question, Request(index, per_output, nan_policy))
 
 
+@unchecked()
 @devices.on_any_mesh
 def analyze_table(x: Any, y: Any, question: Question, request: Request) -> Any:
     runs = arrays.as_numbers(y, "y")[None]
     arrays.check_rows(runs.shape[1], 1, "y")
-    check_aligned(x, y)
+    check_aligned(x, y, question.clusters)
     table = Table(x, question.names, question.categorical)
     if table.n != runs.shape[1]:
         raise ValueError(f"x has {table.n} rows and y has {runs.shape[1]}. Give both one row per run, along axis 0.")
     groups = resolve_groups(question.groups, table.names, by_position=table.ordered)
-    plan = Plan(groups, table.categorical, question.smoother, complements=question.total)
+    structure = _structure(table, runs, question, request)
+
+    single = table.single and question.groups is None
+    result = _from_design(structure.design, groups, runs, question, request)
+    from_design = result is not None
+    if not from_design:
+        plan = Plan(groups, table.categorical, question.smoother, complements=question.total, on_grid=structure.on_grid)
+        result = _from_rows(table, structure, runs, plan, question.mesh, single, request)
+    if not structure.trusted:
+        result = faults.flag(result, Status.DEPENDENT)
+    rows = table.n // structure.design.runs if from_design and structure.design else table.n
+    result, messages = faults.flag_dropped(result, rows, request.nan_policy)
+    names, notes = None if single else tuple(name for name, _ in groups), (structure.note,) if structure.note else ()
+    notes += result.notes if from_design else ()
+    result = labelled(result, names=names, notes=notes, **output_labels(y, runs.shape[2:], request.per_output))
+
+    def search() -> dict[str, Any]:
+        needs_values = Plan(groups, table.categorical, question.smoother, complements=question.total).needs_values
+        return {"y": outputs.failed_rows(request.index, runs)[0], **table.faulty_rows(needs_values)}
+
+    if structure.warning:
+        warn(structure.warning)
+    faults.report([result.index if isinstance(result, Influence) else result], request.nan_policy, search, messages)
+    return result
+
+
+def _structure(table: Table, runs: Any, question: Question, request: Request) -> Structure:
+    """A grid is exact only with the default smoother, and only if it is known that no row is dropped."""
+    omitting = request.nan_policy == "omit"
+    grids = question.smoother is None and not (omitting and is_traced(runs))
+    kept = ~outputs.failed_rows(request.index, runs)[0] if omitting and grids else None
+    return row_structure(table, question.clusters, grids=grids, totals=question.total, kept=kept)
+
+
+def _from_design(design: SalibOrder | None, groups: Groups, runs: Any, question: Question, request: Request) -> Any:
+    """The design's own estimate, which is far better than a smoother's. It is None if the design cannot answer."""
+    wanted = [tuple(sorted(columns)) for _, columns in groups]
+    if design is None or question.smoother is not None or request.influence or not set(wanted) <= set(design.groups):
+        return None
+    by_design = by_run(runs[0], design.runs)
+    sampler = "sobol" if design.quasi_random else "random"
+    scheme = Scheme(len(design.groups), design.second_order, by_design.shape[1], sampler)
+    result = call(estimate_design, request, by_design, scheme)["total" if question.total else "first"]
+    chosen = np.array([design.groups.index(columns) for columns in wanted])
+    return jax.tree.map(lambda leaf: leaf[chosen] if leaf.ndim else leaf, result)
+
+
+def _from_rows(
+    table: Table, structure: Structure, runs: Any, plan: Plan, mesh: Mesh | None, single: bool, request: Request
+) -> Any:
     arrays.check_rows(table.n, plan.least_rows, "y")
     if not plan.traceable and is_traced(table, runs, request, jnp.zeros(())):
         raise TypeError("CrossFit calls a regressor outside JAX, so it cannot be traced. Use js.Ridge() there.")
-
-    single = table.single and question.groups is None
-    mesh = devices.automatic(question.mesh) or devices.mesh_of(table, runs)
-    result = call(
+    mesh = devices.automatic(mesh) or devices.mesh_of(table, runs)
+    arguments = table.narrowed(), structure.labels and structure.labels.narrowed(), plan
+    return call(
         _estimate,
         request,
         runs,
-        table.narrowed(),
-        plan,
+        *arguments,
         mesh=mesh if plan.traceable else None,
         single=single,
         keep_units=request.influence,
         compiled=plan.traceable,
     )
-    names = None if single else tuple(name for name, _ in groups)
-    result = labelled(result, names=names, **output_labels(y, runs.shape[2:], request.per_output))
-
-    def search() -> dict[str, Any]:
-        return {"y": outputs.failed_rows(request.index, runs)[0], **table.faulty_rows(plan.needs_values)}
-
-    faults.report([result.index if isinstance(result, Influence) else result], request.nan_policy, search)
-    return result
 
 
-def _estimate(index: Index, y: Array, table: Table, plan: Plan, options: Options) -> Any:
-    return estimate_table(index, y, table.columns(), plan, options)
+def _estimate(index: Index, y: Array, table: Table, labels: Table | None, plan: Plan, options: Options) -> Any:
+    columns = table.columns()._replace(clusters=None if labels is None else labels.columns().words[:, 0])
+    return estimate_table(index, y, columns, plan, options)

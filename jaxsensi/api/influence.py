@@ -44,6 +44,7 @@ def given_data(
     groups: Mapping[str, Any] | None = None,
     categorical: Any = None,
     smoother: Smoother | None = None,
+    clusters: Any = None,
     per_output: bool = False,
     nan_policy: str = "raise",
     plug_in: bool = False,
@@ -58,9 +59,13 @@ def given_data(
         >>> js.influence.given_data(x, x + w).psi.rows.shape
         (100,)
     """
-    if plug_in and smoother is not None:
-        raise ValueError("plug_in=True takes each distinct value of x as a level, so leave out `smoother`.")
-    question = Question(names, groups, categorical, Cells(plug_in=True) if plug_in else smoother)
+    if plug_in and (smoother is not None or not (clusters is None or clusters is False)):
+        raise ValueError(
+            "plug_in=True takes each distinct value of x as a level, so leave out `smoother` and `clusters`."
+        )
+    question = Question(
+        names, groups, categorical, Cells(plug_in=True) if plug_in else smoother, False if plug_in else clusters
+    )
     return analyze_table(x, y, question, Request(index, per_output, nan_policy, influence=True))
 
 
@@ -73,6 +78,7 @@ def given_data_total(
     groups: Mapping[str, Any] | None = None,
     categorical: Any = None,
     smoother: Smoother | None = None,
+    clusters: Any = None,
     per_output: bool = False,
     nan_policy: str = "raise",
 ) -> Term:
@@ -83,7 +89,7 @@ def given_data_total(
         >>> js.influence.given_data_total(x, x.sum(axis=1)).rows.shape
         (2, 100)
     """
-    question = Question(names, groups, categorical, smoother, total=True)
+    question = Question(names, groups, categorical, smoother, clusters, total=True)
     return analyze_table(x, y, question, Request(index, per_output, nan_policy, influence=True))
 
 

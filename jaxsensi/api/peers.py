@@ -9,6 +9,7 @@ from jaxsensi.api import ordering
 from jaxsensi.api.analyze_design import analyze_runs
 from jaxsensi.api.call import Request
 from jaxsensi.base.names import input_names, resolve_groups
+from jaxsensi.base.settings import unchecked
 from jaxsensi.base.warning import warn
 from jaxsensi.designs.layout import Layout
 from jaxsensi.indices.sobol import Sobol
@@ -18,6 +19,7 @@ from jaxsensi.intake.runs import by_run, scipy_runs
 from jaxsensi.spaces.index import Index
 
 
+@unchecked()
 @devices.on_any_mesh
 def from_salib(
     problem: Mapping[str, Any],
@@ -88,6 +90,7 @@ def _salib_order(values: Any, groups: int, stated: bool | None) -> bool:
     return guess if preference > -ordering.CLEAR else not guess
 
 
+@unchecked()
 @devices.on_any_mesh
 def from_scipy(
     f_A: Any,

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxsensi.api import faults
 from jaxsensi.api.call import Request, call, labelled
+from jaxsensi.base.settings import unchecked
 from jaxsensi.estimators.pick_freeze import LEAST_ROWS, estimate_pairs
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
@@ -44,6 +45,7 @@ def pick_freeze(
     return analyze_pairs(y, y_frozen, names, Request(index, per_output, nan_policy))
 
 
+@unchecked()
 @devices.on_any_mesh
 def analyze_pairs(y: Any, y_frozen: Any, names: Any, request: Request) -> Any:
     runs, names = pair_runs(y, y_frozen, names)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsensi.api.given_data import given_data
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.base.settings import unchecked
 from jaxsensi.base.warning import SensitivityWarning, warn
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
@@ -58,6 +59,7 @@ class Profile(Estimate):
         return _OUTSIDE if status == Status.CONSTANT else status.message
 
 
+@unchecked()
 def profile(
     x: Any,
     y: Any,
@@ -67,6 +69,7 @@ def profile(
     groups: Mapping[str, Any] | None = None,
     categorical: Any = None,
     smoother: Smoother | None = None,
+    clusters: Any = None,
     nan_policy: str = "raise",
 ) -> Profile:
     """Estimate Var P(Y ≤ z | X) / Var 1{Y ≤ z} at each threshold z, to see whether an input drives the bulk or a tail.
@@ -74,7 +77,7 @@ def profile(
     The band needs some tens of rows on each side of a threshold. With none on one side, the index is NaN.
 
     Args:
-        x, names, groups, categorical, smoother, nan_policy: as in `given_data`.
+        x, names, groups, categorical, smoother, clusters, nan_policy: as in `given_data`.
         y: `(n,)`. Infinities are ordinary values here.
         thresholds: `(m,)`, in the units of `y`.
 
@@ -84,7 +87,7 @@ def profile(
         >>> js.profile(x, y, [0.5, 1.5]).value.argmax(axis=0)
         Array([1, 0], dtype=int32)
     """
-    check_aligned(x, y)
+    check_aligned(x, y, clusters)
     y, z = as_numbers(y, "y"), as_numbers(thresholds, "thresholds", rows=False)
     if y.ndim != 1:
         raise ValueError(f"y must have shape (n,); got {y.shape}. Profile one output at a time.")
@@ -95,7 +98,7 @@ def profile(
     options: dict[str, Any] = {"names": names, "groups": groups, "categorical": categorical, "smoother": smoother}
     with warnings.catch_warnings():  # it is the event that is constant, not the output, so that is worded below
         warnings.filterwarnings("ignore", f".*{re.escape(Status.CONSTANT.message)}", SensitivityWarning)
-        estimate = given_data(x, events(y, z), per_output=True, nan_policy=nan_policy, **options)
+        estimate = given_data(x, events(y, z), clusters=clusters, per_output=True, nan_policy=nan_policy, **options)
     if not is_traced(estimate):
         outside = np.asarray(z)[(np.asarray(estimate.status) == Status.CONSTANT).reshape(-1, len(z)).any(0)]
         if outside.size:

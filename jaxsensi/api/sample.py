@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.base.names import input_names, resolve_groups
+from jaxsensi.base.settings import unchecked
 from jaxsensi.base.warning import warn
 from jaxsensi.designs.design import Design, Quantiles, draw
 from jaxsensi.designs.distributions import quantile_function
@@ -23,6 +24,7 @@ MIN_ROWS = 16
 Inputs = Sequence[Any] | Mapping[str, Any]
 
 
+@unchecked()
 def sample(
     inputs: Inputs,
     *,

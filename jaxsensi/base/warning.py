@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from types import FrameType
+from typing import Any
 
 
 class SensitivityWarning(UserWarning):
@@ -24,3 +25,8 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SensitivityWarning, stacklevel=level)
+
+
+def some(items: list[Any]) -> str:
+    """The first few items of a list, for a message."""
+    return ", ".join(map(str, items[:5])) + (", ..." if len(items) > 5 else "")

@@ -18,31 +18,33 @@ _QUANTITY = r"[^\w#]{0,3}[0-9][0-9.,' ]*[^0-9]{0,10}"  # such as $12, 5%, (3.5) 
 _MANY_LEVELS = 20
 
 
-def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any]:
-    """The frame of inputs, whose categorical columns have that dtype, and the series of outputs."""
+def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any, Any]:
+    """The frame of inputs, whose categorical columns have that dtype, that of outputs, and the clusters or None."""
     names = list(cells.columns)
-    output = _find(options.output, names, "--output")
+    outputs = list(dict.fromkeys(_find(name, names, "--output") for name in options.output))
+    clusters = [] if options.clusters is None else [_find(options.clusters, names, "--clusters")]
     chosen = _find_all(options.inputs, names, "--inputs")
     listed = _find_all(options.categorical, names, "--categorical")
-    if output in chosen + listed:
-        raise ValueError(f"{output!r} is the output. Take it out of --inputs and --categorical.")
+    if misplaced := [name for name in outputs if name in chosen + listed + clusters]:
+        raise ValueError(f"{misplaced[0]!r} is the output. Take it out of --inputs, --categorical and --clusters.")
     sample = cells.head(1 + 20_000 // len(names)).to_numpy(object).flat
     decimal = options.decimal or likely_decimal(sample, usual_decimal)
-    columns = {}
-    for name in [*(chosen or [name for name in names if name and name != output]), output]:
+    columns, inputs = {}, chosen or [name for name in names if name and name not in outputs + clusters]
+    for name in dict.fromkeys(inputs + outputs + clusters):
         if names.count(name) > 1:
             raise ValueError(f"{names.count(name)} columns are called {name!r}. Rename them, or choose with --inputs.")
-        column = _convert(cells[name], decimal, bool(options.decimal), name in listed, name == output)
-        if reason := not (chosen or name in listed or name == output) and _no_input(column, cells[name]):
+        as_labels = name in listed or name not in inputs + outputs
+        column = _convert(cells[name], decimal, bool(options.decimal), as_labels, name in outputs)
+        if reason := not (chosen or as_labels or name in outputs) and _no_input(column, cells[name]):
             warn(f"Left out the column {name!r}, which {reason}. To use it, list it in --inputs.")
         else:
             columns[name] = column
     if not chosen and (unnamed := [j + 1 for j, name in enumerate(names) if not name and any(cells.iloc[:, j] != "")]):
         warn(f"Left out column {', '.join(map(str, unnamed))}, which has no name.")
-    if len(columns) == 1:
-        raise ValueError(f"No column besides {output!r} looks like an input. List the inputs in --inputs.")
+    if not (inputs := [name for name in inputs if name in columns]):
+        raise ValueError(f"No column besides {outputs[0]!r} looks like an input. List the inputs in --inputs.")
     frame = _complete(require("pandas", "tables").DataFrame(columns), cells, options.drop_missing)
-    return frame.drop(columns=output), frame[output]
+    return frame[inputs], frame[outputs], frame[clusters[0]] if clusters else None
 
 
 def _find(name: str, names: list[str], option: str) -> str:

@@ -6,7 +6,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import TextIO
+from typing import Any, TextIO
 
 from jaxsensi.api.given_data import given_data, given_data_total
 from jaxsensi.base.extras import require
@@ -16,6 +16,9 @@ from jaxsensi.cli.options import parse
 from jaxsensi.indices.cvm import CramerVonMises
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate, Indices
+from jaxsensi.intake.grids import salib_order
+from jaxsensi.intake.structure import host_columns
+from jaxsensi.intake.table import Table
 from jaxsensi.report.tables import label
 
 
@@ -32,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", SensitivityWarning)
             text = _run(parse(argv))
         for message in dict.fromkeys(str(each.message) for each in caught):
-            _write(sys.stderr, f"jaxsensi: {label(message)}\n")
+            _write(sys.stderr, f"jaxsensi: {label(_for_the_command(message))}\n")
         _write(sys.stdout, text)
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python flushes once more on exit, so give that somewhere to go.
@@ -49,15 +52,33 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(options: Namespace) -> str:
     if options.plot:
         _check_plot(options.plot)
-    x, y = columns.select(*files.read(options), options)
-    if y.nunique() == 1 and len(y) > 1:
-        raise ValueError(f"The output {y.name!r} is the same in every row, so it has no indices. Check --output.")
+    x, y, clusters = columns.select(*files.read(options), options)
+    for name in y.columns[y.nunique() == 1] if len(y) > 1 else ():
+        raise ValueError(f"The output {name!r} is the same in every row, so it has no indices. Check --output.")
     index = Sobol() if options.index == "sobol" else CramerVonMises()
-    first = given_data(x, y, index)
-    result: Estimate | Indices = Indices(first, given_data_total(x, y, index)) if options.total else first
+    groups = None if options.no_clusters or clusters is not None else _groups_of_a_design(x)
+    shared = {"groups": groups, "clusters": False if options.no_clusters else clusters, "per_output": y.shape[1] > 1}
+    arguments, title = (x, y if y.shape[1] > 1 else y.iloc[:, 0], index), ", ".join(y.columns)
+    first = given_data(*arguments, **shared)
+    result: Estimate | Indices = Indices(first, given_data_total(*arguments, **shared)) if options.total else first
     if options.plot:
-        output.save_plot(result, y.name, options)
-    return output.render(result, x, y.name, options)
+        output.save_plot(result, title, options)
+    return output.render(result, x, list(y.columns), options)
+
+
+def _groups_of_a_design(x: Any) -> dict[str, list[str]] | None:
+    """Where the table is a design in SALib's order that moves inputs together, its groups, named as in "a+b"."""
+    table = host_columns(Table(x, None, None))
+    design = table and salib_order(table)
+    if not design or all(len(group) == 1 for group in design.groups):
+        return None
+    return {"+".join(x.columns[list(group)]): list(x.columns[list(group)]) for group in design.groups}
+
+
+def _for_the_command(message: str) -> str:
+    """A message of the estimators, with the command's options in place of their arguments."""
+    message = message.replace("js.from_salib gives all of its indices at once.", "It was analysed as one.")
+    return message.replace("clusters=False", "--no-clusters").replace("clusters=", "--clusters COLUMN")
 
 
 def _check_plot(path: str) -> None:

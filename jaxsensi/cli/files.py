@@ -42,7 +42,7 @@ def read(options: Namespace) -> tuple[Any, str]:
     lines = io.StringIO(_decode(data, options.encoding), newline=None).readlines()
     declared = re.fullmatch(r'"?sep=([^"])"?\s*', lines[0], re.IGNORECASE) if lines else None  # Excel's convention
     separator = SEPARATORS.get(options.separator) or (declared[1] if declared else _separator(lines))
-    return header.table(_split(lines, separator), options.output), "comma" if separator == ";" else "point"
+    return header.table(_split(lines, separator), options.output[0]), "comma" if separator == ";" else "point"
 
 
 def _check_size(size: int, what: str) -> None:
@@ -115,13 +115,13 @@ def _workbook(data: bytes, options: Namespace) -> Any:
         grids = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
     cells = {name: grid.to_numpy(na_value="#N/A") for name, grid in grids.items()}  # only an error cell is NaN
     sheets = {name: {i + 1: list(map(clean, row)) for i, row in enumerate(cells[name])} for name in names}
-    found = [name for name in names if header.has_numbers(sheets[name], options.output)]
+    found = [name for name in names if header.has_numbers(sheets[name], options.output[0])]
     if len(found) > 1:
-        raise ValueError(f"The sheets {found} all have a column {options.output!r}. Choose one with --sheet.")
+        raise ValueError(f"The sheets {found} all have a column {options.output[0]!r}. Choose one with --sheet.")
     name = found[0] if found else max(names, key=lambda name: len(sheets[name]))
     if len(names) > 1:
         warn(f"Read the sheet {name!r}. --sheet chooses another.")
-    return header.table(sheets[name], options.output)
+    return header.table(sheets[name], options.output[0])
 
 
 def _parquet(data: bytes) -> Any:

@@ -22,11 +22,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     columns: dict = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
     add = parser.add_argument
     add("file", metavar="FILE", help=f"CSV, TSV, spaced text, Parquet or xlsx, of up to {MAX_BYTES // 10**6} MB")
-    add("--output", required=True, metavar="COLUMN", help="the column to explain")
+    add("--output", required=True, action="append", metavar="COLUMN", help="the column to explain; repeat it for more")
     add("--inputs", **columns, help="default: the other columns, without row numbers and identifiers")
     add("--index", choices=["sobol", "cvm"], default="sobol", help="Sobol' (default) or Cramer-von Mises")
     add("--total", action="store_true", help="also estimate total indices")
     add("--categorical", **columns, help="columns whose values are labels, whatever they look like")
+    add("--c", **columns, dest="categorical", help=argparse.SUPPRESS)  # an abbreviation from before --clusters
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--clusters", metavar="COLUMN", help="rows with one value in it are not independent, as in repeated runs")
+    either("--no-clusters", action="store_true", help="the rows are independent: look for no repeats, grid or design")
     add("--drop-missing", action="store_true", help="leave out rows with a missing or infinite value")
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--format", choices=["table", "csv", "json"], default="table", help="of standard output (default: table)")

@@ -12,19 +12,21 @@ from jaxsensi.report.tables import label
 _INDICES = {"sobol": "Sobol'", "cvm": "Cramer-von Mises"}
 
 
-def render(result: Estimate | Indices, x: Any, output: str, options: Namespace) -> str:
+def render(result: Estimate | Indices, x: Any, outputs: list[str], options: Namespace) -> str:
     """All that goes to standard output."""
     categorical = list(x.select_dtypes("category").columns)
     if options.format == "table":
         kinds = f" (categorical: {', '.join(map(label, categorical))})" if categorical else ""
-        return f"{_title(output, options)}{kinds}\n\n{result.to_text(options.level)}\n"
+        return f"{_title(', '.join(outputs), options)}{kinds}\n\n{result.to_text(options.level)}\n"
     frame = result.to_frame(options.level).reset_index()
     if not options.total:
         frame.insert(0, "order", "first")
     if options.format == "csv":
-        frame["input"] = frame["input"].str.replace(r"^([=+\-@])", r"'\1", regex=True)  # else a spreadsheet runs it
+        for names in frame.columns.intersection(["input", "output"]):
+            frame[names] = frame[names].str.replace(r"^([=+\-@])", r"'\1", regex=True)  # else a spreadsheet runs it
         return frame.to_csv(index=False, float_format="%.7g", lineterminator="\n")
     rows = [{name: _for_json(value) for name, value in row.items()} for row in frame.to_dict("records")]
+    output = outputs if len(outputs) > 1 else outputs[0]
     about = {"output": output, "index": options.index, "level": options.level, "categorical": categorical}
     return json.dumps(about | {"indices": rows}, indent=2, allow_nan=False) + "\n"
 

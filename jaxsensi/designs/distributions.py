@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsensi.base.pytree import Function, Method, PyTree, is_traced
+from jaxsensi.base.settings import unchecked
 from jaxsensi.intake import precision
 from jaxsensi.intake.arrays import unmasked
 
@@ -41,6 +42,7 @@ class Distribution(PyTree):
         if not is_traced(self) and not self._valid():
             raise ValueError(f"{type(self).__name__} needs {self._rule}; got {self!r}.")
 
+    @unchecked()
     def quantile(self, u: ArrayLike) -> jax.Array:
         """The value below which the share `u` of the law lies, in the shape of `u`. It is NaN outside [0, 1].
 
@@ -52,6 +54,7 @@ class Distribution(PyTree):
         u = jnp.asarray(unmasked(u), float)
         return self._or_nan(self._quantile(u, jnp), (u >= 0) & (u <= 1))
 
+    @unchecked()
     def cdf(self, x: ArrayLike) -> jax.Array:
         """The probability of a value of at most `x`, in the shape of `x`.
 

@@ -32,20 +32,7 @@ from jaxsensi.designs.layout import Layout
 
 FORMAT = "jaxsensi.design"
 VERSION = 1
-_OTHER_FORMATS = (
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".json",
-    ".xlsx",
-    ".xls",
-    ".parquet",
-    ".feather",
-    ".h5",
-    ".nc",
-    ".mat",
-    ".npy",
-)
+_OTHER_FORMATS = {f".{end}" for end in "csv tsv txt json xlsx xls parquet feather h5 nc mat npy".split()}  # noqa: SIM905
 
 
 def write(path: str | os.PathLike[str], a: Any, b: Any, layout: Layout) -> None:

@@ -1,6 +1,7 @@
 """Combining influence functions, and deriving them by autodiff."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,13 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.base.settings import unchecked
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term
 from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import gram
+from jaxsensi.kernels.hashing import permute
 
 
+@unchecked()
 def autodiff(functional: Callable[..., Any], n: int, m: int | None = None) -> Term:
     """The influence function of any functional of a weighted sample, by differentiating in the weights.
 
@@ -42,6 +46,7 @@ def autodiff(functional: Callable[..., Any], n: int, m: int | None = None) -> Te
     return Term(value, *parts)
 
 
+@unchecked()
 def delta(f: Callable[..., Any], *terms: Term) -> Term:
     """The `Term` of `f(*values)`, by the chain rule. The terms must come from the same rows and nodes.
 
@@ -52,6 +57,9 @@ def delta(f: Callable[..., Any], *terms: Term) -> Term:
         >>> bool(low < 4 < high)
         True
     """
+    _check_terms(terms)
+    if jnp.ndim(terms[0].n):  # terms that came out of `vmap`
+        return jax.vmap(partial(delta, f))(*terms)
     joint = _stack(terms)
     splits = np.cumsum([term.value.size for term in terms])[:-1]
 
@@ -61,17 +69,41 @@ def delta(f: Callable[..., Any], *terms: Term) -> Term:
         return value, value
 
     jacobian, value = jax.jacobian(of_vector, has_aux=True)(joint.value)
-    result = joint.map_parts(lambda part: einsum("...k,kn->...n", jacobian, part))
-    status = jnp.where(jacobian != 0, joint.status, 0)
-    faults = jnp.where(status > 0, status, len(Status)).min(-1) % len(Status)
+    slopes = _merge_repeats(jacobian, joint)
+    result = joint.map_parts(lambda part: einsum("...k,kn->...n", slopes, part))
+    status, inverse_dof = (jnp.broadcast_to(each, slopes.shape) for each in (joint.status, joint.inverse_dof))
+    return result.replace(
+        value=value,
+        floor=einsum("...k,k->...", jnp.abs(slopes), jnp.where(jnp.isnan(joint.floor), 0, joint.floor)),
+        status=_combined_status(jnp.where(jacobian != 0, status, 0), jacobian),
+        inverse_dof=jnp.where(slopes != 0, inverse_dof, 0).max(-1),
+    )
+
+
+def _merge_repeats(jacobian: Array, joint: Term) -> Array:
+    """Where one estimate was given twice, move all of its slope to the first copy, as both have the same error."""
+    weights = permute(jnp.arange(joint.rows.shape[-1], dtype=jnp.uint32) + 1).astype(joint.rows.dtype) * 2.0**-32
+    marks = jax.lax.stop_gradient(jnp.stack([joint.value, joint.floor, (joint.rows * weights[None]).sum(-1)], axis=1))
+    first = jnp.argmax((marks[:, None] == marks[None]).all(-1) | jnp.eye(len(marks), dtype=bool), axis=1)
+    return jnp.zeros_like(jacobian).at[..., first].add(jacobian)
+
+
+def _combined_status(status: Array, jacobian: Array) -> Array:
+    """The status of a function, from those of its arguments `(..., k)`. The lowest code is the gravest."""
+    lower, upper = status == Status.LOWER_BOUND, status == Status.UPPER_BOUND
     # A bound on a term is a bound the other way on a function that falls with it.
-    falling = ((status == Status.LOWER_BOUND) & (jacobian < 0)) | ((status == Status.UPPER_BOUND) & (jacobian > 0))
-    rising = (status >= Status.LOWER_BOUND) & ~falling
-    bound = jnp.where(falling.any(-1), jnp.where(rising.any(-1), Status.BIASED, Status.UPPER_BOUND), Status.LOWER_BOUND)
-    floor = einsum("...k,k->...", jnp.abs(jacobian), joint.floor)
-    return result.replace(value=value, floor=floor, status=jnp.where(faults >= Status.LOWER_BOUND, bound, faults))
+    too_low = (lower & (jacobian > 0)) | (upper & (jacobian < 0))
+    too_high = (lower | upper) & ~too_low
+    one_way = jnp.where(too_low.any(-1), jnp.int32(Status.LOWER_BOUND), jnp.int32(Status.UPPER_BOUND))
+    either_way = (too_low.any(-1) & too_high.any(-1)) | (status == Status.BIASED).any(-1)
+    bound = jnp.where(either_way, jnp.int32(Status.BIASED), one_way)
+    none = max(Status) + 1
+    others = jnp.where((status > 0) & ~lower & ~upper, status, none).min(-1) % none
+    # A bound holds only if nothing else is wrong.
+    return jnp.where((others == 0) & (lower | upper).any(-1), bound, others)
 
 
+@unchecked()
 def covariance(*terms: Term) -> Array:
     """The covariance `(k, k)` of the k estimates in `terms`, flattened in order.
 
@@ -80,10 +112,15 @@ def covariance(*terms: Term) -> Array:
         >>> js.influence.covariance(js.influence.given_data(x, x.sum(axis=1)).index).shape
         (2, 2)
     """
+    _check_terms(terms)
+    if jnp.ndim(terms[0].n):  # terms that came out of `vmap`
+        return jax.vmap(covariance)(*terms)
     joint = _stack(terms)
     matrix = jnp.stack([sign * gram(part) for sign, part in joint.errors()]).sum(0)
     missing = jnp.isnan(joint.value)
-    return jnp.where(missing | missing[:, None], jnp.nan, jnp.fill_diagonal(matrix, joint.stderr**2, inplace=False))
+    return jnp.where(
+        missing[None] | missing[:, None], jnp.nan, jnp.fill_diagonal(matrix, joint.stderr**2, inplace=False)
+    )
 
 
 def compare(a: Term, b: Term) -> Estimate:
@@ -102,6 +139,7 @@ def compare(a: Term, b: Term) -> Estimate:
     return difference.estimate()
 
 
+@unchecked()
 def check(term: Term, functional: Callable[..., Any]) -> Array:
     """The largest gap between a closed-form `Term` and the `autodiff` of its definition, in value, rows or nodes.
 
@@ -130,11 +168,12 @@ def _check_terms(terms: Any) -> None:
 
 def _stack(terms: tuple[Term, ...]) -> Term:
     """One term `(k,)` with all the entries of `terms`."""
-    _check_terms(terms)
+    if len({term.by_cluster is None for term in terms}) > 1:
+        raise ValueError("Some of the terms count clusters of rows, and some do not. Give all the same `clusters`.")
     samples = {(term.rows.shape[-1], None if is_traced(terms) else int(term.n), term.blocks) for term in terms}
     if len(samples) > 1:
         raise ValueError(f"The terms must come from the same rows; got (rows, rows kept, blocks) of {samples}.")
-    fields = {name: jnp.concatenate([getattr(t, name).ravel() for t in terms]) for name in ("value", "floor", "status")}
+    fields = {name: jnp.concatenate([getattr(t, name).ravel() for t in terms]) for name in Term.entries}
     for name in Term.parts:
         parts = [getattr(term, name) for term in terms]
         sizes = {part.shape[-1] for part in parts if part is not None}

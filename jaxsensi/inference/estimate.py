@@ -2,13 +2,16 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
 from jax.scipy import special
 
+from jaxsensi.base.settings import unchecked
 from jaxsensi.inference.status import Status
+from jaxsensi.kernels import student
 from jaxsensi.report.result import Result
 from jaxsensi.report.summary import Fault, Summaries, positions, summarise
 
@@ -31,16 +34,19 @@ class Estimate(Result):
         True
     """
 
-    static = ("names", "output_shape", "output_names", "dof")
+    static = ("names", "output_shape", "output_names", "dof", "notes")
 
     def __init__(self, value: Array, stderr: Array, n: Array, status: Array, dof: int | None = None) -> None:
         self.value, self.stderr, self.n, self.status = value, stderr, n, status
         self.dof = dof  # of Student's t; None is the normal law
+        self.inverse_dof: Any = None  # for each value, 1 over the degrees of freedom that few rows or clusters leave it
+        self.notes: tuple[str, ...] = ()  # sentences that are printed below the table
         self.names: tuple[str, ...] | None = None
         self.output_shape: tuple[int, ...] = ()
         self.output_names: tuple[str, ...] | None = None
 
     @property
+    @unchecked()
     def pvalue(self) -> Array:
         """The one-sided p-value of "the index is 0", shaped as `value`.
 
@@ -48,12 +54,11 @@ class Estimate(Result):
             >>> round(float(js.Estimate(jnp.array(0.04), jnp.array(0.02), n=1000, status=0).pvalue), 3)
             0.023
         """
-        z = self.value / self.stderr
-        if self.dof is None:
-            return special.ndtr(-z)
-        tail = special.betainc(self.dof / 2, 0.5, self.dof / (self.dof + z**2)) / 2
-        return jnp.where(z > 0, tail, 1 - tail)
+        xp, dof = self._degrees()
+        score = student.normal_score(self.value / xp.maximum(self.stderr, 1e-30), dof, xp)
+        return (scipy.special if xp is np else special).ndtr(-score)
 
+    @unchecked()
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The two-sided confidence interval `(low, high)`, each shaped as `value`.
 
@@ -64,9 +69,15 @@ class Estimate(Result):
         """
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95 for 95%; got {level!r}.")
-        upper = (1 + float(level)) / 2
-        quantile = float(scipy.special.ndtri(upper) if self.dof is None else scipy.special.stdtrit(self.dof, upper))
-        return self.value - quantile * self.stderr, self.value + quantile * self.stderr
+        xp, dof = self._degrees()
+        half_width = student.t_quantile(float(scipy.special.ndtri((1 + float(level)) / 2)), dof, xp) * self.stderr
+        return self.value - half_width, self.value + half_width
+
+    def _degrees(self) -> tuple[Any, Any]:
+        """The array library that holds the values, and the degrees of freedom of their standard errors."""
+        xp: Any = jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(self)) else np
+        least = xp.full_like(self.stderr, 1 / (self.dof or student.MOST_DOF), xp.result_type(self.stderr, np.float32))
+        return xp, 1 / (least if self.inverse_dof is None else xp.maximum(least, self.inverse_dof))
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """Plain Python values, with the interval at `level`.

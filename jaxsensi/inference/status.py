@@ -4,7 +4,7 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The codes in `Estimate.status`, an integer array with the shape of `value`.
+    """The codes in `Estimate.status`, an integer array with the shape of `value`. Of two faults, the lower is given.
 
     Example:
         >>> estimate = jax.jit(js.pick_freeze)(jnp.ones(8), jnp.ones(8))
@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     COARSE = 7
     MISMATCHED = 8
     MANY_DROPPED = 9
+    DEPENDENT = 10
 
     @property
     def message(self) -> str:
@@ -50,7 +51,10 @@ _MESSAGES = {
         f"The value is an upper bound, and the interval leaves out its bias: {_UNLEARNT}. "
         "Add rows, try another smoother, or use a sampling design."
     ),
-    Status.BIASED: "The value combines lower and upper bounds, so it has a bias of unknown sign.",
+    Status.BIASED: (
+        "The value has a bias of unknown sign: it combines lower and upper bounds, or it was learnt from fewer than 8 "
+        "independent rows an input. Add rows, leave out inputs, or use a sampling design."
+    ),
     Status.COARSE: (
         "The origin and the histogram's edges, which come from the first batch, are too coarse for the rest, so the "
         "value may be off by more than 0.02. Start from a larger or more typical batch."
@@ -62,5 +66,9 @@ _MESSAGES = {
     Status.MANY_DROPPED: (
         "Over a tenth of the rows were dropped. Unless they went at random, whatever their inputs, the indices are no "
         "longer the model's. Mend the failed runs, or narrow the inputs to where the model works."
+    ),
+    Status.DEPENDENT: (
+        "The rows are neither independent nor in clusters that could be found, so the value describes these rows only "
+        "and its interval may not hold. Pass clusters=, complete the grid, or draw the inputs at random."
     ),
 }

@@ -10,9 +10,11 @@ from jax import Array
 
 from jaxsensi.base.names import positions
 from jaxsensi.base.pytree import PyTree
+from jaxsensi.base.settings import unchecked
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
 from jaxsensi.kernels import sums
+from jaxsensi.kernels.derivatives import norm
 
 
 def rounding(like: Array) -> Array:
@@ -36,8 +38,9 @@ class Term(PyTree):
         ((2, 500), (500,))
     """
 
-    static = ("names", "output_shape", "output_names", "blocks")
-    parts = ("rows", "nodes", "drawn", "overlap")  # everything that is linear in the value
+    static = ("names", "output_shape", "output_names", "blocks", "notes")
+    parts = ("rows", "nodes", "drawn", "overlap", "by_cluster")  # everything that is linear in the value
+    entries = ("value", "floor", "status", "inverse_dof")  # everything that is shaped as the value
 
     def __init__(
         self, value: Any, rows: Any, nodes: Any = None, *, n: Any = None, drawn: Any = None, overlap: Any = None
@@ -48,17 +51,23 @@ class Term(PyTree):
         self.nodes = None if nodes is None else jnp.asarray(nodes)
         self.drawn = drawn  # as `nodes`, for those that the library drew from a known Q
         self.overlap = overlap  # as `nodes`, for the variance that `rows` counts twice where a node is a pair of rows
+        self.by_cluster: Any = None  # the sums of `rows` over clusters, which are independent where the rows are not
         self.n = jnp.int32(self.rows.shape[-1]) if n is None else n
         self.floor = jnp.zeros_like(self.value)  # the least standard error, where first order says too little
         self.status = jnp.zeros(self.value.shape, jnp.int32)
+        self.inverse_dof = jnp.zeros(self.value.shape, self.rows.dtype)  # as in `Estimate`
+        self.notes: tuple[str, ...] = ()
         self.blocks: int | None = None  # rows of a quasi-random sequence are not independent, but blocks nearly are
         self.names: tuple[str, ...] | None = None
         self.output_shape: tuple[int, ...] = ()
         self.output_names: tuple[str, ...] | None = None
 
+    @unchecked()
     def errors(self) -> list[tuple[int, Array]]:
         """Independent contributions to the error, along a last axis, each with the sign of its variance."""
-        rows = self.rows / jnp.maximum(self.n, 1).astype(self.rows.dtype)
+        rows = self.rows if self.by_cluster is None else self.by_cluster
+        n = jnp.maximum(self.n, 1).astype(rows.dtype)
+        rows = rows / n.reshape(*n.shape, *[1] * (rows.ndim - n.ndim))  # under `vmap`, n has the leading axes
         if self.blocks:
             # The blocks cannot show the error that they share, and a few long ones leave the least margin for it.
             margin = 1.2 if self.blocks <= 8 else 1.0
@@ -67,13 +76,15 @@ class Term(PyTree):
         return [(1, rows), *((sign, part / part.shape[-1]) for sign, part in others if part is not None)]
 
     @property
+    @unchecked()
     def stderr(self) -> Array:
         """The standard error, shaped as `value`."""
         if not self.rows.shape[-1]:
             return jnp.where(jnp.isnan(self.value), jnp.nan, self.floor)
         variance = sum(sign * (part**2).sum(-1) for sign, part in self.errors())
-        least = jnp.maximum(self.floor**2, jnp.finfo(self.value.dtype).tiny)
-        return jnp.where(jnp.isnan(self.value), jnp.nan, jnp.sqrt(jnp.where(variance < least, least, variance)))
+        return jnp.where(
+            jnp.isnan(self.value), jnp.nan, norm(jnp.where(variance < self.floor**2, self.floor**2, variance))
+        )
 
     @property
     def pvalue(self) -> Array:
@@ -87,12 +98,13 @@ class Term(PyTree):
     def estimate(self) -> Estimate:
         """The value with its standard error, without the rows."""
         estimate = Estimate(self.value, self.stderr, self.n, self.status, self.blocks and self.blocks - 1)
-        return estimate.replace(names=self.names, output_shape=self.output_shape, output_names=self.output_names)
+        shared = ("inverse_dof", "names", "output_shape", "output_names", "notes")
+        return estimate.replace(**{name: getattr(self, name) for name in shared})
 
     def flag(self, where: Any, status: Status) -> "Term":
         """Set a status where there is none yet. A term with no value to give becomes NaN."""
         flagged = self.replace(status=jnp.where(where & (self.status == 0), jnp.int32(status), self.status))
-        if status in (Status.LOWER_BOUND, Status.UPPER_BOUND):
+        if status >= Status.LOWER_BOUND:
             return flagged
         return flagged.replace(value=jnp.where(where, jnp.nan, self.value))
 
@@ -101,15 +113,24 @@ class Term(PyTree):
         return self.replace(**jax.tree.map(f, {part: getattr(self, part) for part in self.parts}))
 
     def __getitem__(self, key: Any) -> "Term":
+        batch = self.value.ndim - len(self.output_shape) - (self.names is not None)  # axes that `vmap` put in front
         if isinstance(key, str):
-            key = positions(key, self.names or (), "The index")[0]
+            key = (*[slice(None)] * batch, positions(key, self.names or (), "The index")[0])
+            return self._pick(key, self.n).replace(names=None)
+        key = key if isinstance(key, tuple) else (key,)
+        picked = self._pick(key, self.n[key[: jnp.ndim(self.n)]] if jnp.ndim(self.n) else self.n)
+        plain = not any(part is None or part is Ellipsis for part in key)
+        if plain and len(key) <= batch:
+            return picked
+        if plain and len(key) == batch + 1 and self.names is not None:
+            names = np.array(self.names)[key[-1]]
+            return picked.replace(names=tuple(names.tolist()) if names.ndim == 1 else None)
+        return picked.replace(names=None, output_shape=(), output_names=None)
+
+    def _pick(self, key: tuple[Any, ...], n: Any) -> "Term":
         chosen = np.arange(self.value.size).reshape(self.value.shape)[key]  # NumPy checks the bounds, JAX does not
         picked = self.map_parts(lambda part: part.reshape(self.value.size, part.shape[-1])[chosen])
-        fields = {name: getattr(self, name).reshape(-1)[chosen] for name in ("value", "floor", "status")}
-        whole = not isinstance(key, tuple) and self.names is not None
-        names = tuple(np.array(self.names)[key].tolist()) if whole and chosen.ndim == self.value.ndim else None
-        outputs = {} if whole else {"output_shape": (), "output_names": None}
-        return picked.replace(**fields, names=names, **outputs)
+        return picked.replace(n=n, **{name: getattr(self, name).reshape(-1)[chosen] for name in self.entries})
 
     def __repr__(self) -> str:
         return repr(self.estimate())
@@ -137,7 +158,9 @@ def centred(values: Array, keep: Array | None) -> Array:
 
 def condensed(term: Term) -> Term:
     """The term without its influence function, which takes n numbers a value. `floor` holds the standard error."""
-    return term.replace(floor=term.stderr, rows=term.rows[..., :0], nodes=None, drawn=None, overlap=None)
+    return term.replace(
+        floor=term.stderr, rows=term.rows[..., :0], nodes=None, drawn=None, overlap=None, by_cluster=None
+    )
 
 
 def each_term(f: Callable[[Term], Any], tree: Any) -> Any:

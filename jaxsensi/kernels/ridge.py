@@ -1,9 +1,10 @@
 """Gaussian kernel ridge regression on a few centres, with a metric learnt from the data.
 
 Points are `(d, n)` in random order, so the first few are the centres. `use` `(n,)` is 1 for a row to fit, else 0.
+Where rows come in `clusters` `(n,)`, a row is judged by a fit to the other folds, and a cluster lies in one fold.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -13,10 +14,11 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxsensi.kernels.backend import einsum, inner
 from jaxsensi.kernels.derivatives import gram, safe
-from jaxsensi.kernels.sums import less_mean
+from jaxsensi.kernels.sums import counters, less_mean
 
 PENALTIES = (1e-9, 3e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 10.0)  # per row
 SCALES = (0.25, 1.0, 4.0, 16.0, 64.0)  # of a metric under which the points have unit variance
+FOLDS = 5
 FLOOR = 1e-3  # the share of a learnt metric that is left to the directions in which no slope was found
 
 
@@ -53,12 +55,24 @@ def _penalised(products: Array, penalty: Array, use: Array) -> Array:
     return products + jnp.diag(penalty * safe(use.sum()) + 2e-6 * jnp.diag(products))
 
 
-def _search(points: Array, t: Array, use: Array, metric: Array, scales: Array, centres: int) -> tuple[Array, Array]:
-    """Pick a scale for `metric`, and a penalty, by generalised cross-validation of the targets `t` `(k, n)`."""
+def _search(
+    points: Array, t: Array, use: Array, clusters: Array | None, metric: Array, scales: Array, centres: int
+) -> tuple[Array, Array]:
+    """Pick a scale for `metric`, and a penalty, by cross-validation of the targets `t` `(k, n)`."""
     points, t, metric = jax.lax.stop_gradient((points, t, metric))
     penalties = jnp.array(PENALTIES, t.dtype)
 
-    def errors(scale: Array) -> Array:
+    def across_folds(scale: Array) -> Array:
+        features = _basis(points, use, scale * metric, centres).features
+        products = _fold_products(features, _training_rows(use, clusters))
+
+        def error(penalty: Array) -> Array:
+            residuals = _fold_fits(features, products, use, use, clusters, penalty).residuals
+            return (jax.vmap(lambda target: residuals(target)[0])(t) ** 2).sum()
+
+        return jnp.nan_to_num(jax.lax.map(error, penalties), nan=jnp.inf, posinf=jnp.inf)
+
+    def generalised(scale: Array) -> Array:
         features = _basis(points, use, scale * metric, centres).features
         products, moments = gram(features), inner(features, t)
 
@@ -74,7 +88,7 @@ def _search(points: Array, t: Array, use: Array, metric: Array, scales: Array, c
         room = 1 - 1.4 * freedom / safe(use.sum())
         return jnp.where((room > 0.1) & jnp.isfinite(residual), residual / room**2, jnp.inf)
 
-    best = jnp.argmin(jax.lax.map(errors, scales))
+    best = jnp.argmin(jax.lax.map(generalised if clusters is None else across_folds, scales))
     return scales[best // len(penalties)], penalties[best % len(penalties)]
 
 
@@ -90,7 +104,7 @@ def _relevance(points: Array, t: Array, use: Array, metric: Array, penalty: Arra
     return einsum("kan,kbn->ab", slopes * use[some], slopes)
 
 
-def tune(points: Array, t: Array, use: Array, centres: int) -> Tuned:
+def tune(points: Array, t: Array, use: Array, clusters: Array | None, centres: int) -> Tuned:
     """Learn the metric and the penalty for targets `t` `(k, n)`, on a bounded number of rows."""
     chex.assert_shape([points, t], (None, len(use)))
     t = less_mean(t, use / safe(use.sum())) * use
@@ -101,8 +115,10 @@ def tune(points: Array, t: Array, use: Array, centres: int) -> Tuned:
     def unit(metric: Array) -> Array:
         return metric / safe((metric * covariance).sum())
 
-    few, rows = min(centres, 128), slice(0, 2048)
-    pilot = points[:, rows], t[:, rows], use[rows]
+    def first(rows: int) -> tuple[Array, Array, Array, Array | None]:
+        return points[:, :rows], t[:, :rows], use[:rows], None if clusters is None else clusters[:rows]
+
+    few, pilot = min(centres, 128), first(2048)
 
     def metric_of(relevance: Array) -> Array:
         return unit(relevance + FLOOR * unit(identity))
@@ -110,13 +126,13 @@ def tune(points: Array, t: Array, use: Array, centres: int) -> Tuned:
     @jax.checkpoint
     def refine(relevance: Array, _: None) -> tuple[Array, Array]:
         scale, penalty = _search(*pilot, metric_of(relevance), jnp.array(SCALES, t.dtype), few)
-        return unit(_relevance(*pilot, scale * metric_of(relevance), penalty, few)), scale
+        return unit(_relevance(*pilot[:3], scale * metric_of(relevance), penalty, few)), scale
 
     relevance, chosen = jax.lax.scan(refine, unit(identity), length=4)
     metric = chosen[-1] * metric_of(relevance)
     # More rows and centres support a narrower kernel than the pilot's.
     scales = jnp.array([0.7, 2, 6], t.dtype)
-    scale, penalty = _search(points[:, :8192], t[:, :8192], use[:8192], metric, scales, centres)
+    scale, penalty = _search(*first(8192), metric, scales, centres)
     return Tuned(scale * metric, penalty, relevance)
 
 
@@ -143,3 +159,51 @@ def hat(points: Array, use: Array, tuned: Tuned, centres: int) -> Hat:
     # Centring the target is part of the fit too, as far as the penalty keeps the features from doing it.
     unfitted = (use - einsum("an,a->n", root, inner(root, use[None])[:, 0])) ** 2 / safe(use.sum())
     return Hat(root, jnp.maximum(1 - 2 * leverage + squared - unfitted, 1e-2), use)
+
+
+class FoldFits(NamedTuple):
+    """One fit for each fold, to the rows of the other folds."""
+
+    features: Array  # (features, n)
+    roots: Array  # (folds, features, features) the inverse Cholesky factor of each fit's system
+    train: Array  # (folds, n) 1 for a row that the fit has seen
+    own: Array  # (folds, n) 1 for the fit that judges each row
+
+    def residuals(self, t: Array) -> tuple[Array, Array]:
+        """Each row's error under its own fold's fit to a target `(n,)`, and all the fits `(folds, n)`."""
+        means = (inner(self.train, t[None])[:, 0] / safe(self.train.sum(1)))[:, None]
+        moments = inner((t[None] - means) * self.train, self.features)
+        coefficients = einsum("fba,fb->fa", self.roots, einsum("fba,fa->fb", self.roots, moments))
+        fits = means + einsum("fa,an->fn", coefficients, self.features)
+        return ((t[None] - fits) * self.own).sum(0), fits
+
+    def unexplained(self, t: Array) -> Array:
+        """Each row's squared error, less the share that is the fit's own variance, which the other fits show."""
+        errors, fits = self.residuals(t)
+        others = self.own.sum(0)[None] - self.own
+        scatter = (others * (fits - ((others * fits).sum(0) / (FOLDS - 1))[None]) ** 2).sum(0)
+        variance = (
+            scatter * (FOLDS - 1) / (FOLDS - 2)
+        )  # the jackknife's, which is too large for a fit that interpolates
+        return errors**2 - variance * jnp.minimum(1, 0.5 * (errors**2).sum() / safe(variance.sum()))
+
+
+def _training_rows(train: Array, clusters: Any) -> Array:
+    return jnp.where(clusters[None] % FOLDS != counters(FOLDS)[:, None], train[None], 0)
+
+
+def _fold_products(features: Array, train: Array) -> Array:
+    return jax.lax.map(lambda rows: gram(features * rows[None]), train)
+
+
+def _fold_fits(features: Array, products: Array, use: Array, train: Array, clusters: Any, penalty: Array) -> FoldFits:
+    seen = _training_rows(train, clusters)
+    roots = jax.lax.map(lambda fold: _inverse_root(_penalised(fold[0], penalty, fold[1])), (products, seen))
+    return FoldFits(features, roots, seen, use[None] - _training_rows(use, clusters))
+
+
+def fold_fits(points: Array, use: Array, train: Array, clusters: Array, tuned: Tuned, centres: int) -> FoldFits:
+    """The counterpart of `hat` for clusters. It learns from the rows in `train`, and judges all rows in `use`."""
+    features = _basis(points, use, tuned.metric, centres).features
+    products = _fold_products(features, _training_rows(train, clusters))
+    return _fold_fits(features, products, use, train, clusters, tuned.penalty)

@@ -18,6 +18,7 @@ _BOUNDS = {
     "coarse": ("X", "X", "coarse histogram"),
     "mismatched": ("P", "P", "outputs do not fit the design"),
     "many_dropped": ("D", "D", "many rows dropped"),
+    "dependent": ("d", "d", "rows not independent"),
 }
 Legend = list[tuple[str, dict[str, Any]]]  # the text and the style of each entry
 

@@ -34,6 +34,7 @@ class Summary(NamedTuple):
     level: float
     outputs: int  # how many consecutive rows each input has
     faults: list[Fault]  # those that occur
+    notes: tuple[str, ...]
 
     def columns(self) -> dict[str, np.ndarray]:
         """The numbers, and each status as a word."""
@@ -69,14 +70,14 @@ def summarise(estimate: Any, level: float) -> Summary:
     if estimate.output_shape:
         title, outputs = estimate._outputs()
         labels[title] = flat(outputs, -1, 1, grid[2])
-    with jax.ensure_compile_time_eval():  # a finished result may be printed from inside a traced function
+    with np.errstate(all="ignore"):
         numbers = (estimate.value, estimate.stderr, *estimate.interval(level), estimate.pvalue)
     value, stderr, low, high, pvalue = (np.asarray(each, float).reshape(math.prod(grid)) for each in numbers)
     faults = estimate._faults()
     words = {0: "ok"} | {fault.code: fault.word for fault in faults}
     status = np.array([words[code] for code in np.broadcast_to(estimate.status, shape).ravel().tolist()], str)
     n = flat(estimate.n, -1, 1, 1)
-    return Summary(labels, value, stderr, low, high, pvalue, status, n, level, grid[2], faults)
+    return Summary(labels, value, stderr, low, high, pvalue, status, n, level, grid[2], faults, estimate.notes)
 
 
 def positions(shape: tuple[int, ...]) -> np.ndarray:

@@ -18,6 +18,7 @@ _BOUNDS = {
     "coarse": "?",
     "mismatched": "!",
     "many_dropped": "?",
+    "dependent": "?",
 }
 _ZERO = "~0"
 
@@ -131,6 +132,7 @@ def _notes(summaries: Summaries) -> list[str]:
         notes.append("Estimates are not clipped, so sampling error can make a small index negative.")
     if "total" in summaries and (summaries["first"].value > summaries["total"].value + 10**-_DECIMALS).any():
         notes.append("A first-order index above its total comes from sampling error, or from dependent inputs.")
+    notes += dict.fromkeys(note for each in everything for note in each.notes)
     faults = sorted({fault for each in everything for fault in each.faults})
     return notes + [f"{_BOUNDS.get(fault.word, 'nan')} {fault.message}" for fault in faults]
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsensi.base.pytree import PyTree
 from jaxsensi.kernels import sums
+from jaxsensi.kernels.clusters import cluster_sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers.columns import Columns
 from jaxsensi.spaces.space import Average, Space
@@ -23,7 +24,9 @@ class Fit(NamedTuple):
     unexplained: Average  # U = E D(Y, Y'), where Y' shares the group's inputs with Y. Its `rows` are the a_i.
     space: Space  # the one that `unexplained` belongs to: the smoother may have reordered it, or taken its `features`
     bias: Any = 0.0  # evidence that U is too large by this much
-    floor: Any = 0.0  # its least standard error
+    floor: Any = 0.0  # a bias that may be left, below which its standard error must not go
+    per_row: Any = 0.0  # the same for errors of order 1/n, times the number n of independent rows
+    levels: Any = 0.0  # how many levels the group has, where a row counts in its own level
 
 
 class Smoother(PyTree, abc.ABC):
@@ -45,7 +48,7 @@ class Smoother(PyTree, abc.ABC):
         """Estimate U for one group. The space has one run."""
 
 
-def drift(fewer: Array, rows: Array, keep: Array | None, halvings: int = 1) -> Array:
+def drift(fewer: Array, rows: Array, keep: Array | None, clusters: Array | None, halvings: int = 1) -> Array:
     """The bias that is likely left, given the rows' shares `(n,)` from all the data, and from `fewer` after `halvings`.
 
     If each doubling removes a quarter of the bias, as in many dimensions, three times the last gain remains.
@@ -54,15 +57,30 @@ def drift(fewer: Array, rows: Array, keep: Array | None, halvings: int = 1) -> A
     # Whether the gain is real is judged on a bounded version of it, since a few rows can carry most of a variance.
     bounded = gain / safe(jnp.abs(fewer) + jnp.abs(rows) + 0.1 * sums.mean(rows, keep))
     count = sums.count(len(rows), keep).astype(rows.dtype)
-    real = sums.mean(bounded, keep) * count > 3 * jnp.sqrt(sums.masked(bounded**2, keep).sum())
+    real = sums.mean(bounded, keep) * count > 3 * jnp.sqrt(
+        (cluster_sums(sums.masked(bounded, keep), clusters) ** 2).sum()
+    )
     return jax.lax.stop_gradient(jnp.where(real, sums.mean(gain, keep) / ((4 / 3) ** halvings - 1), 0))
 
 
-def one_step(near: Array, inner: Array, size: Array) -> Array:
+def one_step(near: Array, neighbours: Array, among: Array, pairs: Array) -> Array:
     """Formula (5): twice a row's mean distance to its neighbours, less their mean distance to each other.
 
-    `near` and `inner` are the sums that a `Geometry` gives, over `size` rows that include the row itself.
+    `near` is the sum of its distances to that many `neighbours`, and `among` the sum over that many `pairs` of them.
     """
-    k = size - 1
-    to_neighbours = near / safe(k)
-    return jnp.where(k > 1, 2 * to_neighbours - 2 * (inner - near) / safe(k * (k - 1)), to_neighbours)
+    to_neighbours = near / safe(neighbours)
+    return jnp.where(pairs > 0, 2 * to_neighbours - among / safe(pairs), to_neighbours)
+
+
+def one_step_within(near: Array, inner: Array, size: Array) -> Array:
+    """`one_step` from the sums that a `Geometry` gives, over `size` rows that include the row itself."""
+    return one_step(near, size - 1, inner - near, (size - 1) * (size - 2) / 2)
+
+
+def count_as_unexplained(found: Average, alone: Array, space: Space) -> tuple[Average, Array]:
+    """Give the rows that have no neighbour their share of V. Returns U, and how much of it those rows make up."""
+    spread, count = space.spread, safe(sums.count(len(alone), space.keep).astype(found.rows.dtype))
+    weight = sums.masked(alone.astype(count.dtype), space.keep)
+    to_sample = (2 * spread.rows[0] - spread.value) * count / safe(count - 1)
+    rows, nodes = jnp.where(alone, to_sample, found.rows), found.nodes + sums.mean(weight, space.keep) * spread.nodes
+    return Average(sums.mean(rows, space.keep), rows, nodes), sums.mean(weight * to_sample, space.keep)

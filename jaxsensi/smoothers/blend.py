@@ -6,12 +6,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels import sums
 from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.clusters import cluster_sums
 from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.smoothers import neighbours
 from jaxsensi.smoothers.base import SKETCH, Fit
 from jaxsensi.smoothers.columns import Columns
+from jaxsensi.smoothers.neighbourhood import fit_neighbours
 from jaxsensi.smoothers.ridge import Points, Ridge, standardised
 from jaxsensi.spaces.space import Average, Space
 
@@ -36,24 +38,23 @@ class RidgeOrNeighbours(Ridge):
     def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
         space = space.features().in_order(shared.order)
         # The backward pass fits again, so that it need not store the kernel of every group.
-        unexplained, bias, floor = jax.checkpoint(lambda: self._blend(shared, own, space), prevent_cse=False)()
-        return Fit(unexplained, space, bias, floor)
+        unexplained, bias, per_row = jax.checkpoint(lambda: self._blend(shared, own, space), prevent_cse=False)()
+        return Fit(unexplained, space, bias, per_row=per_row)
 
     def _blend(self, shared: Points, own: tuple[Array, Array], space: Space) -> tuple[Average, Array, Array]:
         sketch, keep = space.sketch(SKETCH), space.keep
         smooth = self.regress(shared, own, sketch, space)
         points, dimension = _learnt_coordinates(*jax.lax.stop_gradient((smooth.points, smooth.relevance)), keep)
-        found = neighbours.find(sorting.unsort(points, shared.order), keep, jnp.round(dimension))
-        position = sorting.unsort(jnp.arange(len(shared.order), dtype=jnp.int32), shared.order)
-        sharp, noise = neighbours.fit_neighbours(position[found[:, shared.order]], dimension, sketch, space)
+        near = neighbours.find_in_random_order(points, keep, shared.clusters, jnp.round(dimension), shared.order)
+        sharp, noise = fit_neighbours(near, dimension, sketch, space)
         # The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence.
         gain = sums.masked(smooth.unexplained.rows - (sharp.unexplained.rows - noise), keep)
-        weight = jnp.clip(gain.sum() / safe(norm((gain**2).sum())) / 1.5, 0, 1)
-        both = [(each.unexplained, each.bias, each.floor) for each in (sharp, smooth)]
-        unexplained, bias, floor = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
+        weight = jnp.clip(gain.sum() / safe(norm((cluster_sums(gain, shared.clusters) ** 2).sum())) / 1.5, 0, 1)
+        both = [(each.unexplained, each.bias, each.per_row) for each in (sharp, smooth)]
+        unexplained, bias, per_row = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
         # The weight grows with the gain that it multiplies, which doubles the gain's influence, up to all of it.
         extra = jnp.minimum(weight, 1 - weight) * (sharp.unexplained.rows - smooth.unexplained.rows)
-        return unexplained._replace(rows=unexplained.rows + extra), bias, floor
+        return unexplained._replace(rows=unexplained.rows + extra), bias, per_row
 
 
 def _learnt_coordinates(points: Array, relevance: Array, keep: Array | None) -> tuple[Array, Array]:

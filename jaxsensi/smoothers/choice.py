@@ -22,11 +22,14 @@ class Plan(PyTree):
         smoothers: each smoother that is used.
         batches: for each of those, the positions of the groups that it serves.
         complements: whether each group holds all the columns but those that the user asked about, for a total index.
+        on_grid: whether the inputs were laid out and not drawn. The clusters are then the runs of equal inputs.
     """
 
-    static = ("groups", "batches", "complements")
+    static = ("groups", "batches", "complements", "on_grid")
 
-    def __init__(self, named: Groups, categorical: tuple[bool, ...], smoother: Any, *, complements: bool) -> None:
+    def __init__(
+        self, named: Groups, categorical: tuple[bool, ...], smoother: Any, *, complements: bool, on_grid: bool = False
+    ) -> None:
         if not isinstance(smoother, Smoother | None):
             raise TypeError(
                 "smoother must be js.Window(), js.Neighbours(), js.Ridge(), js.CrossFit(regressor) or None; "
@@ -34,6 +37,7 @@ class Plan(PyTree):
             )
         if complements:
             named = tuple((name, tuple(j for j in range(len(categorical)) if j not in group)) for name, group in named)
+        self.on_grid, smoother = on_grid, Cells(plug_in=True) if on_grid else smoother
         chosen: dict[type, tuple[Smoother, list[int]]] = {}
         for position, (name, columns) in enumerate(named):
             each = _choose(smoother, name, [categorical[j] for j in columns])

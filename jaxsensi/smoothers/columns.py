@@ -17,6 +17,7 @@ class Columns(NamedTuple):
     values: Array  # (d, n) up to an origin and a scale
     categorical: tuple[bool, ...]
     keep: Array | None = None  # (n,) the rows that count, or None for all of them
+    clusters: Array | None = None  # (n,) as in `kernels.clusters`. No row may be predicted from its own cluster.
 
     def levels(self) -> Array:
         """Name each row's level `(d, n)` by the first row that has it, so that labels cannot matter."""

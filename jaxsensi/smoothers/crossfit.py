@@ -1,6 +1,5 @@
 """Any regressor as a smoother, by cross-fitting on the host."""
 
-import copy
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.smoothers.base import Fit, Smoother, drift
 from jaxsensi.smoothers.columns import Columns
+from jaxsensi.smoothers.regressors import fit_predict, takes_several_targets
 from jaxsensi.spaces.space import Average, Space
 
 MAX_SINGLE_FITS = 256  # nodes, for a regressor that takes one target at a time
@@ -22,9 +22,9 @@ class CrossFit(Smoother):
     index, 64 for a scalar Cramér-von Mises index, and one per node otherwise.
 
     Args:
-        regressor: an object with `fit(x, y)` and `predict(x)`, such as scikit-learn's. Only copies of it are fitted.
+        regressor: an object with `fit(x, y)` and `predict(x)`, such as scikit-learn's. Only clones of it are fitted.
             It gets numeric columns standardised, and categorical ones one-hot.
-        folds: how many parts the rows are split into.
+        folds: how many parts the rows are split into. A cluster stays in one part.
 
     Example:
         >>> from sklearn.linear_model import LinearRegression
@@ -53,14 +53,16 @@ class CrossFit(Smoother):
         for values, levels, discrete in zip(columns.values, columns.levels(), columns.categorical, strict=True):
             values, levels = np.asarray(values, float)[rows, None], np.asarray(levels)[rows, None]
             blocks.append(levels == np.unique(levels) if discrete else (values - values.mean()) / (values.std() or 1))
-        return (blocks, rows), members
+        clusters = np.arange(len(rows)) if columns.clusters is None else np.asarray(columns.clusters)[rows]
+        if clusters.max() + 1 < self.folds:
+            raise ValueError(f"folds={self.folds} needs at least as many clusters; got {clusters.max() + 1}.")
+        return (blocks, rows, clusters, columns.clusters), members
 
     def fit(self, shared: Any, own: np.ndarray, space: Space) -> Fit:
         space = space.features()
-        (blocks, rows), weights = shared, np.asarray(space.nodes.weights)
+        (blocks, rows, clusters, table_clusters), weights = shared, np.asarray(space.nodes.weights)
         x = np.concatenate([block for block, used in zip(blocks, own, strict=True) if used], axis=1, dtype=float)
-        tags = getattr(self.regressor, "__sklearn_tags__", None)
-        joint = tags is not None and tags().target_tags.multi_output
+        joint = takes_several_targets(self.regressor)
         if not joint and len(weights) > MAX_SINGLE_FITS:
             raise ValueError(
                 f"CrossFit would fit its regressor to each of {len(weights)} nodes. Give the index at most "
@@ -72,22 +74,23 @@ class CrossFit(Smoother):
             block = slice(first, first + step)
             t = np.asarray(jax.vmap(space.at)(jax.tree.map(lambda z, b=block: z[b], space.nodes.z)), float)
             t = t[:, 0, rows].T
-            errors = [self._errors(x, t, stride) for stride in (1, 4)]
+            errors = [self._errors(x, t, clusters, stride) for stride in (1, 4)]
             shares[:, rows] += np.dot(errors, weights[block])
             nodes[block] = errors[0].mean(0)
         noise = space.average(lambda geometry, t: 0 * t[0])  # what a smoothed index adds to any distance
         full, fewer = jnp.asarray(shares, weights.dtype) + noise.rows
         unexplained = Average(sums.mean(full, space.keep), full, jnp.asarray(nodes, weights.dtype) + noise.nodes)
-        return Fit(unexplained, space, bias=drift(fewer, full, space.keep, halvings=2))
+        return Fit(unexplained, space, bias=drift(fewer, full, space.keep, table_clusters, halvings=2))
 
-    def _errors(self, x: np.ndarray, t: np.ndarray, stride: int) -> np.ndarray:
-        """Squared errors of the targets `(n, k)`, learning from every `stride`-th row of the other folds."""
+    def _errors(self, x: np.ndarray, t: np.ndarray, clusters: np.ndarray, stride: int) -> np.ndarray:
+        """Squared errors of the targets `(n, k)`, learning from every `stride`-th cluster of the other folds."""
         if not np.isfinite(t).all() or (t == t[0]).all():
             return t * 0
         t = t - t.mean(0)
-        scale, fold, errors = t.std(), np.arange(len(t)) % self.folds, np.empty_like(t)
+        scale, fold, errors = t.std(), clusters % self.folds, np.empty_like(t)
         for k in range(self.folds):
-            train, model = np.flatnonzero(fold != k)[::stride], copy.deepcopy(self.regressor)
-            model.fit(x[train], t[train] / scale if t.shape[1] > 1 else t[train, 0] / scale)
-            errors[fold == k] = t[fold == k] - scale * np.reshape(model.predict(x[fold == k]), (-1, t.shape[1]))
+            train = np.isin(clusters, np.unique(clusters[fold != k])[::stride])
+            errors[fold == k] = t[fold == k] - scale * fit_predict(
+                self.regressor, x[train], t[train] / scale, x[fold == k]
+            )
         return errors**2

@@ -2,21 +2,18 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsensi.kernels import loops, sorting, sums
-from jaxsensi.kernels.derivatives import norm, safe
-from jaxsensi.kernels.geometry import Geometry, Squared
+from jaxsensi.kernels.clusters import clusters_in_order
 from jaxsensi.kernels.hashing import permute
-from jaxsensi.kernels.nearest import nearest
-from jaxsensi.smoothers.base import SKETCH, Fit, Smoother, one_step
+from jaxsensi.kernels.nearest import nearest, nearest_clusters
+from jaxsensi.smoothers.base import SKETCH, Fit, Smoother
 from jaxsensi.smoothers.columns import Columns, member_lists
+from jaxsensi.smoothers.neighbourhood import SIZES, Neighbourhood, fit_neighbours
 from jaxsensi.spaces.space import Space
-
-SIZES = (2, 4, 8, 16, 32)  # the last only shows how the bias grows
 
 
 class Neighbours(Smoother):
@@ -37,59 +34,34 @@ class Neighbours(Smoother):
         # A level's number is at least 1 from another's, which is as far as two ranks can be.
         levels = columns.levels().astype(columns.values.dtype)
         points = jnp.where(np.array(columns.categorical)[:, None], levels, columns.ranks())
+        order = sorting.shuffled_rows(points.shape[1], columns.keep)
+        points, clusters = sorting.take(points, order), clusters_in_order(columns.clusters, order)
 
-        def search(axes: Array, used: Array) -> tuple[Array, Array]:
-            found = find(jnp.where(used[:, None], points[axes], 0), columns.keep, used.sum())
+        def search(axes: Array, used: Array) -> tuple[Neighbourhood, Array]:
+            found = find_in_random_order(
+                jnp.where(used[:, None], points[axes], 0), columns.keep, clusters, used.sum(), order
+            )
             return found, used.sum().astype(points.dtype)
 
-        return None, loops.each(search, *member_lists(members))
+        return order, loops.each(search, *member_lists(members))
 
-    def fit(self, shared: Any, own: tuple[Array, Array], space: Space) -> Fit:
+    def fit(self, shared: Any, own: tuple[Neighbourhood, Array], space: Space) -> Fit:
+        space = space.in_order(shared)
         return fit_neighbours(*own, space.sketch(SKETCH), space)[0]
 
 
-def find(points: Array, keep: Array | None, active: Any) -> Array:
-    """The neighbours `(32, n)` of `points` `(d, n)`, nearest first. Only the first `active` axes vary much."""
-    n = points.shape[1]
-    # One more, tiny coordinate gives tied rows neighbours at random, not all the same ones.
-    jitter = permute(jnp.arange(n, dtype=jnp.uint32)).astype(points.dtype) * 2.0**-48
-    axes = jnp.arange(32, dtype=jnp.int32) % jnp.maximum(active, 1).astype(jnp.int32)
-    # Among rows that are equally far, the search prefers the first, which in a sorted table would be a choice by y.
-    order = sorting.shuffled_rows(n, keep)
-    found = nearest(jnp.concatenate([points, jitter[None]])[:, order], axes, sums.count(n, keep), SIZES[-1])
-    return sorting.unsort(order[found], order)
+def find_in_random_order(
+    points: Array, keep: Array | None, clusters: Array | None, active: Any, order: Array
+) -> Neighbourhood:
+    """The 32 neighbours of each of `points` `(d, n)`. Only the first `active` axes vary much.
 
-
-def fit_neighbours(neighbours: Array, dimension: Array, sketch: Array, space: Space) -> tuple[Fit, Array]:
-    """Use the most neighbours whose bias, extrapolated from how the estimate grows with their number, is negligible.
-
-    Also returns the noise `(n,)` that using fewer than 16 adds to the rows' shares, as far as `sketch` shows it.
+    Among rows that are equally far, the search prefers the first, which in a sorted table would be a choice by y. So
+    the rows must have been put in a random `order`.
     """
-    n, keep = neighbours.shape[1], space.keep
-
-    def shares(geometry: Geometry, t: Array, k: int) -> Array:
-        others = t[..., neighbours[:k]]
-        near = geometry.distance(t[..., None, :], others).sum(0)
-        return one_step(near, near + geometry.inner_sum(others), jnp.asarray(k + 1, t.dtype))
-
-    def add(total: Array, t: Array) -> tuple[Array, None]:
-        return total + jnp.stack([shares(Squared(), t, k) for k in SIZES]), None
-
-    trials = jax.lax.scan(add, jnp.zeros((len(SIZES), n), sketch.dtype), sketch)[0]
-    means, count = sums.mean(trials, keep), safe(sums.count(n, keep).astype(sketch.dtype))
-    total = sums.mean(sketch**2, keep).sum() - (sums.mean(sketch, keep) ** 2).sum()
-    influence = trials - means[:, None] / safe(total) * ((sketch - sums.mean(sketch, keep)[:, None]) ** 2).sum(0)
-    # The bias grows as the squared radius, k^(2/d). In few dimensions it comes from sharp edges, and grows more slowly.
-    growth = jnp.array(SIZES, sketch.dtype) ** jnp.minimum(2 / dimension.astype(sketch.dtype), 0.7)
-    # The choice rests on the larger sizes, so that it does not favour a small one that is low by chance.
-    rise = means[4] - means[2]
-    noise = norm(sums.mean((trials[4] - trials[2]) ** 2, keep) / count)
-    likely, evident = (jnp.maximum(each, 0) * growth / (growth[4] - growth[2]) for each in (rise, rise - noise))
-    choice = jnp.clip((likely < 0.3 * norm(sums.mean(influence**2, keep) / count)).sum() - 1, 0, 3)
-
-    def chosen(geometry: Geometry, t: Array) -> Array:
-        return jax.lax.switch(choice, [lambda t, k=k: shares(geometry, t, k) for k in SIZES[:-1]], t[..., 0, :])
-
-    unexplained = space.average(chosen, rough=lambda geometry, t: shares(geometry, t[..., 0, :], 2))
-    fit = Fit(unexplained, space, bias=jnp.where(rise > 3 * noise, evident[choice], 0))
-    return fit, trials[choice] - evident[choice] - (trials[3] - evident[3])
+    # One more, tiny coordinate gives tied rows neighbours at random, not all the same ones.
+    jitter = permute(order.astype(jnp.uint32)).astype(points.dtype) * 2.0**-48
+    points, count = jnp.concatenate([points, jitter[None]]), sums.count(len(order), keep)
+    axes = jnp.arange(32, dtype=jnp.int32) % jnp.maximum(active, 1).astype(jnp.int32)
+    if clusters is None:
+        return Neighbourhood(nearest(points, axes, count, SIZES[-1]))
+    return Neighbourhood(*nearest_clusters(points, axes, count, SIZES[-1], clusters), clusters)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.kernels import ridge, sorting, sums
+from jaxsensi.kernels.clusters import clusters_in_order
 from jaxsensi.kernels.derivatives import safe
-from jaxsensi.kernels.geometry import Geometry
 from jaxsensi.kernels.hashing import permute
 from jaxsensi.smoothers.base import SKETCH, Fit, Smoother, drift
 from jaxsensi.smoothers.columns import Columns, member_lists
@@ -23,12 +23,13 @@ class Points(NamedTuple):
 
     coordinates: Array  # (p, n)
     order: Array  # (n,) the row at each position
+    clusters: Array | None  # (n,) of the row at each position
 
 
 class Regression(NamedTuple):
     unexplained: Average
     bias: Array
-    floor: Array
+    per_row: Array
     points: Array  # (p, n) the group's coordinates
     relevance: Array  # (p, p) the directions that matter among them
 
@@ -71,41 +72,50 @@ class Ridge(Smoother):
     def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
         coordinates, owner = self.coordinates(columns)
         order = sorting.shuffled_rows(coordinates.shape[1], columns.keep)
-        return Points(sorting.take(coordinates, order), order), member_lists(members[:, owner])
+        points = Points(sorting.take(coordinates, order), order, clusters_in_order(columns.clusters, order))
+        return points, member_lists(members[:, owner])
 
     def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
         space = space.features().in_order(shared.order)
         # The backward pass fits again, so that it need not store the kernel of every group.
         regress = jax.checkpoint(lambda: self.regress(shared, own, space.sketch(SKETCH), space), prevent_cse=False)
-        unexplained, bias, floor, *_ = regress()
-        return Fit(unexplained, space, bias, floor)
+        unexplained, bias, per_row, *_ = regress()
+        return Fit(unexplained, space, bias, per_row=per_row)
 
     def regress(self, shared: Points, own: tuple[Array, Array], sketch: Array, space: Space) -> Regression:
         """Tune on `sketch` `(k, n)`, and fit the whole space. Both are in the points' order."""
-        order, keep, dtype = shared.order, space.keep, space.spread.value.dtype
+        clusters, keep, dtype = shared.clusters, space.keep, space.spread.value.dtype
         points = jnp.where(own[1][:, None], shared.coordinates[own[0]], 0).astype(dtype)
-        n, centres = len(order), min(self.centres, len(order) // 4)
+        n, centres = len(shared.order), min(self.centres, len(shared.order) // 4)
         use = sums.masked(jnp.ones(n, dtype), keep)
-        tuned = ridge.tune(points, sketch, use, centres)
-        hat = ridge.hat(points, use, tuned, centres)
-
-        def shares(geometry: Geometry, t: Array) -> Array:
-            return hat.unexplained(t[0])
-
-        def half(part: tuple[Array, Array, Array]) -> Array:
-            points, sketch, use = part
-            return jax.vmap(ridge.hat(points, use, tuned, centres // 2).unexplained)(sketch).sum(0)
-
-        # The odd and the even positions each make a half, with half of the centres too.
-        even = n - n % 2
-        halves = (jnp.moveaxis(a[..., :even].reshape(*a.shape[:-1], -1, 2), -1, 0) for a in (points, sketch, use))
-        fewer = jax.lax.map(half, tuple(halves)).T.ravel()
-        sketched = jax.vmap(hat.unexplained)(sketch).sum(0)
-        bias = drift(fewer, sketched[:even], None if keep is None else keep[:even])
-        unexplained = space.average(shares)
+        tuned = ridge.tune(points, sketch, use, clusters, centres)
+        fitted: ridge.Hat | ridge.FoldFits
+        if clusters is None:
+            fitted, fewer = ridge.hat(points, use, tuned, centres), _from_halves(points, sketch, use, tuned, centres)
+        else:
+            half = jnp.where(clusters // ridge.FOLDS % 2 == 0, use, 0)
+            fitted = ridge.fold_fits(points, use, use, clusters, tuned, centres)
+            fewer = jax.vmap(ridge.fold_fits(points, use, half, clusters, tuned, centres // 2).unexplained)(sketch).sum(
+                0
+            )
+        sketched = jax.vmap(fitted.unexplained)(sketch).sum(0)[: len(fewer)]
+        bias = drift(fewer, sketched, None if keep is None else keep[: len(fewer)], clusters)
+        unexplained = space.average(lambda geometry, t: fitted.unexplained(t[0]))
         # Where nothing is explained the fit is flat, and only the noise of its tuning is left.
-        floor = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype)) / safe(use.sum())
-        return Regression(unexplained, bias, floor, points, tuned.relevance)
+        per_row = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype))
+        return Regression(unexplained, bias, per_row, points, tuned.relevance)
+
+
+def _from_halves(points: Array, sketch: Array, use: Array, tuned: ridge.Tuned, centres: int) -> Array:
+    """The rows' shares from half of the data: odd and even positions each get a fit with half of the centres."""
+
+    def half(part: tuple[Array, Array, Array]) -> Array:
+        points, sketch, use = part
+        return jax.vmap(ridge.hat(points, use, tuned, centres // 2).unexplained)(sketch).sum(0)
+
+    even = len(use) - len(use) % 2
+    halves = (jnp.moveaxis(a[..., :even].reshape(*a.shape[:-1], -1, 2), -1, 0) for a in (points, sketch, use))
+    return jax.lax.map(half, tuple(halves)).T.ravel()
 
 
 def standardised(values: Array, keep: Array | None) -> Array:

@@ -14,7 +14,8 @@ from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.geometry import Geometry, window_size
 from jaxsensi.kernels.loops import SortAhead
-from jaxsensi.smoothers.base import Fit, Smoother, one_step
+from jaxsensi.smoothers.base import Fit, Smoother, one_step_within
+from jaxsensi.smoothers.clustered_window import fit_across_clusters
 from jaxsensi.smoothers.columns import Columns
 from jaxsensi.spaces.space import Space
 
@@ -23,7 +24,8 @@ class Window(Smoother):
     """A row's neighbours are the h rows on each side of it, in the order of one input. The default for one column.
 
     Args:
-        half_width: h, a power of two. By default it is chosen for each input from the data, up to √n.
+        half_width: h, a power of two. By default it is chosen for each input from the data, up to √n. With clusters,
+            consecutive rows of one cluster count as one.
 
     Example:
         >>> x = np.random.default_rng(0).uniform(size=4000)
@@ -43,23 +45,29 @@ class Window(Smoother):
             # Tables often come sorted by the output, so ties in row order would look like dependence.
             return sorting.sort_kept(columns.words[:, inputs], columns.keep, shuffle_ties=True).order
 
-        return None, SortAhead(orders, members.argmax(1), columns.words.shape[2])
+        return columns.clusters, SortAhead(orders, members.argmax(1), columns.words.shape[2])
 
-    def fit(self, shared: Any, own: Array, space: Space) -> Fit:
+    def fit(self, shared: Array | None, own: Array, space: Space) -> Fit:
         space, n = space.in_order(own), len(own)
         count = sums.count(n, space.keep)
+        if self.half_width is not None and 2 * self.half_width >= n:
+            raise ValueError(f"half_width={self.half_width} needs more than {2 * self.half_width} rows; got {n}.")
+        fit = self._slide(space, count) if shared is None else fit_across_clusters(space, shared[own], self.half_width)
+        # Where the output is nearly a function of the input, the resolution of n rows can exceed the sampling error.
+        return fit._replace(per_row=1.5 * space.spread.value)
+
+    def _slide(self, space: Space, count: Array) -> Fit:
+        n = space.points.shape[-1]
         if self.half_width is None:
             widest = min(1 << (math.isqrt(n).bit_length() - 1), space.geometry.widest)
             h, bias = choose_half_width(lambda: space.sketch(min(max(2**20 // n, 4), 64)), count, widest)
-        elif 2 * self.half_width < n:
-            h, bias, widest = jnp.int32(self.half_width), jnp.zeros_like(space.spread.value), self.half_width
         else:
-            raise ValueError(f"half_width={self.half_width} needs more than {2 * self.half_width} rows; got {n}.")
+            h, bias, widest = jnp.int32(self.half_width), jnp.zeros_like(space.spread.value), self.half_width
 
         def shares(geometry: Geometry, t: Array) -> Array:
             near, inner = geometry.window_sums(t[..., 0, :], h, widest, space.keep)
             size = window_size(n, h, count).astype(t.dtype)
-            rows = one_step(near, inner, size)
+            rows = one_step_within(near, inner, size)
             # The one-step form overshoots by a share of the squared slope that matters at small h. This cancels it.
             overshoot = 3 / ((h + 2) * (2 * h - 1) + 3).astype(t.dtype)
             return rows + overshoot * sums.mean(near / safe(size - 1) - rows, space.keep)
@@ -68,9 +76,7 @@ class Window(Smoother):
             steps = sums.pad(geometry.distance(t[..., 0, :-1], t[..., 0, 1:]), 0, 1)
             return steps if space.keep is None else jnp.where(jnp.arange(1, n + 1, dtype=jnp.int32) < count, steps, 0)
 
-        # Where the output is nearly a function of the input, these two biases can exceed the sampling error.
-        resolution = 1.5 * space.spread.value / safe(count.astype(bias.dtype))
-        return Fit(space.average(shares, next_row), space, floor=jnp.maximum(bias, resolution))
+        return Fit(space.average(shares, next_row), space, floor=bias)
 
 
 def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int) -> tuple[Array, Array]:

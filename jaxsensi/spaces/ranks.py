@@ -34,8 +34,7 @@ class Ranks(Steps):
         if len(y) > 2:
             others = sorting.locate(jnp.where(used, take(pooled, self.by_value), pooled.max()), y[2:])
             bins = jnp.concatenate([bins, jnp.minimum(others, count)])
-        untied = (fresh & jnp.roll(fresh, -1) & used).sum(dtype=dtype)
-        self.self_distance = untied / (2 * count.astype(dtype) ** 2)
+        self.ties = take(self.stops - self.starts, bins[0])
         super().__init__(bins, keep, Nodes(None, used.astype(dtype) / count.astype(dtype), self._to_rows))
 
     def scores(self) -> Array:
@@ -77,9 +76,7 @@ class Ranks(Steps):
         left, nodes = Quadrature.of(self.starts.astype(self.dtype) / self.count.astype(self.dtype), self.count)
         cell = jnp.searchsorted(left, scores[:2], side="right") - 1
         own = nodes._replace(attribution=lambda effect: {"rows": sums.pool(take(effect, cell))})
-        features = indicators(scores, self.keep, own)
-        features.self_distance = self.self_distance
-        return features
+        return indicators(scores, self.keep, own)
 
 
 class PairRanks(Ranks):

@@ -43,7 +43,7 @@ class Space(abc.ABC):
     """
 
     order: Array | None = None  # (n,) the row of the sample at each position, once `in_order` has moved them
-    self_distance: Any = 0.0  # what a pair of rows adds to its own distance by being among the nodes
+    ties: Array | None = None  # (n,) where each row is a node on a line, how many rows have its output
     unit: Any = 1.0  # D in the output's own units, over D as computed
 
     def __init__(self, geometry: Geometry, points: Array, keep: Array | None, nodes: Nodes | None = None) -> None:

@@ -141,6 +141,7 @@ def test_outputs_of_another_design_are_refused():
         js.analyze_design(design, np.ones(5000))
 
 
+@pytest.mark.quick
 def test_more_runs_later_and_a_saved_design(tmp_path):
     small, large = (js.sample(ISHIGAMI.inputs, n=n, key=KEY) for n in (512, 1024))
     large.save(tmp_path / "design.npz")

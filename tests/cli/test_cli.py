@@ -7,6 +7,7 @@ import re
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,8 +35,8 @@ def save(tmp_path):
 def read(save, recwarn):
     def read(content, *more):
         given = options.parse([save(content), "--output", "stress", *more])
-        x, y = columns.select(*files.read(given), given)
-        return x.assign(stress=y).reset_index(drop=True)
+        x, y, _ = columns.select(*files.read(given), given)
+        return x.assign(stress=y.iloc[:, 0]).reset_index(drop=True)
 
     return read
 
@@ -96,6 +97,7 @@ SAVED = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("form", SAVED)
 def test_saved_forms_give_the_same_table(read, form):
     frame = read(SAVED[form])
@@ -174,6 +176,7 @@ def test_size_limit(tmp_path, capsys, run, monkeypatch):
     assert "Unpacked" in run(pd.DataFrame({"stress": np.zeros(10**5)}).to_parquet())[2]
 
 
+@pytest.mark.quick
 def test_table_and_plot(run, tmp_path):
     status, out, err = run(TEXT, "--level", "0.9", "--plot", str(tmp_path / "out.png"))
     assert status == 0 and js.given_data(RUNS[INPUTS], RUNS.stress).to_text(0.9) in out
@@ -195,7 +198,7 @@ def test_json_with_totals(run):
 
 def test_json_has_null_for_nan(run, monkeypatch):
     nothing = js.Estimate(np.full(6, np.nan), np.full(6, np.nan), 500, 2).replace(names=tuple(INPUTS))
-    monkeypatch.setattr("jaxsensi.cli.command.given_data", lambda *_: nothing)
+    monkeypatch.setattr("jaxsensi.cli.command.given_data", lambda *_, **options: nothing)
     assert json.loads(run(TEXT, "--format", "json")[1])["indices"][0]["value"] is None
 
 
@@ -211,3 +214,35 @@ def test_closed_pipe(monkeypatch):
     with open(writer, "w") as pipe:
         monkeypatch.setattr(sys, "stdout", pipe)
         assert main([str(BEAM), "--output", "stress"]) == 141
+
+
+def indices(run, frame, *more):
+    status, out, err = run(csv(frame), "--format", "csv", *more)
+    assert status == 0, err
+    return pd.read_csv(io.StringIO(out)), err
+
+
+def test_a_repeated_option_gives_both_outputs(run):
+    rows, _ = indices(run, RUNS.assign(twice=2 * RUNS.load), "--output", "twice")
+    assert set(rows.input) == set(INPUTS)
+    assert rows.set_index(["input", "output"]).value["load"].tolist() == pytest.approx([0.288, 1], abs=0.005)
+
+
+def test_clusters_are_found_named_or_turned_off(run):
+    x = np.random.default_rng(0).random((200, 2)).repeat(5, axis=0)
+    frame = pd.DataFrame({"used": x[:, 0], "idle": x[:, 1], "stress": x[:, 0]})
+    found, err = indices(run, frame)
+    assert "200 clusters" in err and "--no-clusters" in err and abs(found.value[1]) < 0.06
+    named, err = indices(run, frame.assign(batch=np.arange(1000) // 5), "--clusters", "batch")
+    assert named.equals(found) and not err
+    assert indices(run, frame, "--no-clusters")[0].value[1] > 0.5
+
+
+def test_a_design_in_salibs_order_is_analysed_as_one(run):
+    inputs = {name: js.Uniform(0, 1) for name in "abc"}
+    design = js.sample(inputs, n=256, key=jax.random.key(0), groups={"a+c": ["a", "c"], "b": "b"})
+    frame = pd.DataFrame(design.x).assign(stress=lambda x: x.a * x.c + x.b)
+    rows, err = indices(run, frame, "--total")
+    expected = js.analyze_design(design, frame.stress)
+    assert "analysed as one" in err and list(rows.input) == ["a+c", "b"] * 2
+    np.testing.assert_allclose(rows.value, np.r_[expected.first.value, expected.total.value], atol=1e-5)

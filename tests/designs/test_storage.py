@@ -26,6 +26,7 @@ def path(tmp_path):
     return tmp_path / "runs.design"
 
 
+@pytest.mark.quick
 def test_version_1_stays_readable():
     design = js.Design.load(FIXTURE)
     assert design.layout == Layout(("width", "load", "θ"), (("shape", (0, 2)), ("load", (1,))), True, "random", True)
@@ -43,6 +44,7 @@ def test_files_hold_what_the_format_says(path):
             np.testing.assert_array_equal([archive["a"], archive["b"]], [A, -A])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("wide", [False, True])
 def test_a_design_comes_back_whole_with_x64_off(path, wide):
     with jax.enable_x64(wide):

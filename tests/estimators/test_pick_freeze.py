@@ -30,6 +30,7 @@ def case(kind, pooled, rng):
     return js.CramerVonMises(q), plain.indicators(pooled, z), weights
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("shape", [(), (2,)])
 @pytest.mark.parametrize("kind", ["sobol", "own", "known", "atoms", "sampled", "universal atoms", "universal sampled"])
 def test_equals_the_definition_with_ties(x64, kind, shape):

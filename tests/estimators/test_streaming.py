@@ -57,6 +57,7 @@ def test_streamed_pairs_equal_those_in_memory(name):
     assert_same(feed(js.Accumulator(index), y, frozen), whole, binned)
 
 
+@pytest.mark.quick
 def test_a_discrete_output_is_counted_exactly():
     y, frozen, index = (X + W).round(), (X + AGAIN).round(), js.CramerVonMises()
     streamed, whole = feed(js.Accumulator(index), y, frozen), js.pick_freeze(y.ravel(), frozen.ravel(), index)

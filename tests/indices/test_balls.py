@@ -9,6 +9,7 @@ import jaxsensi as js
 from jaxsensi import metrics
 
 
+@pytest.mark.quick
 def test_every_pair_of_the_sample_gives_the_definition_and_its_influence_function(x64):
     y = np.random.default_rng(0).integers(0, 4, (20, 2)).astype(float)
     d = cdist(y, y)

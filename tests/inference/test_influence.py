@@ -1,3 +1,4 @@
+import chex
 import definitions as plain
 import jax
 import jax.numpy as jnp
@@ -176,3 +177,21 @@ def test_a_function_of_a_bound_is_a_bound_and_a_missing_term_spoils_only_its_own
 def test_influence_functions_pass_through_jit(table):
     direct, compiled = (f(*table[1:]) for f in (js.influence.pick_freeze, jax.jit(js.influence.pick_freeze)))
     np.testing.assert_allclose(direct.psi.rows, compiled.psi.rows, atol=1e-4)
+
+
+@pytest.mark.quick
+def test_a_term_less_itself_has_no_error(table):
+    index = js.influence.given_data(*table[:2]).index
+    same = js.influence.compare(index["x1"], index["x1"])
+    assert (same.value, same.stderr, same.pvalue) == (0, 0, 0.5)
+
+
+def test_terms_out_of_vmap_behave_as_estimates_do(table):
+    x, y, frozen = table
+    batched = jax.vmap(lambda y: js.influence.given_data(x, y, names=["a", "b"]).index)(np.stack([y, frozen, -y]))
+    alone = js.influence.given_data(x, frozen, names=["a", "b"]).index
+    gaps = [js.influence.compare(term["a"], term["b"]) for term in (batched, alone)]
+    got = batched["b"].value[1], batched.stderr[1], batched[1]["b"].stderr, gaps[0].stderr[1]
+    chex.assert_trees_all_close(got, (alone["b"].value, alone.stderr, alone["b"].stderr, gaps[1].stderr), rtol=1e-3)
+    assert js.influence.covariance(batched).shape == (3, 2, 2)
+    assert repr(batched).split()[:2] == ["batch", "input"]

@@ -221,6 +221,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("message", REFUSED)
 def test_a_wrong_argument_names_its_cause(message):
     with pytest.raises((ValueError, TypeError), match=message):

@@ -41,6 +41,7 @@ def test_run_bounds_across_words(branch, n, levels):
     np.testing.assert_array_equal(stop, np.searchsorted(x, x, "right"))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("widest", [1, 2, 8, 16, 32, 64])
 def test_window_sum(widest):
     x, f = np.random.default_rng(0).integers(-9, 9, 200).astype("f"), jax.jit(sums.window_sum, static_argnums=2)
@@ -111,6 +112,7 @@ def test_cumsum(branch):
     np.testing.assert_array_equal(sums.cumsum(jnp.asarray(x)), x.cumsum(1))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("m", [1, 2, 7, 8, 100])
 def test_locate(m):
     edges, values = np.sort(np.random.default_rng(m).integers(0, 20, m)), np.arange(-1, 22)

@@ -26,6 +26,7 @@ def _close_figures():
     plt.close("all")
 
 
+@pytest.mark.quick
 def test_table_aligns_digits_that_follow_the_error():
     assert repr(estimate([0.5, 0.01234, -0.01], [0.02, 0.0005, 0.02], names=("load", "温度", "c"))).splitlines() == [
         "input  estimate         95% interval",
@@ -50,6 +51,7 @@ def test_large_counts(n):
     assert "n = 3,000,000,000" in repr(estimate(0.5, names=None, n=n))
 
 
+@pytest.mark.quick
 def test_bounds_are_marked_in_every_form():
     result = estimate([0.5, 0.3, np.nan], status=[js.Status.LOWER_BOUND, js.Status.UPPER_BOUND, js.Status.CONSTANT])
     assert ">= 0.500" in repr(result) and "<= 0.300" in repr(result)

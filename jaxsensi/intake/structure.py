@@ -1,0 +1,131 @@
+"""How the rows of a table depend on each other: as the user says, or as the table shows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsensi.base.pytree import is_traced
+from jaxsensi.base.warning import some
+from jaxsensi.intake import clusters as finding
+from jaxsensi.intake.clusters import joint_numbers
+from jaxsensi.intake.grids import SalibOrder, grid_cells, is_orthogonal_array, may_be_grid, salib_order
+from jaxsensi.intake.table import Table
+
+_TURN_OFF = "If the rows are independent, pass clusters=False."
+
+
+class Structure(NamedTuple):
+    labels: Table | None = None  # one column, with each row's cluster
+    on_grid: bool = False  # whether the labels are the combinations of a grid
+    note: str = ""  # what was found, for the printed result
+    warning: str = ""  # the same with its remedy, where the user should hear of it at once
+    trusted: bool = True  # whether an interval can allow for it
+    design: SalibOrder | None = None  # the design that the table is, if any
+
+
+def row_structure(table: Table, clusters: Any, *, grids: bool, totals: bool, kept: Any = None) -> Structure:
+    """Take a user's `clusters`. For None, look at a table that is not traced; with `grids`, for planned ones too.
+
+    `kept` `(n,)` marks the rows whose output has not failed, if the others will be dropped.
+    """
+    if isinstance(clusters, bool | np.bool_) and not clusters:
+        return Structure()
+    given = None if clusters is None else _given(clusters, table.n)
+    columns = host_columns(table)
+    if columns is None:
+        return Structure(given)
+    if (design := salib_order(columns)) is not None:
+        return _as_design(design, given, table.n)
+    if given is not None:
+        return Structure(given)
+    rows = finding.sample_rows(table.n)
+    sample = [column for block in table.blocks for column in np.asarray(block)[rows].T]
+    planned = _planned(columns, sample, totals, kept) if grids else None
+    return planned or _repeated(table, columns, sample)
+
+
+def host_columns(table: Table) -> list[np.ndarray] | None:
+    """The columns of a table whose rows can be compared here: one with several columns, all of them in this process."""
+    if len(table.names) < 2 or not _readable(table):
+        return None
+    return [column for block in table.blocks for column in np.asarray(block).T]
+
+
+def _readable(table: Table) -> bool:
+    return not is_traced(table) and all(getattr(block, "is_fully_addressable", True) for block in table.blocks)
+
+
+def _as_design(design: SalibOrder, given: Table | None, n: int) -> Structure:
+    note = f"The rows are a design in SALib's order, with {n // design.runs:,} sets of {design.runs} runs."
+    if given is None:
+        warning = f"{note} js.from_salib gives all of its indices at once. {_TURN_OFF}"
+        return Structure(Table(np.arange(n) // design.runs, None, None), False, note, warning, design=design)
+    if _readable(given):
+        labels = np.asarray(given.blocks[0]).reshape(-1, design.runs)
+        if (labels == labels[:, :1]).all() and len(np.unique(labels[:, 0])) == len(labels):
+            return Structure(given, note=note, design=design)
+    return Structure(given)
+
+
+def _given(clusters: Any, n: int) -> Table:
+    if isinstance(clusters, bool | np.bool_ | str) or np.shape(clusters) != (n,):
+        got = repr(clusters) if np.ndim(clusters) == 0 else f"shape {np.shape(clusters)}"
+        raise ValueError(
+            f"clusters must hold one label per row, shape ({n},), or be None to look for clusters, or False; got {got}."
+        )
+    labels = Table({"clusters": clusters}, None, None)
+    if _readable(labels):
+        missing = np.flatnonzero(np.isnan(np.asarray(labels.blocks[0])))
+        if missing.size:
+            raise ValueError(
+                f"clusters has no label in {missing.size} rows, the first being row {missing[0]}. Give each one."
+            )
+        if len(np.unique(labels.blocks[0])) < 4:
+            raise ValueError(
+                "An interval needs at least 4 clusters. Split a long chain or series into 20 or more blocks."
+            )
+    return labels
+
+
+def _planned(columns: list[np.ndarray], sample: list[np.ndarray], totals: bool, kept: Any) -> Structure | None:
+    n = len(columns[0])
+    found = grid_cells(columns) if may_be_grid(sample, n) else None
+    if found is not None and not any(np.isnan(column).any() for column in columns):
+        cells, complete = found
+        if complete and (kept is None or kept.all()):
+            note = "The rows fill a grid, so this is the analysis of variance of its levels."
+            if cells.max() + 1 == n:
+                note += " It is exact, and counts any noise as an interaction of all inputs."
+            return Structure(Table(cells, None, None), True, note)
+        return _untrusted("The rows fill a grid but for some gaps", Table(cells, None, None))
+    if is_orthogonal_array(columns):
+        combinations = Table(joint_numbers([finding.level_numbers(each) for each in columns]), None, None)
+        what = "The rows form an orthogonal array, which mixes interactions into its main effects"
+        return _untrusted(what, None if totals else combinations)
+    return None
+
+
+def _untrusted(found: str, cells: Table | None = None) -> Structure:
+    return Structure(cells, cells is not None, f"{found}.", f"{found}. {_TURN_OFF}", trusted=False)
+
+
+def _repeated(table: Table, columns: list[np.ndarray], sample: list[np.ndarray]) -> Structure:
+    numeric = [j for j, categorical in enumerate(table.categorical) if not categorical]
+    found = [numeric[j] for j in finding.repeating_columns([sample[j] for j in numeric])]
+    if not found:
+        return Structure()
+    repeating = [columns[j] for j in found]
+    labels = finding.link_rows(repeating)
+    sizes, names = np.bincount(labels), some([table.names[j] for j in found])
+    if table.n - len(sizes) < finding.LEAST_SHARE * table.n:
+        return Structure()
+    if (blocks := finding.chain_blocks(repeating, labels)) is not None:
+        labels, note = (
+            blocks,
+            f"The rows repeat and drift like a Markov chain, so {blocks.max() + 1} blocks count as independent.",
+        )
+    elif len(sizes) < 8 or 2 * sizes.max() > table.n:
+        return _untrusted(f"Most rows are linked to each other by repeated values of {names}")
+    else:
+        note = f"The rows repeat values of {names} in {len(sizes):,} clusters, which count as independent."
+    return Structure(Table(labels, None, None), False, note, f"{note} You can give your own as clusters=. {_TURN_OFF}")

@@ -1,0 +1,29 @@
+"""Student's t with an array of degrees of freedom, in NumPy or in JAX.
+
+Both directions use Hill's (1970) map of t to a normal score. From 3 degrees of freedom, it is right to about 10⁻⁴.
+"""
+
+from typing import Any
+
+MOST_DOF = 1e7  # stands for the normal law
+
+
+def _stretch(y: Any, a: Any) -> Any:
+    """The normal score over √y, where y = a · log(1 + t² / dof) and a = dof − ½."""
+    b = 48 * a**2
+    return ((((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y**2 + 100 + b) + y + 3) / b + 1
+
+
+def normal_score(t: Any, dof: Any, xp: Any) -> Any:
+    """The z whose normal tail probability is that of `t`."""
+    a, square = dof - 0.5, xp.clip(t**2, 1e-20, 1e30)
+    y = a * xp.log1p(square / dof)
+    return xp.clip(t, -1e15, 1e15) * xp.sqrt(y / square) * _stretch(xp.minimum(y, 25 * a), a)
+
+
+def t_quantile(z: float, dof: Any, xp: Any) -> Any:
+    """The t whose tail probability is that of the normal score `z`, which is not negative."""
+    a, y = dof - 0.5, z**2
+    for _ in range(8):
+        y = (z / _stretch(xp.minimum(y, 25 * a), a)) ** 2
+    return xp.sqrt(dof * xp.expm1(y / a))

@@ -1,0 +1,82 @@
+"""A window along one sorted input, for rows that come in clusters.
+
+Consecutive rows of one cluster form a stretch. A row's neighbours are drawn at random from a range of positions on each
+side of its stretch, and those of its own cluster do not count. So a wide window costs no more than a narrow one.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.inference.term import centred
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.clusters import cluster_sums
+from jaxsensi.kernels.derivatives import gram, norm, safe
+from jaxsensi.kernels.geometry import Segments
+from jaxsensi.kernels.hashing import mix
+from jaxsensi.smoothers.base import SKETCH, Fit
+from jaxsensi.smoothers.neighbourhood import Neighbourhood
+from jaxsensi.spaces.space import Space
+
+EACH_SIDE = 16  # neighbours
+
+
+def fit_across_clusters(space: Space, clusters: Array, half_width: int | None) -> Fit:
+    """U for a space whose rows are sorted by the input. A `half_width` counts stretches."""
+    n, keep = len(clusters), space.keep
+    count, stretches = sums.count(n, keep), Segments(*sorting.run_bounds(jnp.diff(clusters, prepend=-1) != 0))
+    typical = jnp.ceil(sums.mean(stretches.size(space.spread.value), keep)).astype(jnp.int32)
+
+    def within(reach: Array) -> Neighbourhood:
+        return _neighbours(clusters, stretches, count, jnp.maximum(reach, typical), typical)
+
+    if half_width is None:
+        reaches = count // 8 >> 2 * sums.counters(max((n // 8).bit_length() // 2 + 1, 2))
+        choice, floor = _widest_unbiased(within, reaches, space.sketch(min(max(2**18 // n, 4), SKETCH)), keep, clusters)
+        near = within(reaches[choice])
+    else:
+        near, floor = within(half_width * typical), jnp.zeros_like(space.spread.value)
+    fit = near.fit(lambda geometry, t: near.shares(geometry, t[..., 0, :], 2 * EACH_SIDE), space)
+    # Quasi-random inputs spread a window's outputs too evenly, which adds up to one stretch's share to U.
+    too_even = fit.unexplained.value * jnp.minimum(
+        4 * typical.astype(floor.dtype) / safe(count.astype(floor.dtype)), 0.1
+    )
+    return fit._replace(floor=jnp.maximum(floor, too_even))
+
+
+def _neighbours(clusters: Array, stretches: Segments, count: Array, reach: Array, least: Array) -> Neighbourhood:
+    n, (start, stop) = len(clusters), stretches
+    # Near an end the window shrinks on both sides, as a lopsided one would mistake a slope for noise.
+    reach = jnp.clip(jnp.minimum(start, count - stop), least, reach).astype(jnp.float32)
+    draws = mix(
+        jnp.arange(n, dtype=jnp.uint32)[None] * (2 * EACH_SIDE) + np.arange(2 * EACH_SIDE, dtype=np.uint32)[:, None]
+    )
+    band, ahead = np.arange(2 * EACH_SIDE, dtype=np.float32)[:, None] // 2, np.arange(2 * EACH_SIDE)[:, None] % 2 == 0
+    offset = ((band + (draws >> 16).astype(jnp.float32) * 2.0**-16) / EACH_SIDE * reach[None]).astype(jnp.int32)
+    rows = jnp.where(ahead, stop[None] + offset, start[None] - 1 - offset)
+    inside, rows = (rows >= 0) & (rows < count), jnp.clip(rows, 0, n - 1)
+    return Neighbourhood(rows, inside & (clusters[rows] != clusters[None]), clusters)
+
+
+def _widest_unbiased(
+    within: Callable[[Array], Neighbourhood], reaches: Array, sketch: Array, keep: Array | None, clusters: Array
+) -> tuple[Array, Array]:
+    """The first of `reaches`, which shrink, that no narrower window clearly beats. Also the bias that may be left."""
+    sketch = jax.lax.stop_gradient(sketch)
+
+    def trial(reach: Array) -> Array:
+        near = within(reach)
+        return jax.lax.map(lambda t: near.trial_shares(t, 2 * EACH_SIDE), sketch).sum(0)
+
+    trials = jax.lax.map(trial, reaches)
+    count = safe(sums.count(len(clusters), keep).astype(trials.dtype))
+    errors = cluster_sums(centred(trials, keep), clusters) / count
+    products, means = gram(errors), sums.mean(trials, keep)
+    rise = means[:, None] - means[None]  # of each window over each other one
+    noise = norm(jnp.diag(products)[:, None] + jnp.diag(products)[None] - 2 * products)
+    beaten = jnp.triu(rise > 3 * noise + 1e-6 * means[0], 1).any(1)
+    choice = jnp.argmin(beaten)
+    return choice, jnp.maximum(rise[choice, jnp.minimum(choice + 1, len(means) - 1)], 0)

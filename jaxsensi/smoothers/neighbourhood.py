@@ -1,0 +1,101 @@
+"""Formula (5) for neighbours that are listed row by row, and the choice of how many of them to use."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsensi.kernels import sums
+from jaxsensi.kernels.clusters import cluster_sums
+from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.kernels.geometry import Geometry, Squared
+from jaxsensi.smoothers.base import Fit, count_as_unexplained, one_step
+from jaxsensi.spaces.space import Space, Statistic
+
+SIZES = (2, 4, 8, 16, 32)  # the last only shows how the bias grows
+
+
+class Neighbourhood(NamedTuple):
+    """Each row's k neighbours, nearest first."""
+
+    rows: Array  # (k, n)
+    weights: Array | None = None  # (k, n) how many rows of its cluster a neighbour stands for; 0 where there is none
+    clusters: Array | None = None  # (n,)
+
+    def shares(self, geometry: Geometry, t: Array, k: int) -> Array:
+        """The a_i of formula (5) for points `(..., n)`, from the first k neighbours."""
+        others = t[..., self.rows[:k]]
+        to_others = geometry.distance(jnp.broadcast_to(t[..., None, :], others.shape), others)
+        if self.weights is None or self.clusters is None:
+            count = jnp.asarray(k, to_others.dtype)
+            return one_step(to_others.sum(0), count, geometry.inner_sum(others), count * (count - 1) / 2)
+        weights, clusters = self.weights[:k].astype(to_others.dtype), self.clusters[self.rows[:k]]
+
+        # Both means of the formula weigh the neighbours alike, pair by pair. Any difference would be a bias.
+        def add(so_far: tuple[Array, Array], lag: Array) -> tuple[tuple[Array, Array], None]:
+            # Two neighbours from one cluster are too much alike to count as a pair. Half of k meets each pair twice.
+            weight = jnp.where(clusters != jnp.roll(clusters, lag, 0), weights * jnp.roll(weights, lag, 0), 0)
+            weight = jnp.where(2 * lag == k, weight / 2, weight)
+            apart = geometry.distance(others, jnp.roll(others, lag, -2))
+            shares = to_others + jnp.roll(to_others, lag, 0) - apart
+            return (so_far[0] + (weight * shares).sum(0), so_far[1] + weight.sum(0)), None
+
+        zeros = jnp.zeros_like(to_others[0])
+        total, pairs = jax.lax.scan(jax.checkpoint(add), (zeros, zeros), sums.counters(k // 2) + 1)[0]
+        return jnp.where(pairs > 0, total / safe(pairs), (weights * to_others).sum(0) / safe(weights.sum(0)))
+
+    def trial_shares(self, t: Array, k: int) -> Array:
+        """`shares` for one test function, in time linear in k. It counts pairs within a cluster too."""
+        if self.weights is None:
+            return self.shares(Squared(), t, k)
+        weights, gaps = self.weights[:k].astype(t.dtype), t[self.rows[:k]] - t[None]
+
+        def over_pairs(values: Array) -> Array:
+            return values.sum(0) ** 2 - (values**2).sum(0)
+
+        pairs = over_pairs(weights)  # for a squared distance, a pair of neighbours gives the product of their gaps
+        return jnp.where(
+            pairs > 0, over_pairs(weights * gaps) / safe(pairs), (weights * gaps**2).sum(0) / safe(2 * weights.sum(0))
+        )
+
+    def fit(self, shares: Statistic, space: Space, bias: Any = 0.0) -> Fit:
+        """U from the rows' `shares`."""
+        if self.weights is None:
+            return Fit(space.average(shares, lambda geometry, t: self.shares(geometry, t[..., 0, :], 2)), space, bias)
+        unexplained, lost = count_as_unexplained(space.average(shares), self.weights.max(0) == 0, space)
+        return Fit(unexplained, space, bias + lost)
+
+
+def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: Space) -> tuple[Fit, Array]:
+    """Use the most neighbours whose bias, extrapolated from how the estimate grows with their number, is negligible.
+
+    Also returns the noise `(n,)` that using fewer than 16 adds to the rows' shares, as far as `sketch` shows it.
+    """
+    n, keep = near.rows.shape[1], space.keep
+
+    def add(total: Array, t: Array) -> tuple[Array, None]:
+        return total + jnp.stack([near.trial_shares(t, k) for k in SIZES]), None
+
+    def stderr(rows: Array) -> Array:
+        if near.clusters is not None:
+            rows -= sums.mean(rows, keep)[..., None]
+        return norm((cluster_sums(sums.masked(rows, keep), near.clusters) ** 2).sum(-1)) / count
+
+    trials = jax.lax.scan(add, jnp.zeros((len(SIZES), n), sketch.dtype), sketch)[0]
+    means, count = sums.mean(trials, keep), safe(sums.count(n, keep).astype(sketch.dtype))
+    squares = ((sketch - sums.mean(sketch, keep)[:, None]) ** 2).sum(0)
+    influence = trials - means[:, None] / safe(sums.mean(squares, keep)) * squares[None]
+    # The bias grows as the squared radius, k^(2/d). In few dimensions it comes from sharp edges, and grows more slowly.
+    growth = jnp.array(SIZES, sketch.dtype) ** jnp.minimum(2 / dimension.astype(sketch.dtype), 0.7)
+    # The choice rests on the larger sizes, so that it does not favour a small one that is low by chance.
+    rise, noise = means[4] - means[2], stderr(trials[4] - trials[2])
+    likely, evident = (jnp.maximum(each, 0) * growth / (growth[4] - growth[2]) for each in (rise, rise - noise))
+    choice = jnp.clip((likely < 0.3 * stderr(influence)).sum() - 1, 0, 3)
+
+    def chosen(geometry: Geometry, t: Array) -> Array:
+        return jax.lax.switch(choice, [partial(near.shares, geometry, k=k) for k in SIZES[:-1]], t[..., 0, :])
+
+    fit = near.fit(chosen, space, jnp.where(rise > 3 * noise, evident[choice], 0))
+    return fit, trials[choice] - evident[choice] - (trials[3] - evident[3])
