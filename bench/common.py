@@ -55,9 +55,11 @@ def best(calls: list[Callable[[], Any]], rounds: int) -> list[float]:
     return np.min([[seconds(*each) for each in zip(calls, repeats, strict=True)] for _ in range(rounds)], axis=0)
 
 
-def repeat(f: Callable[[jax.Array], Any], repeats: int, seed: int = 0) -> Any:
+def repeat(f: Callable[[jax.Array], Any], repeats: int, seed: int = 0, at_once: int | None = None) -> Any:
     """`f` of each of `repeats` keys, compiled once and stacked."""
-    return jax.jit(lambda keys: jax.lax.map(f, keys))(jax.random.split(jax.random.key(seed), repeats))
+    return jax.jit(lambda keys: jax.lax.map(f, keys, batch_size=at_once))(
+        jax.random.split(jax.random.key(seed), repeats)
+    )
 
 
 def coverage(estimate: Any, truth: Any) -> np.ndarray:

@@ -34,7 +34,7 @@ def analyze(
     *,
     n: int,
     key: Array,
-    sampler: str = "sobol",
+    sampler: str | None = None,
     groups: Mapping[Any, Any] | None = None,
     second_order: bool = False,
     stochastic: bool = False,

@@ -70,7 +70,6 @@ def analyze_runs(layout: Layout, runs: Any, request: Request, given: Any = None,
         return {f"the design, at {scheme.runs} runs a row,": outputs.failed_rows(request.index, runs).any(0)}
 
     faults.report([each for each in indices if each is not None], request.nan_policy, search, messages)
-    faults.check_range([] if request.influence else [indices.first, indices.total])
     return indices
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.warning import some, warn
+from jaxsensi.estimators.few_rows import AMPLE_DOF, LEAST_CARRIERS
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term
@@ -34,7 +35,17 @@ def report(results: list[Any], nan_policy: str, search: Search, messages: Mappin
             warn(messages[status])
             continue
         labels = dict.fromkeys(label for result in results for label in _labels(result, status))
-        warn((f"For {some(list(labels))}: " if labels else "") + status.message)
+        warn((f"For {some(list(labels))}: " if labels else "") + _message(status, results))
+
+
+def _message(status: Status, results: list[Any]) -> str:
+    if status != Status.FEW_ROWS:
+        return status.message
+    # The degrees of freedom count the rows that carry the output. Twice the least number leaves room for chance.
+    share = max(np.max(np.where(np.asarray(each.status) == status, each.inverse_dof, 0)) for each in results)
+    rows = 2 * LEAST_CARRIERS * (share + 1 / AMPLE_DOF) * int(results[0].n)
+    amount = f"{'at least' if share >= 0.5 else 'about'} {float(f'{rows:.2g}'):,.0f}"
+    return status.message.replace("Add rows.", f"Use {amount} rows.")
 
 
 def flag(results: Any, status: Status, where: Any = True) -> Any:
@@ -64,20 +75,6 @@ def _is_result(node: Any) -> bool:
     return isinstance(node, Estimate | Term)
 
 
-def check_range(estimates: list[Any]) -> None:
-    """Warn of an index that is far outside [0, 1], which runs of the right design cannot give."""
-    for estimate in estimates if not is_traced(estimates) else []:
-        value, stderr = np.asarray(estimate.value), np.asarray(estimate.stderr)
-        untold = np.asarray(estimate.status) != Status.MISMATCHED
-        impossible = value[untold & (np.abs(value - 0.5) - 0.5 > np.maximum(8 * stderr, 0.05))]
-        if impossible.size:
-            warn(
-                f"An index of {impossible[0]:.2f} is too far outside [0, 1] for sampling error. Check that the outputs "
-                "are in the design's order, and that all runs have the same law."
-            )
-            return
-
-
 def not_finite(found: dict[str, Any]) -> str:
     if any(bad is None for bad in found.values()):
         return f"{next(iter(found))} could not be used. {Status.NOT_FINITE.message}"
@@ -92,10 +89,11 @@ def not_finite(found: dict[str, Any]) -> str:
 
 
 def _labels(result: Any, status: Status) -> list[str]:
-    """The outputs that are constant, or the inputs whose values are bounds."""
+    """The outputs that have a fault of their own, or the inputs whose values have the status."""
     hit = (np.asarray(result.status) == status).reshape(len(result.names or [None]), -1)
-    if status == Status.CONSTANT and result.output_shape:
+    of_outputs = Status.CONSTANT, Status.FEW_ROWS
+    if status in of_outputs and result.output_shape:
         return [f"output {result.output_names[j] if result.output_names else j}" for j in np.flatnonzero(hit.any(0))]
-    if result.names is None or (status == Status.CONSTANT and hit.all()):
+    if result.names is None or (status in of_outputs and hit.all()):
         return []
     return [result.names[j] for j in np.flatnonzero(hit.any(1))]

@@ -138,8 +138,8 @@ def analyze_table(x: Any, y: Any, question: Question, request: Request) -> Any:
         result = faults.flag(result, Status.DEPENDENT)
     rows = table.n // structure.design.runs if from_design and structure.design else table.n
     result, messages = faults.flag_dropped(result, rows, request.nan_policy)
-    names, notes = None if single else tuple(name for name, _ in groups), (structure.note,) if structure.note else ()
-    notes += result.notes if from_design else ()
+    names = None if single else tuple(name for name, _ in groups)
+    notes = (structure.note,) * bool(structure.note) + (result.notes if from_design else ())
     result = labelled(result, names=names, notes=notes, **output_labels(y, runs.shape[2:], request.per_output))
 
     def search() -> dict[str, Any]:

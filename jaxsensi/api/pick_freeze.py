@@ -59,5 +59,4 @@ def analyze_pairs(y: Any, y_frozen: Any, names: Any, request: Request) -> Any:
         return {"y": bad[0], "y_frozen": bad[1:].any(0)}
 
     faults.report([result.index if request.influence else result], request.nan_policy, search, messages)
-    faults.check_range([] if request.influence else [result])
     return result

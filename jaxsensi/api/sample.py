@@ -30,7 +30,7 @@ def sample(
     *,
     n: int,
     key: jax.Array,
-    sampler: str = "sobol",
+    sampler: str | None = None,
     groups: Mapping[Any, Any] | None = None,
     second_order: bool = False,
 ) -> Design:
@@ -41,7 +41,9 @@ def sample(
             function, or an object with `ppf`, `icdf` or `quantile`. SciPy's work only outside JAX's transforms.
         n: The number of rows, from 16 to 2**30. With g groups, a row takes g + 2 runs.
         key: A JAX random key. With the same key, a smaller design is a prefix of a larger one.
-        sampler: "sobol", a scrambled Sobol' sequence that is best when n is a power of two, or "random" for i.i.d.
+        sampler: "sobol", the default, is one scrambled Sobol' sequence: the least error, with approximate intervals.
+            "replicated" is 8 independent ones, with calibrated intervals. Both want n to be a power of two. "random"
+            gives i.i.d. rows.
         groups: Named sets of inputs to freeze together, as `{name: inputs}`. By default each input is its own group.
         second_order: Add the runs for the interactions of pairs, which makes 2g + 2 per row.
 
@@ -59,7 +61,7 @@ def sample(
 
 
 def plan_design(
-    inputs: Inputs, *, n: int, sampler: str, groups: Mapping[Any, Any] | None, second_order: bool
+    inputs: Inputs, *, n: int, sampler: str | None, groups: Mapping[Any, Any] | None, second_order: bool
 ) -> tuple[Layout, Quantiles]:
     """Check the arguments of `sample`, all but the key and the memory, and put them in the form that `draw` takes."""
     if isinstance(inputs, str) or not isinstance(inputs, Sequence | Mapping):
@@ -75,11 +77,12 @@ def plan_design(
     as_dict = isinstance(inputs, Mapping)
     if as_dict and not all(isinstance(name, str) for name in inputs):
         raise TypeError(f"The keys of inputs must be strings; got {list(inputs)}. Name each input, or give a list.")
+    sampler = "sobol" if sampler is None else sampler
     names = input_names(inputs if as_dict else None, len(inputs))
     layout = Layout(names, resolve_groups(groups, names, by_position=not as_dict), bool(second_order), sampler, as_dict)
     laws = inputs.values() if isinstance(inputs, Mapping) else inputs
     functions, traceable = zip(*map(quantile_function, laws, names), strict=True)
-    if sampler == "sobol" and n & (n - 1):
+    if sampler != "random" and n & (n - 1):
         below = 1 << (int(n).bit_length() - 1)
         warn(f"n={n} is not a power of two, so the Sobol' points lose their balance. Use n={below} or n={2 * below}.")
     return layout, Quantiles(functions, tuple(name for name, ok in zip(names, traceable, strict=True) if not ok))

@@ -1,4 +1,4 @@
-"""JAX's checking flags are there for a user's own code. The package's code runs without them, and then restores them."""
+"""JAX's checking flags are there for a user's own code. The package's code runs without them."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-_FLAGS = (jax.numpy_rank_promotion, jax.numpy_dtype_promotion, jax.debug_nans, jax.debug_infs)
+_FLAGS: tuple[Any, ...] = (jax.numpy_rank_promotion, jax.numpy_dtype_promotion, jax.debug_nans, jax.debug_infs)
 _UNCHECKED = ("allow", "standard", False, False, False)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.kernels.blocks import REPLICATES
 from jaxsensi.kernels.hashing import SCRAMBLE_WORDS, owen_scramble, random_bits
 
 MAX_POINTS = 2**30
@@ -17,11 +18,11 @@ _BLOCK = 256
 
 def check_sampler(sampler: str, dims: int) -> None:
     """Refuse an unknown sampler, or more dimensions than it has."""
-    if sampler not in ("sobol", "random"):
-        raise ValueError(f"sampler must be 'sobol' or 'random'; got {sampler!r}.")
-    if sampler == "sobol" and dims > MAX_SOBOL_DIMS:
+    if sampler not in ("sobol", "replicated", "random"):
+        raise ValueError(f"sampler must be 'sobol', 'replicated' or 'random'; got {sampler!r}.")
+    if sampler != "random" and dims > MAX_SOBOL_DIMS:
         raise ValueError(
-            f"sampler='sobol' has {MAX_SOBOL_DIMS} dimensions, enough for {MAX_SOBOL_DIMS // 2} inputs; "
+            f"sampler={sampler!r} has {MAX_SOBOL_DIMS} dimensions, enough for {MAX_SOBOL_DIMS // 2} inputs; "
             f"{dims} dimensions are needed. Use sampler='random'."
         )
 
@@ -62,15 +63,24 @@ def unit_points(key: jax.Array, start: int | jax.Array, count: int, dims: int, s
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _unit_points(key: jax.Array, start: jax.Array, count: int, dims: int, sampler: str) -> jax.Array:
-    counters = jnp.arange(dims * SCRAMBLE_WORDS, dtype=jnp.uint32).reshape(dims, -1).T
-    seeds = random_bits(counters, jax.random.bits(key, (4,), jnp.uint32))[..., None]  # (words, dims, 1)
     if sampler == "sobol":
-        bits = owen_scramble(sobol_bits(start, count, dims), seeds)
+        bits = owen_scramble(sobol_bits(start, count, dims), _seeds(key, dims, 1))
+    elif sampler == "replicated":
+        # Row i is point i // REPLICATES of scramble i mod REPLICATES.
+        points = sobol_bits(start // REPLICATES, count // REPLICATES + 2, dims)[:, :, None]
+        scrambles = owen_scramble(points, _seeds(jax.random.fold_in(key, 2), dims, REPLICATES)[:, :, None])
+        bits = jax.lax.dynamic_slice_in_dim(scrambles.reshape(dims, -1), start % REPLICATES, count, axis=1)
     else:
-        bits = random_bits(start + jnp.arange(count, dtype=jnp.uint32), seeds)
+        bits = random_bits(start + jnp.arange(count, dtype=jnp.uint32), _seeds(key, dims, 1))
     # The midpoints of a grid that the dtype holds exactly: none rounds to 0 or 1, or into the next cell.
     digits = min(jnp.finfo(jnp.result_type(float)).nmant, 32)
     return ((bits >> (32 - digits)).astype(float) + 0.5) * 2.0**-digits
+
+
+def _seeds(key: jax.Array, dims: int, scrambles: int) -> jax.Array:
+    """Random words `(words, dims, scrambles)`. Those of a dimension do not depend on how many there are."""
+    counters = jnp.arange(dims * SCRAMBLE_WORDS * scrambles, dtype=jnp.uint32).reshape(dims, -1, scrambles)
+    return random_bits(counters.swapaxes(0, 1), jax.random.bits(key, (4,), jnp.uint32))
 
 
 def sobol_bits(start: jax.Array, count: int, dims: int) -> jax.Array:

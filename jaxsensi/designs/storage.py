@@ -1,15 +1,15 @@
 """The file format of a design.
 
-A file is an uncompressed NumPy `.npz` archive, which needs no pickle. Version 1 has three members:
+A file is an uncompressed NumPy `.npz` archive, which needs no pickle. It has three members:
 
 - `a` and `b`: the base samples, both `(n, d)` and both float32 or both float64, with columns in the order of `names`.
 - `header`: a string of shape `()` that holds a JSON object with these keys:
     - `format`: "jaxsensi.design".
-    - `version`: 1. It goes up whenever an older reader would misread the file.
+    - `version`: the lowest one that can hold the design, so that older releases read what they can.
     - `names`: the d distinct names of the inputs.
     - `groups`: a list of `[name, [column, ...]]`, with columns counted from 0.
     - `second_order`, `as_dict`: booleans.
-    - `sampler`: "sobol" or "random".
+    - `sampler`: "sobol" or "random". Version 2 adds "replicated", where row i is from scramble i mod 8.
 
 The runs are not stored: `Layout` says how they follow from `a` and `b`. The archive's checksums reveal damage.
 """
@@ -31,7 +31,7 @@ from jaxsensi.base.warning import warn
 from jaxsensi.designs.layout import Layout
 
 FORMAT = "jaxsensi.design"
-VERSION = 1
+VERSION = 2  # the newest
 _OTHER_FORMATS = {f".{end}" for end in "csv tsv txt json xlsx xls parquet feather h5 nc mat npy".split()}  # noqa: SIM905
 
 
@@ -41,7 +41,7 @@ def write(path: str | os.PathLike[str], a: Any, b: Any, layout: Layout) -> None:
         raise TypeError("A design cannot be saved under jit, vmap or grad. Return it, and save it outside.")
     a, b = np.asarray(a), np.asarray(b)
     _check_samples(a, b, layout)
-    header = json.dumps({"format": FORMAT, "version": VERSION, **dataclasses.asdict(layout)})
+    header = json.dumps({"format": FORMAT, "version": _version(layout), **dataclasses.asdict(layout)})
     target = pathlib.Path(os.path.realpath(path))  # Write through a link, as open does.
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path is {os.fspath(path)!r}, whose folder does not exist. Create the folder first.")
@@ -112,9 +112,15 @@ def _layout(header: dict[str, Any]) -> Layout:
     input_names([name for name, _ in groups], len(groups))
     in_range = all(columns and all(type(j) is int and 0 <= j < len(names) for j in columns) for _, columns in groups)
     flags = all(isinstance(header[flag], bool) for flag in ("second_order", "as_dict"))
-    if not (header["version"] == VERSION and groups and in_range and flags):
-        raise ValueError(f"Its header is not valid: {header}.")
-    return Layout(names, groups, header["second_order"], header["sampler"], header["as_dict"])
+    if groups and in_range and flags:
+        layout = Layout(names, groups, header["second_order"], header["sampler"], header["as_dict"])
+        if header["version"] == _version(layout):
+            return layout
+    raise ValueError(f"Its header is not valid: {header}.")
+
+
+def _version(layout: Layout) -> int:
+    return 2 if layout.sampler == "replicated" else 1
 
 
 def _check_samples(a: np.ndarray, b: np.ndarray, layout: Layout) -> None:

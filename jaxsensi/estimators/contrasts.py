@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.kernels.blocks import Blocks, blocks_of
+
 A, B = 0, 1
 
 
@@ -79,15 +81,8 @@ class Scheme:
     least_rows = 16
 
     @property
-    def blocks(self) -> int | None:
-        """How many blocks give the standard error of a quasi-random design.
-
-        Comparing blocks misses an error that they all share. That is likelier in a short sequence, which finer blocks
-        make up for.
-        """
-        if self.sampler == "random":
-            return None
-        return min(max(2**16 >> (self.n.bit_length() - 1), 8), 64, 1 << (self.n.bit_length() - 2))
+    def blocks(self) -> Blocks | None:
+        return blocks_of(self.sampler, self.n)
 
     @property
     def runs(self) -> int:

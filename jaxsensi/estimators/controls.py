@@ -10,6 +10,7 @@ from jaxsensi.estimators.contrasts import Family, Margins
 from jaxsensi.inference.term import Term, rounding
 from jaxsensi.kernels import sums
 from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.blocks import Blocks
 from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.spaces.nodes import Nodes
 
@@ -22,7 +23,7 @@ class Summary(NamedTuple):
     n: Array  # () float
     means: Array  # (k,)
     scatter: Array  # (k, k) the sum of products of their influence functions over n rows, perhaps judged from `HEAD`
-    blocks: Array | None  # (k, blocks) the sums of those over consecutive blocks, for a quasi-random design
+    blocks: Array | None  # (k, blocks) the sums of those over each block, for a quasi-random design
     parts: dict[str, Array]  # (ratios + 1, m) what an estimated Q adds outside the rows
 
 
@@ -66,7 +67,7 @@ def project(summary: Summary, family: Family) -> tuple[Array, Array]:
     return values, (residual[:-1] - values[:, None] * residual[-1]) * inflation / safe(adjusted[-1])
 
 
-def projected_terms(summary: Summary, family: Family, rows: Array | None = None) -> Term:
+def projected_terms(summary: Summary, family: Family, blocks: Blocks | None = None, rows: Array | None = None) -> Term:
     """The `Term` `(ratios,)` of the indices. Without the statistics' `rows`, it has stand-ins of the same variance."""
     (values, weights), ratios = project(summary, family), len(family.kinds)
     if rows is None and summary.blocks is None:
@@ -77,7 +78,7 @@ def projected_terms(summary: Summary, family: Family, rows: Array | None = None)
         combined = einsum("ik,kn->in", weights, summary.blocks if rows is None else rows)
     parts = {name: einsum("ik,km->im", weights[:, : ratios + 1], part) for name, part in summary.parts.items()}
     term = Term(values, combined, n=summary.n, **parts)
-    return term.replace(floor=rounding(values), blocks=None if summary.blocks is None else summary.blocks.shape[1])
+    return term.replace(floor=rounding(values), blocks=blocks)
 
 
 def own_node_bias(term: Term, share: Any, variance: Array) -> Array:

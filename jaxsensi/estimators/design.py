@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsensi.estimators import controls, samples
 from jaxsensi.estimators.contrasts import Family, Scheme
+from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
 from jaxsensi.estimators.margins import by_block, margins, summed_parts
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import one_count, set_status
@@ -39,6 +40,7 @@ def _all_indices(space: Space, failed: Array, scheme: Scheme, options: Options) 
     n = sums.count(scheme.n, keep)
     fitted = sums.count(len(range(scheme.n)[head]), None if keep is None else keep[head]).astype(variance.dtype)
 
+    kurtosis = space.kurtosis()
     between = [space.between(pairs) for pairs in scheme.pairs]
     parts = [each.rows for each in between], space.spread.rows, space.moment(1).rows
     counts = by_block(jnp.ones(scheme.n, variance.dtype), keep, blocks)
@@ -64,9 +66,10 @@ def _all_indices(space: Space, failed: Array, scheme: Scheme, options: Options) 
         # Formula (8): regress on the controls, and divide the numerators by V.
         scatter = gram(rows[:, head]) * (n.astype(means.dtype) / safe(fitted))
         summary = controls.Summary(n.astype(means.dtype), means, scatter, block_sums if blocks else None, from_nodes)
-        term = controls.projected_terms(summary, family, rows if options.influence else None).replace(n=n)
+        term = controls.projected_terms(summary, family, blocks, rows if options.influence else None).replace(n=n)
         term = term.replace(floor=term.floor + controls.own_node_bias(term, space.nodes.own_share, variance))
         term = set_status(term, variance <= 0, failed, scheme.least_rows)
+        term = flag_out_of_range(allow_for_few_rows(term, kurtosis, n))
         return {kind: term[k] if options.influence else condensed(term[k]) for k, kind in enumerate(family.kinds)}
 
     results: dict[str, Term] = {}

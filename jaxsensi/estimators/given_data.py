@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsensi.estimators import samples, table_rows
 from jaxsensi.estimators.dependence import Dependence, count_clusters, dependence, within_cells
+from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import index_term, one_count, set_status, with_moments
 from jaxsensi.inference.status import Status
@@ -36,6 +37,7 @@ class _Table(NamedTuple):
     plan: Plan
     clusters: Array | None
     dependence: Dependence
+    kurtosis: Array
     failed: Array  # whether the output has failed in a row that counts
 
 
@@ -53,7 +55,7 @@ def estimate_table(index: Index, y: Array, columns: Columns, plan: Plan, options
 
     def one_output(y: Array) -> Any:
         space, failed = samples.embed(index, y, columns.keep)
-        table = _Table(plan, columns.clusters, dependence(space, columns.clusters), failed)
+        table = _Table(plan, columns.clusters, dependence(space, columns.clusters), space.kurtosis(), failed)
 
         def one_group(smoother: Smoother, shared: Any, own: Any, failed: Array, inputs: Array) -> Any:
             fit = smoother.fit(shared, own, space)
@@ -87,7 +89,9 @@ def _one_step(fit: Fit, table: _Table, smoother: Smoother, inputs: Array, option
     if isinstance(smoother, Ridge | CrossFit):
         crowded = (inputs > 1) & (ROWS_PER_INPUT * inputs.astype(term.value.dtype) > table.dependence.effective_rows)
         term = term.flag(crowded, Status.BIASED)
-    term = _allow_for_bias(term, fit, variance.value, table)
+    if not plan.plug_in:
+        term = allow_for_few_rows(term, table.kurtosis, table.dependence.effective_rows)
+    term = flag_out_of_range(_allow_for_bias(term, fit, variance.value, table))
     if plan.complements:  # a total index is 1 minus the index of all the other inputs
         return term.map_parts(jnp.negative).replace(value=1 - term.value)
     if not options.influence:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.estimators import samples
+from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import index_term, one_count, set_status, with_moments
 from jaxsensi.inference.term import Influence, Term, condensed
@@ -39,6 +40,7 @@ def _one_pair(space: Space, failed: Array, options: Options) -> Term | Influence
     unexplained = jax.tree.map(lambda part: part[0], space.between(np.array([[0, 1]])))  # U, the mean of D(y_i, y'_i)
     variance = space.variance()  # V, the mean of D over all pairs of the pooled sample
     term = set_status(index_term(space, unexplained, variance), variance.value <= 0, failed, LEAST_ROWS)
+    term = flag_out_of_range(allow_for_few_rows(term, space.kurtosis(), term.n))
     return with_moments(space, unexplained, variance, term) if options.influence else condensed(term)
 
 

@@ -15,7 +15,8 @@ from jaxsensi.estimators.contrasts import Pair, Scheme
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import one_count
 from jaxsensi.inference.term import Term
-from jaxsensi.kernels import loops, screening, sums
+from jaxsensi.kernels import loops, screening
+from jaxsensi.kernels.blocks import Blocks
 from jaxsensi.kernels.compensated import RunningSums
 from jaxsensi.spaces.index import Index, Sample, needs_moments
 from jaxsensi.spaces.tallies import Tally
@@ -73,7 +74,7 @@ def estimate_stream(stream: Stream, constant: Array) -> dict[str, Term]:
 
 def block_sizes(scheme: Scheme) -> np.ndarray:
     """How many rows each block of a whole design has."""
-    return np.diff(sums.block_edges(scheme.n, scheme.blocks or 1))
+    return (scheme.blocks or Blocks(1)).sizes(scheme.n)
 
 
 def _problems(y: Array, moments: bool, scheme: Scheme, options: Options) -> tuple[Array, Array, Array]:
@@ -93,7 +94,7 @@ def _summarise(stream: Stream, y: Array, start: Any) -> tuple[Counts, Array]:
     blocks, subsets = jnp.ones((1, len(keep)), bool), keep[None]
     if scheme.blocks:
         row = start + jnp.arange(len(keep), dtype=jnp.int32)
-        blocks = sums.block_members(row, scheme.n, scheme.blocks)
+        blocks = scheme.blocks.members(row, scheme.n)
         subsets = jnp.stack([keep & (row < controls.HEAD), keep])[:, : controls.HEAD]
     summarise = partial(streaming.summarise, keep=keep, blocks=blocks & keep, subsets=subsets, scheme=scheme)
     parts = loops.each(summarise, stream.tallies, y)

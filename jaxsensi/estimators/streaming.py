@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsensi.estimators import controls
 from jaxsensi.estimators.contrasts import Family, Margins, Scheme
+from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
 from jaxsensi.estimators.terms import set_status
 from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term, condensed, rounding
@@ -77,7 +78,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
     subset = jnp.where(complete, 0, len(total.sizes) - 1)
     n = total.counts.sum()
     closing = tally.close(jax.tree.map(lambda part: part / safe(n), total.by_node))
-    (between, first, second), q = closing.means, closing.nodes.weights
+    (between, first, second, _), q = closing.means, closing.nodes.weights
     centre = first[:2].mean(0)
     squares = second - 2 * centre * first + centre**2
     by_node = squares[:2].mean(0)
@@ -113,7 +114,9 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
         term = controls.projected_terms(summary, family)
         term = condensed(term)
         if len(total.counts) > 1:
-            blocked = controls.projected_terms(summary._replace(blocks=blocks - mean[:, None] * total.counts), family)
+            blocked = controls.projected_terms(
+                summary._replace(blocks=blocks - mean[:, None] * total.counts), family, scheme.blocks
+            )
             term = jax.tree.map(partial(jnp.where, complete), condensed(blocked), term.replace(blocks=blocked.blocks))
         stderr = term.stderr
         term = set_status(term, constant, faults[1], scheme.least_rows)
@@ -126,6 +129,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
         floor += controls.own_node_bias(term, own_share, variance)
         status = jnp.where(coarse, jnp.int32(Status.COARSE), term.status)
         term = term.replace(floor=jnp.maximum(stderr, floor), status=status)
+        term = flag_out_of_range(allow_for_few_rows(term, closing.kurtosis, n))
         return {kind: term[k] for k, kind in enumerate(family.kinds)}
 
     results: dict[str, Term] = {}

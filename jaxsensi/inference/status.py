@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     MISMATCHED = 8
     MANY_DROPPED = 9
     DEPENDENT = 10
+    FEW_ROWS = 11
+    OUT_OF_RANGE = 12
 
     @property
     def message(self) -> str:
@@ -70,5 +72,13 @@ _MESSAGES = {
     Status.DEPENDENT: (
         "The rows are neither independent nor in clusters that could be found, so the value describes these rows only "
         "and its interval may not hold. Pass clusters=, complete the grid, or draw the inputs at random."
+    ),
+    Status.FEW_ROWS: (
+        "A few rows carry the output's variance, as with a rare event or a heavy tail, so the interval cannot be "
+        "trusted. Add rows. For a heavy tail, js.CramerVonMises() or the output's logarithm needs far fewer."
+    ),
+    Status.OUT_OF_RANGE: (
+        "The index is too far outside [0, 1] to be trusted. Add rows, and check that the outputs are in the right "
+        "order and that all runs have the same law."
     ),
 }

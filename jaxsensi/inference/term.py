@@ -14,7 +14,10 @@ from jaxsensi.base.settings import unchecked
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
 from jaxsensi.kernels import sums
+from jaxsensi.kernels.blocks import Blocks
 from jaxsensi.kernels.derivatives import norm
+
+_APPROXIMATE = "Intervals from one Sobol' sequence are approximate. For calibrated ones, use sampler='replicated'."
 
 
 def rounding(like: Array) -> Array:
@@ -57,7 +60,7 @@ class Term(PyTree):
         self.status = jnp.zeros(self.value.shape, jnp.int32)
         self.inverse_dof = jnp.zeros(self.value.shape, self.rows.dtype)  # as in `Estimate`
         self.notes: tuple[str, ...] = ()
-        self.blocks: int | None = None  # rows of a quasi-random sequence are not independent, but blocks nearly are
+        self.blocks: Blocks | None = None  # of a quasi-random design
         self.names: tuple[str, ...] | None = None
         self.output_shape: tuple[int, ...] = ()
         self.output_names: tuple[str, ...] | None = None
@@ -69,9 +72,10 @@ class Term(PyTree):
         n = jnp.maximum(self.n, 1).astype(rows.dtype)
         rows = rows / n.reshape(*n.shape, *[1] * (rows.ndim - n.ndim))  # under `vmap`, n has the leading axes
         if self.blocks:
-            # The blocks cannot show the error that they share, and a few long ones leave the least margin for it.
-            margin = 1.2 if self.blocks <= 8 else 1.0
-            rows = sums.block_sums(rows, self.blocks) * margin * (self.blocks / (self.blocks - 1)) ** 0.5
+            # Stretches of one sequence cannot show the error that they share, and a few long ones leave least margin.
+            number, replicates = self.blocks
+            margin = 1.2 if number <= 8 and not replicates else 1.0
+            rows = self.blocks.sums(rows) * margin * (number / (number - 1)) ** 0.5
         others = ((1, self.nodes), (1, self.drawn), (-1, self.overlap))
         return [(1, rows), *((sign, part / part.shape[-1]) for sign, part in others if part is not None)]
 
@@ -97,9 +101,10 @@ class Term(PyTree):
 
     def estimate(self) -> Estimate:
         """The value with its standard error, without the rows."""
-        estimate = Estimate(self.value, self.stderr, self.n, self.status, self.blocks and self.blocks - 1)
-        shared = ("inverse_dof", "names", "output_shape", "output_names", "notes")
-        return estimate.replace(**{name: getattr(self, name) for name in shared})
+        estimate = Estimate(self.value, self.stderr, self.n, self.status, self.blocks and self.blocks.number - 1)
+        shared = ("inverse_dof", "names", "output_shape", "output_names")
+        notes = self.notes + (_APPROXIMATE,) * bool(self.blocks and not self.blocks.interleaved)
+        return estimate.replace(notes=notes, **{name: getattr(self, name) for name in shared})
 
     def flag(self, where: Any, status: Status) -> "Term":
         """Set a status where there is none yet. A term with no value to give becomes NaN."""

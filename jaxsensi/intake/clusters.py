@@ -82,8 +82,8 @@ def link_rows(columns: list[np.ndarray]) -> np.ndarray:
     surprise = np.stack(
         [_surprise(column, each)[own] for column, each, own in zip(columns, levels, distinct, strict=True)]
     )
-    # A false link is then expected for under a tenth of the clusters.
-    enough = np.log(10 * (distinct.max() + 1) * math.comb(len(columns), 2))
+    # A false link is then expected for under a hundredth of the clusters.
+    enough = np.log(100 * (distinct.max() + 1) * math.comb(len(columns), 2))
     links = []
     for column in distinct[:8]:
         order = np.argsort(column, kind="stable")

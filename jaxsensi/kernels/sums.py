@@ -61,24 +61,6 @@ def _spread_out(bins: Array, size: int) -> tuple[int, Array]:
     return (1, bins) if n <= stretch else (-(-n // stretch), bins + jnp.arange(n, dtype=jnp.int32) // stretch * size)
 
 
-def block_sums(values: Array, blocks: int) -> Array:
-    """Sum `values` `(..., n)` over consecutive blocks."""
-    n = values.shape[-1]
-    if n % blocks == 0:
-        return values.reshape(*values.shape[:-1], blocks, -1).sum(-1)
-    return backend.inner(values, block_members(jnp.arange(n), n, blocks).astype(values.dtype))
-
-
-def block_edges(n: int, blocks: int) -> list[int]:
-    return [-(-b * n // blocks) for b in range(blocks + 1)]
-
-
-def block_members(row: Array, n: int, blocks: int) -> Array:
-    """Whether each of `row` `(r,)` is in each block of `n` rows: `(blocks, r)`. The last block has no end."""
-    edges = jnp.array([*block_edges(n, blocks)[:-1], 2**31 - 1], row.dtype)[:, None]
-    return (edges[:-1] <= row) & (row < edges[1:])
-
-
 def less_mean(values: Array, weights: Array) -> Array:
     """`values` `(..., n)` less their mean under `weights` `(n,)`, which sum to 1."""
     return values - backend.dot(values, weights)[..., None]

@@ -19,6 +19,8 @@ _BOUNDS = {
     "mismatched": ("P", "P", "outputs do not fit the design"),
     "many_dropped": ("D", "D", "many rows dropped"),
     "dependent": ("d", "d", "rows not independent"),
+    "few_rows": ("s", "s", "few rows carry it"),
+    "out_of_range": ("*", "*", "far outside [0, 1]"),
 }
 Legend = list[tuple[str, dict[str, Any]]]  # the text and the style of each entry
 
@@ -56,7 +58,7 @@ def _intervals(ax: Any, summaries: Summaries, names: list[str], order: np.ndarra
     shown, legend = order[:_MAX_INTERVALS], []
     for k, (title, each) in enumerate(summaries.items()):
         y, color = np.arange(len(shown)) + 0.32 * (k - (len(summaries) - 1) / 2), f"C{k}"
-        value, status, zero = each.value[shown], each.status[shown], each.low[shown] <= 0
+        value, status, zero = each.value[shown], each.status[shown], each.covers_zero[shown]
         ax.hlines(y, each.low[shown], each.high[shown], color=color, linewidth=2)
         for at, x, code, hollow in zip(y, value, status, zero, strict=True):
             marker, size = (_BOUNDS[code][0], 7) if code in _BOUNDS else ("o", 5)
@@ -65,7 +67,7 @@ def _intervals(ax: Any, summaries: Summaries, names: list[str], order: np.ndarra
                 ax.annotate("no value", (0, at), (6, 0), textcoords="offset points", va="center", color=color, size=8)
         if title in _TITLES:
             legend.append((_TITLES[title], {"color": color, "marker": "o", "markersize": 5}))
-    if any((each.low[shown] <= 0).any() for each in summaries.values()):
+    if any(each.covers_zero[shown].any() for each in summaries.values()):
         legend.append(("cannot be told from 0", {"marker": "o", "color": "0.3", "mfc": "white", "linestyle": ""}))
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
     ax.set_yticks(range(len(shown)), [names[j] for j in shown], parse_math=False)

@@ -36,6 +36,15 @@ class Summary(NamedTuple):
     faults: list[Fault]  # those that occur
     notes: tuple[str, ...]
 
+    @property
+    def covers_zero(self) -> np.ndarray:
+        """Where the interval holds 0. One that cannot be trusted says nothing of that."""
+        return (self.status == "ok") & (self.low <= 0) & (self.high >= 0)
+
+    @property
+    def below_zero(self) -> np.ndarray:
+        return (self.status == "ok") & (self.high < 0)
+
     def columns(self) -> dict[str, np.ndarray]:
         """The numbers, and each status as a word."""
         return {name: getattr(self, name) for name in (*NUMBERS, "status")}

@@ -19,8 +19,10 @@ _BOUNDS = {
     "mismatched": "!",
     "many_dropped": "?",
     "dependent": "?",
+    "few_rows": "?",
+    "out_of_range": "!",
 }
-_ZERO = "~0"
+_ZERO, _NEGATIVE = "~0", "<0"
 
 
 class _Column(NamedTuple):
@@ -102,7 +104,7 @@ def _columns(title: str, summary: Summary, rows: np.ndarray) -> list[_Column]:
     missing = np.isnan(summary.value[rows])
     value = ["nan" if gone else f"{a} {b}" if a else b for a, b, gone in zip(bounds, value, missing, strict=True)]
     intervals = ["" if gone else f"[{a}, {b}]" for a, b, gone in zip(low, high, missing, strict=True)]
-    marks = [_ZERO if summary.low[i] <= 0 else "" for i in rows]
+    marks = np.select([summary.covers_zero, summary.below_zero], [_ZERO, _NEGATIVE], "")[rows].tolist()
     columns = [_Column(title, value, True), _Column(f"{100 * summary.level:.6g}% interval", intervals, True)]
     return [*columns, _Column("", marks)] if any(marks) else columns
 
@@ -126,8 +128,10 @@ def _notes(summaries: Summaries) -> list[str]:
     everything = summaries.values()
     counts = np.concatenate([each.n for each in everything])
     notes = ["n = " + " to ".join(dict.fromkeys(f"{n:,.0f}" for n in (counts.min(), counts.max())))]
-    if any((each.low <= 0).any() for each in everything):
+    if any(each.covers_zero.any() for each in everything):
         notes.append(f"{_ZERO} marks an index that cannot be told from 0.")
+    if any(each.below_zero.any() for each in everything):
+        notes.append(f"{_NEGATIVE} marks an interval that lies below 0. For an index, read it as no sign of an effect.")
     if any((each.value < -(10**-_DECIMALS) / 2).any() for each in everything):
         notes.append("Estimates are not clipped, so sampling error can make a small index negative.")
     if "total" in summaries and (summaries["first"].value > summaries["total"].value + 10**-_DECIMALS).any():

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -52,6 +53,12 @@ class Ranks(Steps):
         # A row's share stays with its node, so that all work is in sorted order and one pass takes it to the rows.
         value, rows, nodes = self.spread
         return Average(value, jnp.zeros_like(rows[0]), nodes + self._gap(self.starts))
+
+    def kurtosis(self) -> Array:
+        # Each row is a node, so this too can be summed in sorted order.
+        q, value = self.nodes.weights, jax.lax.stop_gradient(self.spread.value)
+        twice_the_spread = backend.dot(self._cdf()[1], q) + self._gap(self.starts)
+        return backend.dot((twice_the_spread / safe(value) - 1) ** 2, q)
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
         # Tied rows add their slopes to one bin, term by term. Those of `rough` are halves, whose sum is exact for long.

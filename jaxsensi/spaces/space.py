@@ -108,6 +108,11 @@ class Space(abc.ABC):
         value, rows, nodes = self.spread
         return Average(value, 2 * sums.pool(rows) - value, nodes)
 
+    def kurtosis(self) -> Array:
+        """How unevenly the rows carry V: 3 for a normal output, and 1/p for an event of probability p."""
+        value, rows, _ = jax.lax.stop_gradient(self.spread)
+        return self.pooled_mean((2 * rows[:2] / safe(value) - 1) ** 2)
+
     def pooled_mean(self, values: Array) -> Array:
         """The mean of `values` `(runs, n)` under the sample's law of Y."""
         return sums.mean(values[:2], self.keep).mean(0)

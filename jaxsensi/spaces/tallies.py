@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxsensi.base.pytree import PyTree
 from jaxsensi.kernels import sums
-from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.backend import dot, einsum
 from jaxsensi.kernels.derivatives import no_derivative, safe
 from jaxsensi.kernels.sorting import locate, order_words, sort, take
 from jaxsensi.spaces.index import Index, Sample, needs_moments
@@ -33,6 +33,7 @@ class ByNode(NamedTuple):
     between: list[Array]  # (pairs, m) of ½ (T − T')²
     first: Array  # (runs, m) of T
     second: Array  # (runs, m) of T²
+    fourth: Any = None  # () of (∫ T² dQ)² in the first two runs, where the nodes' sums do not give it
 
 
 class Batch(NamedTuple):
@@ -50,6 +51,7 @@ class Closing(NamedTuple):
     scale: Array  # the factor for the provisional `between` and `level`
     bound: Array  # on the error that binning leaves in a mean distance
     error: Array  # its likely size
+    kurtosis: Array  # as `Space.kurtosis`
     own_share: Any = 0.0  # n times what a row adds to the distance of its runs by being among the nodes
 
 
@@ -96,11 +98,14 @@ class MomentTally(Tally):
         between = [(pick_runs(t, each[:, 0]) - pick_runs(t, each[:, 1])) ** 2 / 2 for each in pairs]
         by_node = jax.tree.map(lambda part: part.sum(-1).T, ByNode(between, t, t**2))
         between, spread, level = jax.tree.map(lambda part: sums.weighted_sum(q, part), (between, t**2 / 2, t))
-        return Batch(between, spread, level, t.swapaxes(0, 1), by_node)
+        fourth = ((2 * jax.lax.stop_gradient(spread[:2])) ** 2).sum() / 2
+        return Batch(between, spread, level, t.swapaxes(0, 1), by_node._replace(fourth=fourth))
 
     def close(self, means: ByNode) -> Closing:
         nodes, zero = self._nodes(), jnp.zeros((), means.first.dtype)
-        return Closing(means, nodes, -nodes.weights * means.first[:2].mean(0), zero + 1, zero, zero)
+        # The first batch's mean stands in for the true one here.
+        kurtosis = means.fourth / safe(dot(means.second[:2].mean(0), nodes.weights)) ** 2
+        return Closing(means, nodes, -nodes.weights * means.first[:2].mean(0), zero + 1, zero, zero, kurtosis)
 
 
 class HistogramTally(Tally):
@@ -188,10 +193,12 @@ class HistogramTally(Tally):
         spread = sums.pad(jnp.cumsum(weights * (below - above)[:2].mean(0))[:-1], 1, 0) / 2
         attribution = (lambda effect: {"rows": fit(effect)}) if self.index is None else None
         closed = ByNode(means.between, t, jnp.abs(t)), Nodes(None, weights, attribution), fit(spread)
-        scale = self._scale(weights, below[:2].mean(0) * above[:2].mean(0))
+        variances = below[:2].mean(0) * above[:2].mean(0)
+        scale, twice_the_spread = self._scale(weights, variances), 2 * spread + (weights * above[:2].mean(0)).sum()
+        kurtosis = (mass * (twice_the_spread / safe((weights * variances).sum()) - 1) ** 2).sum()
         # No node parts two runs that are on one atom.
         own_share = jnp.minimum(1 / 8, (1 - mass[1::2].max()) / 2) if self.index is None else 0.0
-        return Closing(*closed, scale, (q_inside * inside).sum(), (q_inside * inside**2).sum(), own_share)
+        return Closing(*closed, scale, (q_inside * inside).sum(), (q_inside * inside**2).sum(), kurtosis, own_share)
 
     def _scale(self, weights: Array, variances: Array) -> Array:
         """The index's denominator, over what the first batch's ranks make of it.

@@ -20,7 +20,7 @@ def calls():
         js.pick_freeze(Y, X.T),
         js.given_data_total(X, Y),
         js.profile(X, Y, [0.0]),
-        js.analyze(MODEL, MODEL.inputs, CVM, n=128, key=KEY, batch_size=64).total,
+        js.analyze(MODEL, MODEL.inputs, CVM, n=1024, key=KEY, batch_size=512).total,
         js.analyze_design(design, js.models.g_function([0, 1, 2])(design.x / 10)).first,
         js.influence.compare(term["x1"], term["x2"]),
     ]

@@ -1,6 +1,7 @@
 import json
 import pathlib
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -101,7 +102,8 @@ def test_damage_never_passes_as_other_numbers(path):
 @pytest.mark.parametrize(
     ("header", "b", "message"),
     [
-        ({"version": 2}, A, "version 2.*Upgrade"),
+        ({"version": 99}, A, "version 99.*Upgrade"),
+        ({"sampler": "replicated"}, A, "not valid"),
         ({"version": 0}, A, "not valid"),
         ({"format": "other"}, A, "no design header"),
         ({"groups": [["g", [3]]]}, A, "not valid"),
@@ -124,3 +126,13 @@ def test_foreign_files(path, write):
         write(file, A)
     with pytest.raises(ValueError, match=r"not written by Design\.save"):
         js.Design.load(path)
+
+
+def test_version_2_stays_readable_and_only_replicates_need_it(path):
+    design = js.Design.load(FIXTURE.with_name("design_v2.npz"))
+    drawn = js.sample({"u": js.Uniform(0, 1), "v": js.Uniform(0, 1)}, n=16, key=jax.random.key(0), sampler="replicated")
+    assert design.layout == drawn.layout
+    chex.assert_trees_all_equal(design.x, drawn.x)
+    drawn.save(path)
+    with np.load(path) as archive:
+        assert json.loads(archive["header"].item())["version"] == 2

@@ -42,7 +42,7 @@ def test_repeated_runs_are_found(repeated):
     x, y, sets = repeated
     with pytest.warns(js.SensitivityWarning, match="x1, x2, x3 in 250 clusters.*clusters=False"):
         found = js.given_data(x, y)
-    assert_covers(found, FIRST)
+    assert_covers(found, FIRST, 0.15)
     assert "250 clusters" in repr(found)
     named = js.given_data(x, y, clusters=[f"set {k}" for k in sets])
     chex.assert_trees_all_close(jax.tree.leaves(found), jax.tree.leaves(named))

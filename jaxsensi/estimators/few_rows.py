@@ -1,0 +1,35 @@
+"""Outputs whose variance a few rows carry, such as rare events and heavy tails: formula (11) of docs/formulas.md.
+
+With kurtosis κ, about n / κ of n rows carry the variance, and one more such row would move an index by about κ / n.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsensi.inference.status import Status
+from jaxsensi.inference.term import Term
+from jaxsensi.kernels.derivatives import norm, safe
+
+ORDINARY = 5  # kurtosis. Up to here, the influence function shows all that matters.
+HEAVY = 10  # kurtosis. Up to here, rows that are few only widen the interval.
+LEAST_CARRIERS = 20  # rows that carry a heavy output, for an interval to be trusted
+AMPLE_DOF = 200  # from which Student's t is as good as normal
+FAR = 0.25  # outside [0, 1], an index gets a status whatever its standard error
+
+
+def allow_for_few_rows(term: Term, kurtosis: Array, n: Array) -> Term:
+    """Widen the interval of an index from n independent rows, or flag it where they are too few."""
+    kurtosis, n = jax.lax.stop_gradient(jnp.nan_to_num(kurtosis)), safe(n.astype(term.value.dtype))
+    # The rows can miss a rare coincidence altogether, and then their influence says nothing of it.
+    unseen = 1.5 * jnp.maximum(kurtosis - ORDINARY, 0) / n
+    inverse_dof = jnp.clip((jnp.maximum(kurtosis, 3) + 3) / n - 1 / AMPLE_DOF, 0, 0.5)
+    widened = jnp.minimum(norm(term.stderr**2 + unseen**2), 3 * unseen)  # a floor, so it is left out where it is slight
+    term = term.replace(floor=jnp.maximum(term.floor, widened), inverse_dof=jnp.maximum(term.inverse_dof, inverse_dof))
+    return term.flag((kurtosis > HEAVY) & (n < LEAST_CARRIERS * kurtosis), Status.FEW_ROWS)
+
+
+def flag_out_of_range(term: Term) -> Term:
+    """Flag an index that is far outside [0, 1], or further than its sampling error can explain."""
+    outside = jnp.abs(term.value - 0.5) - 0.5
+    return term.flag(outside > jnp.clip(8 * term.stderr, 0.05, FAR), Status.OUT_OF_RANGE)
