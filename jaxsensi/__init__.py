@@ -4,13 +4,16 @@ from jaxsensi import influence, metrics, models
 from jaxsensi.api.accumulator import Accumulator
 from jaxsensi.api.analyze import analyze
 from jaxsensi.api.analyze_design import analyze_design
+from jaxsensi.api.convergence import convergence
 from jaxsensi.api.ecdf import ecdf
 from jaxsensi.api.given_data import given_data, given_data_total
 from jaxsensi.api.peers import from_salib, from_scipy
 from jaxsensi.api.pick_freeze import pick_freeze
 from jaxsensi.api.profile import Profile, profile
 from jaxsensi.api.sample import sample
+from jaxsensi.api.shapley import given_data_shapley, shapley
 from jaxsensi.base.warning import SensitivityWarning
+from jaxsensi.designs.copula import Correlated
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.distributions import LogNormal, LogUniform, Normal, Triangular, Uniform
 from jaxsensi.indices.balls import Balls
@@ -29,6 +32,7 @@ __all__ = [
     "Accumulator",
     "Atoms",
     "Balls",
+    "Correlated",
     "CramerVonMises",
     "CrossFit",
     "Design",
@@ -51,10 +55,12 @@ __all__ = [
     "Window",
     "analyze",
     "analyze_design",
+    "convergence",
     "ecdf",
     "from_salib",
     "from_scipy",
     "given_data",
+    "given_data_shapley",
     "given_data_total",
     "influence",
     "metrics",
@@ -62,4 +68,5 @@ __all__ = [
     "pick_freeze",
     "profile",
     "sample",
+    "shapley",
 ]

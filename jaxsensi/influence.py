@@ -1,6 +1,13 @@
 """Efficient influence functions: read them, combine them and check them."""
 
-from jaxsensi.api.influence import analyze_design, given_data, given_data_total, pick_freeze
+from jaxsensi.api.influence import (
+    analyze_design,
+    given_data,
+    given_data_shapley,
+    given_data_total,
+    pick_freeze,
+    shapley,
+)
 from jaxsensi.inference.calculus import autodiff, check, compare, covariance, delta
 from jaxsensi.inference.term import Influence, Term
 
@@ -14,6 +21,8 @@ __all__ = [
     "covariance",
     "delta",
     "given_data",
+    "given_data_shapley",
     "given_data_total",
     "pick_freeze",
+    "shapley",
 ]

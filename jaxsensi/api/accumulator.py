@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.api import faults, ordering
-from jaxsensi.api.analyze_design import as_indices, scheme_of
 from jaxsensi.api.call import Request, labelled
+from jaxsensi.api.schemes import as_result, scheme_of
 from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.base.settings import unchecked
 from jaxsensi.designs.design import Design
@@ -92,6 +92,11 @@ class Accumulator(PyTree):
         Request(index, per_output, nan_policy)
         if not isinstance(design, Design | None):
             raise TypeError(f"design must come from js.sample, or be None; got {type(design).__name__}.")
+        if design is not None and design.layout.has_orders:
+            raise ValueError(
+                "Each row of this Shapley design has its own order, which a batch of outputs does not tell. Use "
+                "js.analyze_design on all outputs, or js.shapley(..., batch_size=...)."
+            )
         if design is not None and names is not None:
             raise ValueError("A design carries its own names. Leave out `names`.")
         self.index, self.per_output, self.nan_policy = index, bool(per_output), nan_policy
@@ -114,6 +119,7 @@ class Accumulator(PyTree):
             else state
         )
 
+    @devices.on_any_mesh
     def _begin(self, runs: Any, names: tuple[str, ...] | None, y: Any) -> State:
         arrays.check_rows(runs.shape[1], 2, "The first batch")
         scheme = Pair() if self.layout is None else scheme_of(self.layout, self.n)
@@ -147,6 +153,11 @@ class Accumulator(PyTree):
                 f"Each batch must be like the first, whose rows have (runs, ...) = {setup.shape} and inputs "
                 f"{setup.names}; got {(len(runs), *runs.shape[2:])} and {names}."
             )
+        return self._add(state, runs, start)
+
+    @unchecked()
+    @devices.on_any_mesh
+    def _add(self, state: State, runs: Any, start: Any) -> State:
         if runs.shape[1] > MAX_BATCH:
             raise ValueError(f"A batch has at most {MAX_BATCH:,} rows; got {runs.shape[1]:,}. Split it.")
         if runs.shape[1] == 0:
@@ -175,10 +186,10 @@ class Accumulator(PyTree):
 
     def result(self, state: State) -> Any:
         """An `Estimate`, or `Indices` for a design. `n` is exact in a direct call, and a float under a transform."""
-        return self._finish(state, None)
+        return self._findings(state, None).told()
 
     @unchecked()
-    def _finish(self, state: State, misfit: str | None) -> Any:
+    def _findings(self, state: State, misfit: str | None) -> faults.Findings:
         """The result. `misfit` says why the state is mismatched, if that is known."""
         setup, results = self._own(state).setup, devices.on_any_mesh(_result)(state)
         if not is_traced(results):
@@ -192,12 +203,9 @@ class Accumulator(PyTree):
         }
         if self.layout is None:
             result = results["pair"].replace(names=setup.names, **labels)
-            members = [result]
         else:
-            result = as_indices(results, self.layout, labels)
-            members = [each for each in result if each is not None]
-        faults.report(members, self.nan_policy, lambda: {"A batch": None}, messages)
-        return result
+            result = as_result(results, self.layout, labels)
+        return faults.Findings(result, self.nan_policy, lambda: {"A batch": None}, messages)
 
     def _checked_count(self, stream: Stream) -> np.int64:
         """The exact number of kept rows, unless the rows that were seen make no analysis."""

@@ -1,17 +1,17 @@
 """Indices from the outputs of a design that has been run."""
 
-import itertools
+from functools import partial
 from typing import Any
 
 from jaxsensi.api import faults, ordering
-from jaxsensi.api.call import Request, call
+from jaxsensi.api.call import Request
+from jaxsensi.api.sample import Inputs
+from jaxsensi.api.schemes import as_result, estimate_runs
+from jaxsensi.api.surrogate import Surrogate, laws_of
 from jaxsensi.base.settings import unchecked
 from jaxsensi.designs.design import Design
-from jaxsensi.designs.layout import Layout
 from jaxsensi.estimators.contrasts import Scheme
-from jaxsensi.estimators.design import estimate_design
 from jaxsensi.indices.sobol import Sobol
-from jaxsensi.inference.estimate import Indices
 from jaxsensi.inference.status import Status
 from jaxsensi.intake import arrays, devices, outputs
 from jaxsensi.intake.labels import output_labels
@@ -19,8 +19,15 @@ from jaxsensi.spaces.index import Index
 
 
 def analyze_design(
-    design: Design, y: Any, index: Index = Sobol(), *, per_output: bool = False, nan_policy: str = "raise"
-) -> Indices:
+    design: Design,
+    y: Any,
+    index: Index = Sobol(),
+    *,
+    per_output: bool = False,
+    nan_policy: str = "raise",
+    surrogate: Any = None,
+    inputs: Inputs | None = None,
+) -> Any:
     """Estimate first-order, total and, if the design has them, second-order indices from a model's outputs.
 
     Args:
@@ -29,18 +36,30 @@ def analyze_design(
         index: what to measure.
         per_output: give each column of the output its own index, in trailing axes.
         nan_policy: "raise", "omit" or "propagate". A failed run takes all the runs of its row with it.
+        surrogate: cut the error with a cheap stand-in for the model, as in `analyze`.
+        inputs: with a surrogate, the laws that the design was drawn from.
+
+    Returns:
+        `Indices`, or for a design from `js.sample(..., shapley=True)` the `Estimate` of the Shapley effects.
 
     Example:
         >>> design = js.sample([js.Normal(0, 1), js.Normal(0, 2)], n=1024, key=jax.random.key(0))
         >>> js.analyze_design(design, design.x.sum(axis=1)).first.value.round(1)
         Array([0.2, 0.8], dtype=float32)
     """
-    return analyze_outputs(design, y, Request(index, per_output, nan_policy))
+    return analyze_outputs(design, y, Request(index, per_output, nan_policy), surrogate, inputs)
 
 
 @unchecked()
 @devices.on_any_mesh
-def analyze_outputs(design: Design, y: Any, request: Request) -> Indices:
+def analyze_outputs(design: Design, y: Any, request: Request, surrogate: Any = None, inputs: Any = None) -> Any:
+    runs = design_runs(design, y)
+    helper = Surrogate.of(surrogate, partial(laws_of, design, inputs))
+    return analyze_runs(design, runs, request, y, ordering.misfit(design.layout, runs), helper).told()
+
+
+def design_runs(design: Design, y: Any) -> Any:
+    """The outputs of a whole design as runs `(runs, n, ...)`."""
     if not isinstance(design, Design):
         raise TypeError(f"design must come from js.sample; got {type(design).__name__}. For a table use js.given_data.")
     values, expected = arrays.as_numbers(y, "y"), design.n * design.layout.runs
@@ -49,38 +68,30 @@ def analyze_outputs(design: Design, y: Any, request: Request) -> Indices:
             f"y has {len(values)} outputs, but the design has {expected} rows to run. Give one output per row of "
             "design.x, with NaN for a failed run. For runs that follow no design, use js.given_data."
         )
-    runs = ordering.runs_of(values, design.layout, y)
-    return analyze_runs(design.layout, runs, request, given=y, misfit=ordering.misfit(design.layout, runs))
+    return ordering.runs_of(values, design.layout, y)
 
 
-def analyze_runs(layout: Layout, runs: Any, request: Request, given: Any = None, misfit: str | None = None) -> Indices:
-    """Analyse the `runs` `(runs, n, ...)` of a layout. `given` is the object that they came in, with its labels.
+def analyze_runs(
+    design: Design,
+    runs: Any,
+    request: Request,
+    given: Any = None,
+    misfit: str | None = None,
+    surrogate: Surrogate | None = None,
+) -> faults.Findings:
+    """Analyse the `runs` `(runs, n, ...)` of a design, whose points are needed only for a surrogate.
 
-    `misfit` says why they are not the outputs of that design, if they are not.
+    `given` is the object that the runs came in, with its labels. `misfit` says why they are not the outputs of that
+    design, if they are not.
     """
     arrays.check_rows(runs.shape[1], Scheme.least_rows, "The design")
-    scheme = scheme_of(layout, runs.shape[1])
-    results = call(estimate_design, request, runs, scheme)
-    indices = as_indices(results, layout, output_labels(given, runs.shape[2:], request.per_output))
-    indices, messages = faults.flag_dropped(indices, scheme.n, request.nan_policy)
+    results = estimate_runs(design, runs, request) if surrogate is None else surrogate.estimate(design, runs, request)
+    result = as_result(results, design.layout, output_labels(given, runs.shape[2:], request.per_output))
+    result, messages = faults.flag_dropped(result, runs.shape[1], request.nan_policy)
     if misfit:
-        indices, messages[Status.MISMATCHED] = faults.flag(indices, Status.MISMATCHED), misfit
+        result, messages[Status.MISMATCHED] = faults.flag(result, Status.MISMATCHED), misfit
 
     def search() -> dict[str, Any]:
-        return {f"the design, at {scheme.runs} runs a row,": outputs.failed_rows(request.index, runs).any(0)}
+        return {f"the design, at {len(runs)} runs a row,": outputs.failed_rows(request.index, runs).any(0)}
 
-    faults.report([each for each in indices if each is not None], request.nan_policy, search, messages)
-    return indices
-
-
-def scheme_of(layout: Layout, n: int) -> Scheme:
-    """The estimator's view of n rows of a layout."""
-    return Scheme(len(layout.groups), layout.second_order, n, layout.sampler)
-
-
-def as_indices(results: dict[str, Any], layout: Layout, of_outputs: dict[str, Any]) -> Indices:
-    """Name the estimator's results."""
-    names = tuple(name for name, _ in layout.groups)
-    couples = tuple(f"{a}:{b}" for a, b in itertools.combinations(names, 2)) if layout.second_order else ()
-    labels = {"first": names, "total": names, "second": couples}
-    return Indices(**{kind: each.replace(names=labels[kind], **of_outputs) for kind, each in results.items()})
+    return faults.Findings(result, request.nan_policy, search, messages)

@@ -1,7 +1,7 @@
 """In a direct call, turn a result's status into an error or a warning."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,24 +18,39 @@ from jaxsensi.inference.term import Term
 Search = Callable[[], dict[str, Any]]
 
 
-def report(results: list[Any], nan_policy: str, search: Search, messages: Mapping[Status, str] | None = None) -> None:
-    """Raise or warn for the statuses of `results`, which are `Estimate`s or `Term`s of one analysis.
+class Findings(NamedTuple):
+    """A result whose statuses have not yet been turned into errors and warnings."""
 
-    `messages` replace those of some statuses, where more is known of the cause.
-    """
-    if is_traced(results):
-        return
-    codes = {Status(code) for result in results for code in set(np.asarray(result.status).ravel().tolist())}
-    if Status.NOT_FINITE in codes and nan_policy != "propagate":
-        raise ValueError(not_finite(search() if nan_policy == "raise" else {}))
-    if Status.TOO_FEW_ROWS in codes:
-        raise ValueError(f"{int(results[0].n)} rows have no missing value. {Status.TOO_FEW_ROWS.message}")
-    for status in sorted(codes - {Status.OK, Status.NOT_FINITE}):
-        if messages and status in messages:
-            warn(messages[status])
-            continue
-        labels = dict.fromkeys(label for result in results for label in _labels(result, status))
-        warn((f"For {some(list(labels))}: " if labels else "") + _message(status, results))
+    result: Any  # `Estimate`s or `Term`s of one analysis
+    nan_policy: str
+    search: Search
+    messages: Mapping[Status, str]  # in place of those of some statuses, where more is known of the cause
+
+    def members(self) -> list[Any]:
+        return jax.tree.leaves(self.result, is_leaf=_is_result)
+
+    def raise_errors(self) -> set[Status]:
+        """Refuse data that give no result. It returns the other statuses, of which there are none under a transform."""
+        if is_traced(self.result):
+            return set()
+        codes = {Status(code) for each in self.members() for code in set(np.asarray(each.status).ravel().tolist())}
+        if Status.NOT_FINITE in codes and self.nan_policy != "propagate":
+            raise ValueError(not_finite(self.search() if self.nan_policy == "raise" else {}))
+        if Status.TOO_FEW_ROWS in codes:
+            raise ValueError(f"{int(self.members()[0].n)} rows have no missing value. {Status.TOO_FEW_ROWS.message}")
+        return codes - {Status.OK, Status.NOT_FINITE}
+
+    def told(self) -> Any:
+        """The result, once the user has been told of its faults."""
+        for status in sorted(self.raise_errors()):
+            labels = list(dict.fromkeys(label for each in self.members() for label in _labels(each, status)))
+            warn(self.messages.get(status) or f"For {some(labels)}: " * bool(labels) + _message(status, self.members()))
+        return self.result
+
+
+def report(results: list[Any], nan_policy: str, search: Search, messages: Mapping[Status, str] | None = None) -> None:
+    """Raise or warn for the statuses of `results`."""
+    Findings(results, nan_policy, search, messages or {}).told()
 
 
 def _message(status: Status, results: list[Any]) -> str:

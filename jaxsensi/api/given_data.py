@@ -1,5 +1,6 @@
 """Indices from a table of runs."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from jaxsensi.estimators.contrasts import Scheme
 from jaxsensi.estimators.design import estimate_design
 from jaxsensi.estimators.given_data import estimate_table
 from jaxsensi.estimators.options import Options
+from jaxsensi.estimators.subsets import Subsets, subsets_of
+from jaxsensi.estimators.table_shapley import estimate_table_shapley
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
@@ -44,6 +47,7 @@ class Question(NamedTuple):
     clusters: Any
     mesh: Mesh | None = None
     total: bool = False
+    shapley: bool = False
 
 
 def given_data(
@@ -126,14 +130,15 @@ def analyze_table(x: Any, y: Any, question: Question, request: Request) -> Any:
     if table.n != runs.shape[1]:
         raise ValueError(f"x has {table.n} rows and y has {runs.shape[1]}. Give both one row per run, along axis 0.")
     groups = resolve_groups(question.groups, table.names, by_position=table.ordered)
+    subsets, estimated = _subsets(groups) if question.shapley else (None, groups)
     structure = _structure(table, runs, question, request)
+    plan = Plan(estimated, table.categorical, question.smoother, complements=question.total, on_grid=structure.on_grid)
 
     single = table.single and question.groups is None
     result = _from_design(structure.design, groups, runs, question, request)
     from_design = result is not None
     if not from_design:
-        plan = Plan(groups, table.categorical, question.smoother, complements=question.total, on_grid=structure.on_grid)
-        result = _from_rows(table, structure, runs, plan, question.mesh, single, request)
+        result = _from_rows(table, structure, runs, plan, subsets, question.mesh, single, request)
     if not structure.trusted:
         result = faults.flag(result, Status.DEPENDENT)
     rows = table.n // structure.design.runs if from_design and structure.design else table.n
@@ -143,8 +148,7 @@ def analyze_table(x: Any, y: Any, question: Question, request: Request) -> Any:
     result = labelled(result, names=names, notes=notes, **output_labels(y, runs.shape[2:], request.per_output))
 
     def search() -> dict[str, Any]:
-        needs_values = Plan(groups, table.categorical, question.smoother, complements=question.total).needs_values
-        return {"y": outputs.failed_rows(request.index, runs)[0], **table.faulty_rows(needs_values)}
+        return {"y": outputs.failed_rows(request.index, runs)[0], **table.faulty_rows(plan.needs_values)}
 
     if structure.warning:
         warn(structure.warning)
@@ -152,18 +156,34 @@ def analyze_table(x: Any, y: Any, question: Question, request: Request) -> Any:
     return result
 
 
+def _subsets(groups: Groups) -> tuple[Subsets, Groups]:
+    """The subsets of the groups that Shapley effects need, and the columns of each."""
+    columns = [j for _, group in groups for j in group]
+    if len(columns) > len(set(columns)):
+        raise ValueError(
+            "Shapley effects share the output among the groups, so no input may be in two. Keep it in one."
+        )
+    subsets = subsets_of(len(groups))
+    chosen = (list(itertools.compress(groups, members)) for members in subsets.members)
+    return subsets, tuple(
+        ("+".join(name for name, _ in each), sum((group for _, group in each), ())) for each in chosen
+    )
+
+
 def _structure(table: Table, runs: Any, question: Question, request: Request) -> Structure:
     """A grid is exact only with the default smoother, and only if it is known that no row is dropped."""
     omitting = request.nan_policy == "omit"
     grids = question.smoother is None and not (omitting and is_traced(runs))
     kept = ~outputs.failed_rows(request.index, runs)[0] if omitting and grids else None
-    return row_structure(table, question.clusters, grids=grids, totals=question.total, kept=kept)
+    return row_structure(table, question.clusters, grids=grids, totals=question.total or question.shapley, kept=kept)
 
 
 def _from_design(design: SalibOrder | None, groups: Groups, runs: Any, question: Question, request: Request) -> Any:
     """The design's own estimate, which is far better than a smoother's. It is None if the design cannot answer."""
     wanted = [tuple(sorted(columns)) for _, columns in groups]
-    if design is None or question.smoother is not None or request.influence or not set(wanted) <= set(design.groups):
+    if design is None or question.smoother is not None or request.influence or question.shapley:
+        return None
+    if not set(wanted) <= set(design.groups):
         return None
     by_design = by_run(runs[0], design.runs)
     sampler = "sobol" if design.quasi_random else "random"
@@ -174,13 +194,20 @@ def _from_design(design: SalibOrder | None, groups: Groups, runs: Any, question:
 
 
 def _from_rows(
-    table: Table, structure: Structure, runs: Any, plan: Plan, mesh: Mesh | None, single: bool, request: Request
+    table: Table,
+    structure: Structure,
+    runs: Any,
+    plan: Plan,
+    subsets: Subsets | None,
+    mesh: Mesh | None,
+    single: bool,
+    request: Request,
 ) -> Any:
     arrays.check_rows(table.n, plan.least_rows, "y")
     if not plan.traceable and is_traced(table, runs, request, jnp.zeros(())):
         raise TypeError("CrossFit calls a regressor outside JAX, so it cannot be traced. Use js.Ridge() there.")
     mesh = devices.automatic(mesh) or devices.mesh_of(table, runs)
-    arguments = table.narrowed(), structure.labels and structure.labels.narrowed(), plan
+    arguments = table.narrowed(), structure.labels and structure.labels.narrowed(), plan, subsets
     return call(
         _estimate,
         request,
@@ -188,11 +215,15 @@ def _from_rows(
         *arguments,
         mesh=mesh if plan.traceable else None,
         single=single,
-        keep_units=request.influence,
+        keep_units=request.influence and subsets is None,
         compiled=plan.traceable,
     )
 
 
-def _estimate(index: Index, y: Array, table: Table, labels: Table | None, plan: Plan, options: Options) -> Any:
+def _estimate(
+    index: Index, y: Array, table: Table, labels: Table | None, plan: Plan, subsets: Subsets | None, options: Options
+) -> Any:
     columns = table.columns()._replace(clusters=None if labels is None else labels.columns().words[:, 0])
-    return estimate_table(index, y, columns, plan, options)
+    if subsets is None:
+        return estimate_table(index, y, columns, plan, options)
+    return estimate_table_shapley(index, y, columns, plan, subsets, options)

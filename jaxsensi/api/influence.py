@@ -1,16 +1,21 @@
 """The influence functions of the estimators. They run the estimators' own code, and keep the rows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from jax import Array
+
+from jaxsensi.api.analyze import analyze_model
 from jaxsensi.api.analyze_design import analyze_outputs
 from jaxsensi.api.call import Request
 from jaxsensi.api.given_data import Question, analyze_table
 from jaxsensi.api.pick_freeze import analyze_pairs
+from jaxsensi.api.sample import Inputs
+from jaxsensi.api.study import Effort
 from jaxsensi.designs.design import Design
 from jaxsensi.indices.sobol import Sobol
-from jaxsensi.inference.estimate import Indices
 from jaxsensi.inference.term import Influence, Term
+from jaxsensi.intake import devices
 from jaxsensi.smoothers.base import Smoother
 from jaxsensi.smoothers.cells import Cells
 from jaxsensi.spaces.index import Index
@@ -59,13 +64,7 @@ def given_data(
         >>> js.influence.given_data(x, x + w).psi.rows.shape
         (100,)
     """
-    if plug_in and (smoother is not None or not (clusters is None or clusters is False)):
-        raise ValueError(
-            "plug_in=True takes each distinct value of x as a level, so leave out `smoother` and `clusters`."
-        )
-    question = Question(
-        names, groups, categorical, Cells(plug_in=True) if plug_in else smoother, False if plug_in else clusters
-    )
+    question = Question(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in))
     return analyze_table(x, y, question, Request(index, per_output, nan_policy, influence=True))
 
 
@@ -95,8 +94,8 @@ def given_data_total(
 
 def analyze_design(
     design: Design, y: Any, index: Index = Sobol(), *, per_output: bool = False, nan_policy: str = "raise"
-) -> Indices:
-    """As `js.analyze_design`, but `first`, `total` and `second` are `Term`s, with one entry of `rows` per design row.
+) -> Any:
+    """As `js.analyze_design`, but with `Term`s, which have one entry of `rows` per design row.
 
     Example:
         >>> model = js.models.ishigami()
@@ -106,3 +105,62 @@ def analyze_design(
         True
     """
     return analyze_outputs(design, y, Request(index, per_output, nan_policy, influence=True))
+
+
+@devices.on_any_mesh
+def shapley(
+    model: Callable[..., Any],
+    inputs: Inputs,
+    index: Index = Sobol(),
+    *,
+    n: int,
+    key: Array,
+    sampler: str | None = None,
+    groups: Mapping[Any, Any] | None = None,
+    per_output: bool = False,
+    nan_policy: str = "raise",
+    backend: str = "auto",
+) -> Term:
+    """The `Term` of `js.shapley`, which has the same arguments and shapes. `rows` has an entry per design row.
+
+    Example:
+        >>> model = js.models.ishigami()
+        >>> js.influence.shapley(model, model.inputs, n=256, key=jax.random.key(0)).rows.shape
+        (3, 256)
+    """
+    design = {"sampler": sampler, "groups": groups, "second_order": False, "shapley": True}
+    request, effort = Request(index, per_output, nan_policy, influence=True), Effort(n, None, None, None, False)
+    return analyze_model(model, inputs, key, design, request, effort, False, None, backend)
+
+
+def given_data_shapley(
+    x: Any,
+    y: Any,
+    index: Index = Sobol(),
+    *,
+    names: Iterable[str] | None = None,
+    groups: Mapping[str, Any] | None = None,
+    categorical: Any = None,
+    smoother: Smoother | None = None,
+    clusters: Any = None,
+    per_output: bool = False,
+    nan_policy: str = "raise",
+    plug_in: bool = False,
+) -> Term:
+    """The `Term` of `js.given_data_shapley`, which has the same arguments and shapes. `plug_in` is as in `given_data`.
+
+    Example:
+        >>> x = np.random.default_rng(0).integers(0, 3, size=(100, 2))
+        >>> js.influence.given_data_shapley(x, x.sum(axis=1), plug_in=True).rows.shape
+        (2, 100)
+    """
+    question = Question(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in), shapley=True)
+    return analyze_table(x, y, question, Request(index, per_output, nan_policy, influence=True))
+
+
+def _or_plug_in(smoother: Smoother | None, clusters: Any, plug_in: bool) -> tuple[Smoother | None, Any]:
+    if plug_in and (smoother is not None or not (clusters is None or clusters is False)):
+        raise ValueError(
+            "plug_in=True takes each distinct value of x as a level, so leave out `smoother` and `clusters`."
+        )
+    return (Cells(plug_in=True), False) if plug_in else (smoother, clusters)

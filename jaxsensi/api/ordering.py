@@ -25,7 +25,10 @@ def runs_of(values: Any, layout: Layout, given: Any) -> Any:
     if numbers is None or len(numbers) != len(values):
         return runs
     aligned = by_run(values[np.argsort(numbers)], layout.runs)
-    preference = order.preference(aligned, runs, len(layout.groups))
+    if layout.dependent or layout.shapley:
+        preference: float = CLEAR * (bool(misfit(layout, runs)) - bool(misfit(layout, aligned)))
+    else:
+        preference = order.preference(aligned, runs, len(layout.groups))
     if abs(preference) < CLEAR:
         warn(
             "The index of y holds consecutive numbers out of order, and the outputs were taken by position. Pass "
@@ -37,5 +40,8 @@ def runs_of(values: Any, layout: Layout, given: Any) -> Any:
 def misfit(layout: Layout, runs: Any) -> str | None:
     """A message, if the runs `(runs, n, ...)` cannot be those of the layout."""
     members = [j for _, group in layout.groups for j in group]
-    reason = order.misfit(runs, len(layout.groups), len(members) == len(set(members)))
+    if layout.dependent or layout.shapley:
+        reason = order.misfit_of_redrawn(runs)
+    else:
+        reason = order.misfit(runs, len(layout.groups), len(members) == len(set(members)))
     return reason and f"{reason} {_REMEDY}"

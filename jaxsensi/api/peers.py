@@ -1,5 +1,6 @@
 """Indices from runs that were made for SALib or SciPy."""
 
+import importlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,13 +9,18 @@ import numpy as np
 from jaxsensi.api import ordering
 from jaxsensi.api.analyze_design import analyze_runs
 from jaxsensi.api.call import Request
+from jaxsensi.api.surrogate import Surrogate, laws_of
 from jaxsensi.base.names import input_names, resolve_groups
+from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.settings import unchecked
 from jaxsensi.base.warning import warn
+from jaxsensi.designs.design import Design
+from jaxsensi.designs.distributions import Uniform
 from jaxsensi.designs.layout import Layout
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Indices
 from jaxsensi.intake import arrays, devices, order
+from jaxsensi.intake.labels import column_names
 from jaxsensi.intake.runs import by_run, scipy_runs
 from jaxsensi.spaces.index import Index
 
@@ -30,6 +36,8 @@ def from_salib(
     sampler: str = "sobol",
     per_output: bool = False,
     nan_policy: str = "raise",
+    surrogate: Any = None,
+    x: Any = None,
 ) -> Indices:
     """Analyse the outputs of a design from `SALib.sample.sobol.sample`, for any index.
 
@@ -39,7 +47,8 @@ def from_salib(
         calc_second_order: as given to SALib's sampler. It can be left out where only one choice fits the length of
             `y`, or only one gives a power of two of rows. The outputs are then checked against both.
         sampler: "sobol" as SALib draws, or "random" if the rows are i.i.d.
-        index, per_output, nan_policy: as in `analyze_design`.
+        index, per_output, nan_policy, surrogate: as in `analyze_design`.
+        x: with a surrogate, the sample `(runs, d)` that the model was run on. `problem` must then have its `bounds`.
 
     Example:
         >>> design = js.sample([js.Uniform(0, 1)] * 2, n=256, key=jax.random.key(0))  # it has SALib's order
@@ -61,10 +70,46 @@ def from_salib(
     values = arrays.as_numbers(y, "y")
     second = _salib_order(values, len(groups), calc_second_order)
     if second and len(groups) == 1:  # BA is A again, and there is no pair
-        values, second = values[np.arange(len(values)) % 4 != 2], False
+        kept = np.arange(len(values)) % 4 != 2
+        values, x, second = values[kept], None if x is None else np.asarray(x)[kept], False
     layout = Layout(names, groups, second, sampler, False)
     runs = ordering.runs_of(values, layout, y)
-    return analyze_runs(layout, runs, Request(index, per_output, nan_policy), y, ordering.misfit(layout, runs))
+    design = (
+        Design(None, None, layout) if surrogate is None or surrogate is False else _salib_design(layout, x, len(values))
+    )
+    helper = Surrogate.of(surrogate, lambda: laws_of(design, _salib_laws(problem, count), balanced=False))
+    return analyze_runs(
+        design, runs, Request(index, per_output, nan_policy), y, ordering.misfit(layout, runs), helper
+    ).told()
+
+
+def _salib_design(layout: Layout, x: Any, runs: int) -> Design:
+    if x is None:
+        raise TypeError("A surrogate learns from the model's inputs too. Pass SALib's sample as x=.")
+    if set(map(str, column_names(x) or ())) == set(layout.names):
+        x = np.stack([np.asarray(x[name]) for name in layout.names], axis=1)
+    x = arrays.as_numbers(x, "x")
+    if x.shape != (runs, len(layout.names)):
+        raise ValueError(f"x must be the sample that gave y, of shape {(runs, len(layout.names))}; got {x.shape}.")
+    design = Design(x[:: layout.runs], x[layout.runs - 1 :: layout.runs], layout)
+    if not is_traced(x) and not np.array_equal(design.x, x):
+        raise ValueError("x is not a design in SALib's order. Check its rows, problem['groups'] and calc_second_order.")
+    return design
+
+
+def _salib_laws(problem: Mapping[str, Any], count: int) -> list[Any]:
+    """The inputs' laws. SALib itself says what its `dists` mean."""
+    if len(problem.get("bounds", ())) != count:
+        raise ValueError(f"A surrogate is run on new points, so problem['bounds'] must have all {count} inputs.")
+
+    def law(bounds: Any, kind: str) -> Any:
+        if kind == "unif":
+            return Uniform(*bounds)
+        scale = importlib.import_module("SALib.util").scale_samples
+        return lambda u: scale(np.array(u, float)[:, None], {"num_vars": 1, "bounds": [bounds], "dists": [kind]})[:, 0]
+
+    kinds = problem.get("dists")
+    return list(map(law, problem["bounds"], ["unif"] * count if kinds is None else kinds))
 
 
 def _salib_order(values: Any, groups: int, stated: bool | None) -> bool:
@@ -122,4 +167,5 @@ def from_scipy(
     runs = scipy_runs(f_A, f_B, f_AB)
     labels = input_names(names, len(runs) - 2)
     layout = Layout(labels, resolve_groups(None, labels), False, sampler, False)
-    return analyze_runs(layout, runs, Request(index, per_output, nan_policy), misfit=ordering.misfit(layout, runs))
+    request = Request(index, per_output, nan_policy)
+    return analyze_runs(Design(None, None, layout), runs, request, misfit=ordering.misfit(layout, runs)).told()

@@ -3,7 +3,7 @@
 import contextlib
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +15,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsensi.api import model_checks, ordering
 from jaxsensi.base.pytree import is_traced
-from jaxsensi.designs.design import Design, Quantiles, draw, noise_keys
+from jaxsensi.designs.design import Design
+from jaxsensi.designs.drawing import Quantiles, draw, noise_keys
 from jaxsensi.designs.layout import Layout
 from jaxsensi.intake import arrays
 from jaxsensi.intake.runs import by_run
@@ -100,16 +101,24 @@ class Runner:
         whole, split = PartitionSpec(), PartitionSpec(axes)
         return jax.shard_map(local, mesh=self.mesh, in_specs=whole, out_specs=split, check_vma=False)(key_data, start)
 
+    def design(self, start: Any, count: int) -> Design:
+        """The points of some rows."""
+        return draw(self.layout, self.laws, self.key, start, count)
+
+    def on(self, x: Any, count: int, keys: Sequence[Any] = ()) -> Any:
+        """The outputs at the points `x` of any `count` rows."""
+        y, expected = self._call(x, list(keys)), count * self.layout.runs
+        if y.shape[:1] != (expected,):
+            raise ValueError(f"The model got {expected} rows and gave shape {y.shape}. {_ONE_ROW}")
+        return arrays.as_numbers(y, "The model's output")
+
     def _run(self, key: Array, start: Any, count: int) -> Any:
         design = draw(self.layout, self.laws, key, start, count)
         keys: list[Any] = [noise_keys(key, start, count, self.layout)] if self.stochastic else []
         if self.backend == "numpy" and is_traced(design):
             raise TypeError(f"backend='numpy' works in a direct call only. {_HOST_ONLY}")
         x, began = design.x, time.perf_counter()
-        y = self._call(x, keys)
-        if y.shape[:1] != (count * self.layout.runs,):
-            raise ValueError(f"The model got {count * self.layout.runs} rows and gave shape {y.shape}. {_ONE_ROW}")
-        y = arrays.as_numbers(y, "The model's output")
+        y = self.on(x, count, keys)
         if self.first is None and not is_traced(design, y):
             self.first = _FirstRun(design, keys, jax.block_until_ready(y), time.perf_counter() - began)
         return y
@@ -161,8 +170,8 @@ class Runner:
 
     def _head(self, first: _FirstRun) -> tuple[Any, np.ndarray]:
         """The inputs and outputs of the first rows, on the host."""
-        a, b = (np.asarray(part)[:_PROBE_ROWS] for part in (first.design.a, first.design.b))
-        return Design(a, b, self.layout).x, np.asarray(first.y)[: len(a) * self.layout.runs].astype(float)
+        head = jax.tree.map(lambda part: np.asarray(part)[:_PROBE_ROWS], first.design)
+        return head.x, np.asarray(first.y)[: head.n * self.layout.runs].astype(float)
 
     def _replay(self, x: Any, keys: list[Any]) -> Any:
         """The outputs of one row's runs, from the trace. The model itself is not called."""

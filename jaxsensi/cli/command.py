@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, TextIO
 
 from jaxsensi.api.given_data import given_data, given_data_total
+from jaxsensi.api.shapley import given_data_shapley
 from jaxsensi.base.extras import require
 from jaxsensi.base.warning import SensitivityWarning
 from jaxsensi.cli import columns, files, output
@@ -56,10 +57,10 @@ def _run(options: Namespace) -> str:
     for name in y.columns[y.nunique() == 1] if len(y) > 1 else ():
         raise ValueError(f"The output {name!r} is the same in every row, so it has no indices. Check --output.")
     index = Sobol() if options.index == "sobol" else CramerVonMises()
-    groups = None if options.no_clusters or clusters is not None else _groups_of_a_design(x)
+    groups = None if options.no_clusters or options.shapley or clusters is not None else _groups_of_a_design(x)
     shared = {"groups": groups, "clusters": False if options.no_clusters else clusters, "per_output": y.shape[1] > 1}
     arguments, title = (x, y if y.shape[1] > 1 else y.iloc[:, 0], index), ", ".join(y.columns)
-    first = given_data(*arguments, **shared)
+    first = (given_data_shapley if options.shapley else given_data)(*arguments, **shared)
     result: Estimate | Indices = Indices(first, given_data_total(*arguments, **shared)) if options.total else first
     if options.plot:
         output.save_plot(result, title, options)

@@ -25,7 +25,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--output", required=True, action="append", metavar="COLUMN", help="the column to explain; repeat it for more")
     add("--inputs", **columns, help="default: the other columns, without row numbers and identifiers")
     add("--index", choices=["sobol", "cvm"], default="sobol", help="Sobol' (default) or Cramer-von Mises")
-    add("--total", action="store_true", help="also estimate total indices")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--total", action="store_true", help="also estimate total indices")
+    either("--shapley", action="store_true", help="estimate Shapley effects in place of first-order indices")
     add("--categorical", **columns, help="columns whose values are labels, whatever they look like")
     add("--c", **columns, dest="categorical", help=argparse.SUPPRESS)  # an abbreviation from before --clusters
     either = parser.add_mutually_exclusive_group().add_argument
@@ -40,6 +42,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--separator", choices=list(SEPARATORS), help="between the fields of a text file")
     add("--decimal", choices=["point", "comma"], help="the decimal mark; the other one may group thousands")
     add("--sheet", help="the name of a workbook's sheet")
+    add("--sh", dest="sheet", help=argparse.SUPPRESS)  # an abbreviation from before --shapley
     options = parser.parse_args(argv)
     if not 0 < options.level < 1:
         parser.error(f"--level must lie strictly between 0 and 1, such as 0.95 for 95%; got {options.level:g}")

@@ -20,7 +20,7 @@ def render(result: Estimate | Indices, x: Any, outputs: list[str], options: Name
         return f"{_title(', '.join(outputs), options)}{kinds}\n\n{result.to_text(options.level)}\n"
     frame = result.to_frame(options.level).reset_index()
     if not options.total:
-        frame.insert(0, "order", "first")
+        frame.insert(0, "order", "shapley" if options.shapley else "first")
     if options.format == "csv":
         for names in frame.columns.intersection(["input", "output"]):
             frame[names] = frame[names].str.replace(r"^([=+\-@])", r"'\1", regex=True)  # else a spreadsheet runs it
@@ -42,6 +42,8 @@ def save_plot(result: Estimate | Indices, output: str, options: Namespace) -> No
 
 
 def _title(output: str, options: Namespace) -> str:
+    if options.shapley:
+        return f"{_INDICES[options.index]} Shapley effects of {label(output)}"
     return f"{'' if options.total else 'First-order '}{_INDICES[options.index]} indices of {label(output)}"
 
 

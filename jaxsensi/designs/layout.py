@@ -15,6 +15,12 @@ class Layout:
     AB_j is A with the inputs of group j taken from B, and BA_j the reverse. `as_dict` says whether the model takes a
     dict of columns or one array.
 
+    With `dependent` inputs, the runs between A and B are, for each group, A with that group redrawn given the rest, and
+    then for each group, B with the rest redrawn given that group.
+
+    With `shapley`, each run is A with some groups redrawn: run r has those whose bits are set in r if there are
+    `all_subsets`, and else the first r groups of an order that each row draws for itself.
+
     Example:
         >>> layout = Layout(("u", "v"), (("u", (0,)), ("v", (1,))), False, "sobol", False)
         >>> layout.runs, layout.from_b.astype(int).tolist()
@@ -26,16 +32,28 @@ class Layout:
     second_order: bool
     sampler: str
     as_dict: bool
+    dependent: bool = False
+    shapley: bool = False
 
     def __post_init__(self) -> None:
-        check_sampler(self.sampler, 2 * len(self.names))
+        check_sampler(self.sampler, self.dimensions)
+        members = [j for _, group in self.groups for j in group]
+        if self.shapley and (sorted(members) != list(range(len(self.names))) or len(self.groups) < 2):
+            raise ValueError(
+                "Shapley effects share the output among two or more inputs or groups, and each input must be in "
+                f"exactly one group; got {[name for name, _ in self.groups]} for {list(self.names)}."
+            )
         if not self.second_order:
             return
+        if self.dependent or self.shapley:
+            raise ValueError(
+                "second_order=True is for the Sobol' decomposition, which needs independent inputs and is no part of "
+                "Shapley effects. Leave it out; groups= gives the index of two inputs together."
+            )
         if len(self.groups) < 2:
             raise ValueError(
                 f"second_order=True needs at least two inputs or groups; got {len(self.groups)}. Leave it out."
             )
-        members = [j for _, group in self.groups for j in group]
         shared = [name for j, name in enumerate(self.names) if members.count(j) > 1]
         if shared:
             raise ValueError(
@@ -46,13 +64,35 @@ class Layout:
     @property
     def runs(self) -> int:
         """The number of model runs per row."""
-        return (2 if self.second_order else 1) * len(self.groups) + 2
+        if self.shapley:
+            return 2 ** len(self.groups) if self.all_subsets else len(self.groups) + 1
+        return (2 if self.second_order or self.dependent else 1) * len(self.groups) + 2
+
+    @property
+    def all_subsets(self) -> bool:
+        """Whether the groups are so few that running every subset beats random orders."""
+        return self.shapley and len(self.groups) <= 4
+
+    @property
+    def has_orders(self) -> bool:
+        return self.shapley and not self.all_subsets
+
+    @property
+    def dimensions(self) -> int:
+        """How many random numbers a row takes."""
+        return 2 * len(self.names) + len(self.groups) * self.has_orders
+
+    @property
+    def members(self) -> np.ndarray:
+        """Whether each group has each input: `(groups, d)` bool."""
+        return np.array([[j in group for j in range(len(self.names))] for _, group in self.groups])
 
     @property
     def from_b(self) -> np.ndarray:
-        """Whether each run takes each input from B: `(runs, d)` bool."""
-        ab = np.zeros((len(self.groups), len(self.names)), bool)
-        for row, (_, group) in zip(ab, self.groups, strict=True):
-            row[list(group)] = True
-        a = np.zeros(len(self.names), bool)
+        """Whether each run takes each input from B, or under dependence does not keep A's: `(runs, d)` bool."""
+        ab, a = self.members, np.zeros(len(self.names), bool)
+        if self.shapley:
+            return (np.arange(self.runs)[:, None] >> ab.argmax(0)) % 2 == 1
+        if self.dependent:
+            return np.vstack([a, ab, ab | True, ~a])
         return np.vstack([a, ab, ~ab, ~a] if self.second_order else [a, ab, ~a])

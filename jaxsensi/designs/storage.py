@@ -1,6 +1,6 @@
 """The file format of a design.
 
-A file is an uncompressed NumPy `.npz` archive, which needs no pickle. It has three members:
+A file is an uncompressed NumPy `.npz` archive, which needs no pickle. Every version has these members:
 
 - `a` and `b`: the base samples, both `(n, d)` and both float32 or both float64, with columns in the order of `names`.
 - `header`: a string of shape `()` that holds a JSON object with these keys:
@@ -10,8 +10,14 @@ A file is an uncompressed NumPy `.npz` archive, which needs no pickle. It has th
     - `groups`: a list of `[name, [column, ...]]`, with columns counted from 0.
     - `second_order`, `as_dict`: booleans.
     - `sampler`: "sobol" or "random". Version 2 adds "replicated", where row i is from scramble i mod 8.
+    - `dependent`, `shapley`: booleans, from version 3, which is for designs where one of them is true.
 
-The runs are not stored: `Layout` says how they follow from `a` and `b`. The archive's checksums reveal damage.
+Version 3 adds two members, each only where the layout needs it:
+
+- `redrawn`: for dependent inputs, the points `(n, runs - 2, d)` between A and B, in the dtype of `a`.
+- `positions`: for Shapley effects of over 4 groups, each row's permutation `(n, groups)`, as int32.
+
+The runs are not stored: `Layout` says how they follow from these. The archive's checksums reveal damage.
 """
 
 import contextlib
@@ -31,17 +37,26 @@ from jaxsensi.base.warning import warn
 from jaxsensi.designs.layout import Layout
 
 FORMAT = "jaxsensi.design"
-VERSION = 2  # the newest
+VERSION = 3  # the newest
+_ADDED = ("dependent", "shapley")  # to the header, in version 3
 _OTHER_FORMATS = {f".{end}" for end in "csv tsv txt json xlsx xls parquet feather h5 nc mat npy".split()}  # noqa: SIM905
 
 
-def write(path: str | os.PathLike[str], a: Any, b: Any, layout: Layout) -> None:
+def members(layout: Layout) -> list[str]:
+    """The names of the arrays that a design has."""
+    return ["a", "b"] + ["redrawn"] * layout.dependent + ["positions"] * layout.has_orders
+
+
+def write(path: str | os.PathLike[str], layout: Layout, arrays: dict[str, Any]) -> None:
     """Write a design at exactly `path`. A reader finds the old file or the new one, never a part of one."""
-    if is_traced(a, b):
+    if is_traced(arrays):
         raise TypeError("A design cannot be saved under jit, vmap or grad. Return it, and save it outside.")
-    a, b = np.asarray(a), np.asarray(b)
-    _check_samples(a, b, layout)
-    header = json.dumps({"format": FORMAT, "version": _version(layout), **dataclasses.asdict(layout)})
+    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    _check_samples(layout, **arrays)
+    fields = {
+        name: value for name, value in dataclasses.asdict(layout).items() if name not in _ADDED or _version(layout) > 2
+    }
+    header = json.dumps({"format": FORMAT, "version": _version(layout), **fields})
     target = pathlib.Path(os.path.realpath(path))  # Write through a link, as open does.
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path is {os.fspath(path)!r}, whose folder does not exist. Create the folder first.")
@@ -56,7 +71,7 @@ def write(path: str | os.PathLike[str], a: Any, b: Any, layout: Layout) -> None:
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)) as file:
             if old:
                 _copy_access(old, partial)
-            np.savez(file, header=header, a=a, b=b)
+            np.savez(file, header=header, **arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)
@@ -76,8 +91,8 @@ def _copy_access(old: os.stat_result, path: pathlib.Path) -> None:
         path.chmod(mode)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray, Layout]:
-    """Read the base samples, in the dtype in which they were saved, and the layout."""
+def read(path: str | os.PathLike[str]) -> tuple[Layout, dict[str, Any]]:
+    """Read the layout, and the arrays in the dtype in which they were saved."""
     with open(path, "rb") as file:
         try:
             if file.read(2) != b"PK":
@@ -90,9 +105,10 @@ def read(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray, Layout]:
                 if not header["version"] > VERSION:
                     if archive.zip.testzip():  # NumPy can stop short of a member's end, where its checksum is tested.
                         raise ValueError("A checksum does not match.")
-                    a, b, layout = archive["a"], archive["b"], _layout(header)
-                    _check_samples(a, b, layout)
-                    return a, b, layout
+                    layout = _layout(header)
+                    arrays = {name: archive[name] for name in members(layout)}
+                    _check_samples(layout, **arrays)
+                    return layout, arrays
         except MemoryError:
             raise
         except Exception as error:  # zipfile, NumPy and json have many kinds of error for bad bytes.
@@ -111,24 +127,29 @@ def _layout(header: dict[str, Any]) -> Layout:
     groups = tuple((name, tuple(columns)) for name, columns in header["groups"])
     input_names([name for name, _ in groups], len(groups))
     in_range = all(columns and all(type(j) is int and 0 <= j < len(names) for j in columns) for _, columns in groups)
-    flags = all(isinstance(header[flag], bool) for flag in ("second_order", "as_dict"))
-    if groups and in_range and flags:
-        layout = Layout(names, groups, header["second_order"], header["sampler"], header["as_dict"])
+    flags = {flag: header[flag] for flag in ("second_order", "as_dict", *(_ADDED if header["version"] > 2 else ()))}
+    if groups and in_range and all(isinstance(flag, bool) for flag in flags.values()):
+        layout = Layout(names, groups, sampler=header["sampler"], **flags)
         if header["version"] == _version(layout):
             return layout
     raise ValueError(f"Its header is not valid: {header}.")
 
 
 def _version(layout: Layout) -> int:
-    return 2 if layout.sampler == "replicated" else 1
+    return 3 if layout.dependent or layout.shapley else 2 if layout.sampler == "replicated" else 1
 
 
-def _check_samples(a: np.ndarray, b: np.ndarray, layout: Layout) -> None:
+def _check_samples(layout: Layout, a: Any, b: Any, redrawn: Any = None, positions: Any = None) -> None:
     d = len(layout.names)
     if a.shape[1:] != (d,) or not a.size or (a.shape, a.dtype) != (b.shape, b.dtype) or a.dtype.char not in "fd":
         raise ValueError(
             f"A file holds one design, with two float32 or two float64 samples of shape (n, {d}); "
             f"got {a.dtype} {a.shape} and {b.dtype} {b.shape}."
         )
-    if not (np.isfinite(a).all() and np.isfinite(b).all()):
+    if redrawn is not None and (redrawn.shape, redrawn.dtype) != ((len(a), layout.runs - 2, d), a.dtype):
+        raise ValueError(f"The redrawn points do not fit the layout; got {redrawn.dtype} {redrawn.shape}.")
+    steps = np.broadcast_to(np.arange(len(layout.groups)), (len(a), len(layout.groups)))
+    if positions is not None and not (positions.dtype == np.int32 and np.array_equal(np.sort(positions), steps)):
+        raise ValueError("The positions are not one permutation of the groups for each row.")
+    if not all(np.isfinite(points).all() for points in (a, b, redrawn) if points is not None):
         raise ValueError("The design holds NaN or infinity. Check the parameters of its inputs.")

@@ -7,6 +7,7 @@ from A. Write ⟨P, Q⟩ for the inner product of two runs' centred test functio
 import dataclasses
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.inference.term import Term
 from jaxsensi.kernels.blocks import Blocks, blocks_of
 
 A, B = 0, 1
@@ -42,6 +44,11 @@ class ByRun:
 class Contrasts(NamedTuple):
     numerators: list[Array]  # each has the mean of an index times the variance, and is 0 for an unused input
     controls: list[Array]  # each has mean 0
+    denominator: Array | None = None  # it has the mean V. By default it is the variance of A and B.
+
+
+def _column(k: int, leaf: Array) -> Array:
+    return leaf[:, k] if leaf.ndim else leaf
 
 
 class Family(NamedTuple):
@@ -54,8 +61,16 @@ class Family(NamedTuple):
 
     def statistics(self, m: Margins, member: Any) -> Array:
         """The numerators, the variance and the controls `(k, n)`. Each is its own influence function."""
-        numerators, controls = self.contrasts(m, member)
-        return jnp.stack([*numerators, m.spread[A] + m.spread[B] - m.variance, *controls])
+        numerators, controls, denominator = self.contrasts(m, member)
+        variance = m.spread[A] + m.spread[B] - m.variance if denominator is None else denominator
+        return jnp.stack([*numerators, variance, *controls])
+
+    def by_kind(self, term: Term) -> dict[str, Term]:
+        """Split the indices `(members, numerators)`. Numerators of one kind are the groups of the only member."""
+        term = term.replace(n=term.n[0])
+        if len(set(self.kinds)) < len(self.kinds):
+            return {self.kinds[0]: jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, term)}
+        return {kind: jax.tree.map(partial(_column, k), term) for k, kind in enumerate(self.kinds)}
 
     def independent_pairs(self, k: int) -> np.ndarray:
         """Each pair of independent runs, as weights `(3, pairs, k)` on the statistics.
@@ -167,3 +182,23 @@ class Pair(Scheme):
             return Contrasts(self._common(m)[:1], [])
 
         return [Family(("pair",), np.zeros(1, int), shared)]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Dependent(Scheme):
+    """For dependent inputs, one run C_j cannot share group j with B and all the rest with A.
+
+    So after A and B come the runs that share all but group j with A, and then those that share group j with B. Each has
+    the inputs' joint law, so the controls that compare the runs' laws still have mean 0.
+    """
+
+    @property
+    def runs(self) -> int:
+        return 2 + 2 * self.groups
+
+    def _single(self, m: Margins, j: Any) -> Contrasts:
+        for_total, for_first = super()._single(m, j), super()._single(m, self.groups + j)
+        return Contrasts(
+            [for_first.numerators[0], for_total.numerators[1]], for_total.controls + for_first.controls[2::2]
+        )

@@ -81,6 +81,11 @@ def projected_terms(summary: Summary, family: Family, blocks: Blocks | None = No
     return term.replace(floor=rounding(values), blocks=blocks)
 
 
+def fitted_slopes(summary: Summary, family: Family, blocks: Blocks | None) -> int:
+    """How many slopes the interval must allow for. Blocks show the error of the fit by themselves."""
+    return 0 if blocks else len(summary.means) - len(family.kinds) - 1
+
+
 def own_node_bias(term: Term, share: Any, variance: Array) -> Array:
     """How far an index can be off because the nodes come from the rows."""
     return jax.lax.stop_gradient(jnp.minimum(share / safe(variance), jnp.abs(term.value)))
@@ -89,7 +94,8 @@ def own_node_bias(term: Term, share: Any, variance: Array) -> Array:
 def node_effects(family: Family, member: Any, weights: Array, between: list[Array], spread: Array, runs: int) -> Array:
     """Each node's centred effect `(ratios + 1, m)` on the numerators and the denominator. Controls are 0 at any Q."""
     same = jnp.broadcast_to(spread, (runs, len(spread)))
-    effects = jnp.stack([*family.contrasts(Margins(between, same, same, spread, spread), member).numerators, spread])
+    numerators, _, denominator = family.contrasts(Margins(between, same, same, spread, spread), member)
+    effects = jnp.stack([*numerators, spread if denominator is None else denominator])
     return sums.less_mean(effects, weights)
 
 

@@ -47,7 +47,7 @@ def _all_indices(space: Space, failed: Array, scheme: Scheme, options: Options) 
     of_blocks = margins(scheme, summed_parts(space, scheme, parts, blocks), counts * variance)
     of_rows = margins(scheme, jax.tree.map(lambda rows: rows[..., shown], parts), variance)
 
-    def one_member(family: Family, member: Any) -> dict[str, Term]:
+    def one_member(family: Family, member: Any) -> Term:
         # Formula (7): the numerators, V and the controls, each less its mean.
         rows, block_sums = family.statistics(of_rows, member), family.statistics(of_blocks, member)
         means = block_sums.sum(-1) / safe(counts.sum())
@@ -69,11 +69,12 @@ def _all_indices(space: Space, failed: Array, scheme: Scheme, options: Options) 
         term = controls.projected_terms(summary, family, blocks, rows if options.influence else None).replace(n=n)
         term = term.replace(floor=term.floor + controls.own_node_bias(term, space.nodes.own_share, variance))
         term = set_status(term, variance <= 0, failed, scheme.least_rows)
-        term = flag_out_of_range(allow_for_few_rows(term, kurtosis, n))
-        return {kind: term[k] if options.influence else condensed(term[k]) for k, kind in enumerate(family.kinds)}
+        term = flag_out_of_range(allow_for_few_rows(term, kurtosis, n, controls.fitted_slopes(summary, family, blocks)))
+        return term if options.influence else condensed(term)
 
     results: dict[str, Term] = {}
     size = 8 * max(of_rows.others.size, space.spread.nodes.size)  # a member has about 8 statistics
     for family in scheme.families:
-        results |= loops.each(jax.checkpoint(partial(one_member, family), prevent_cse=False), family.members, size=size)
+        one = jax.checkpoint(partial(one_member, family), prevent_cse=False)
+        results |= family.by_kind(loops.each(one, family.members, size=size))
     return results

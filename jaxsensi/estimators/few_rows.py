@@ -14,16 +14,19 @@ from jaxsensi.kernels.derivatives import norm, safe
 ORDINARY = 5  # kurtosis. Up to here, the influence function shows all that matters.
 HEAVY = 10  # kurtosis. Up to here, rows that are few only widen the interval.
 LEAST_CARRIERS = 20  # rows that carry a heavy output, for an interval to be trusted
-AMPLE_DOF = 200  # from which Student's t is as good as normal
+AMPLE_DOF = 150  # from which Student's t is as good as normal
 FAR = 0.25  # outside [0, 1], an index gets a status whatever its standard error
 
 
-def allow_for_few_rows(term: Term, kurtosis: Array, n: Array) -> Term:
-    """Widen the interval of an index from n independent rows, or flag it where they are too few."""
+def allow_for_few_rows(term: Term, kurtosis: Array, n: Array, slopes: int = 0) -> Term:
+    """Widen the interval of an index from n independent rows, or flag it where they are too few.
+
+    Each of the `slopes` that were fitted to those rows skews the estimate as one more unit of kurtosis would.
+    """
     kurtosis, n = jax.lax.stop_gradient(jnp.nan_to_num(kurtosis)), safe(n.astype(term.value.dtype))
     # The rows can miss a rare coincidence altogether, and then their influence says nothing of it.
     unseen = 1.5 * jnp.maximum(kurtosis - ORDINARY, 0) / n
-    inverse_dof = jnp.clip((jnp.maximum(kurtosis, 3) + 3) / n - 1 / AMPLE_DOF, 0, 0.5)
+    inverse_dof = jnp.clip((jnp.maximum(kurtosis, 3) + 3 + slopes) / n - 1 / AMPLE_DOF, 0, 0.5)
     widened = jnp.minimum(norm(term.stderr**2 + unseen**2), 3 * unseen)  # a floor, so it is left out where it is slight
     term = term.replace(floor=jnp.maximum(term.floor, widened), inverse_dof=jnp.maximum(term.inverse_dof, inverse_dof))
     return term.flag((kurtosis > HEAVY) & (n < LEAST_CARRIERS * kurtosis), Status.FEW_ROWS)

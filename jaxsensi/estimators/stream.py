@@ -65,6 +65,8 @@ def estimate_stream(stream: Stream, constant: Array) -> dict[str, Term]:
     counts, scheme = stream.running.high, stream.scheme
     chex.assert_equal_shape([constant, counts.failed])
     complete = (counts.seen == jnp.asarray(block_sizes(scheme), counts.seen.dtype)).all()
+    if scheme.blocks and scheme.blocks.interleaved:  # replicates are independent, whichever of their rows are in
+        complete = (counts.seen > 0).all() & (counts.sums.sizes[0, 0] >= scheme.least_rows)
 
     def finish(tally: Tally, total: streaming.Sums, constant: Array, failed: Array) -> dict[str, Term]:
         return streaming.finish(tally, total, scheme, complete, (constant, failed))

@@ -93,7 +93,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
     lost = (cancellation * jnp.finfo(q.dtype).eps > 0.01) & ~faults[0]
     constant = lost | (variance <= 0) | faults[0]
 
-    def estimate(family: Family, member: Any, moments: Moments) -> dict[str, Term]:
+    def estimate(family: Family, member: Any, moments: Moments) -> Term:
         effects = controls.node_effects(family, member, q, between, by_node, scheme.runs)
         parts = controls.node_parts(closing.nodes, effects)
         own_share = closing.own_share / safe(n) if scheme.groups else 0.0
@@ -129,12 +129,13 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
         floor += controls.own_node_bias(term, own_share, variance)
         status = jnp.where(coarse, jnp.int32(Status.COARSE), term.status)
         term = term.replace(floor=jnp.maximum(stderr, floor), status=status)
-        term = flag_out_of_range(allow_for_few_rows(term, closing.kurtosis, n))
-        return {kind: term[k] for k, kind in enumerate(family.kinds)}
+        return flag_out_of_range(
+            allow_for_few_rows(term, closing.kurtosis, n, controls.fitted_slopes(summary, family, scheme.blocks))
+        )
 
     results: dict[str, Term] = {}
     for family, moments in zip(scheme.families, total.families, strict=True):
-        results |= loops.each(partial(estimate, family), family.members, moments)
+        results |= family.by_kind(loops.each(partial(estimate, family), family.members, moments))
     return results
 
 

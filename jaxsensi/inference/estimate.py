@@ -1,6 +1,6 @@
 """The results that the estimators return."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,13 @@ from jaxsensi.report.result import Result
 from jaxsensi.report.summary import Fault, Summaries, positions, summarise
 
 
+class SurrogateEffect(NamedTuple):
+    """What a surrogate did for an `Estimate`."""
+
+    r2: Array  # the share of the output's variance that it predicts, at runs that it has not seen
+    gain: Array  # for each value, the standard error without it over that with it
+
+
 class Estimate(Result):
     """Estimated indices with their standard errors. It is a pytree, and prints as a table.
 
@@ -26,6 +33,8 @@ class Estimate(Result):
         status: a `Status` code for each value.
         n: the number of rows that were used.
         names: the inputs' names, or None where `value` has no axis of inputs.
+        surrogate: None, or with a surrogate its `r2`, the share of the variance that it predicts at runs it has not
+            seen, and its `gain`, by which it divided each standard error.
 
     Example:
         >>> x, noise = np.random.default_rng(0).normal(size=(2, 2000))
@@ -40,6 +49,7 @@ class Estimate(Result):
         self.value, self.stderr, self.n, self.status = value, stderr, n, status
         self.dof = dof  # of Student's t; None is the normal law
         self.inverse_dof: Any = None  # for each value, 1 over the degrees of freedom that few rows or clusters leave it
+        self.surrogate: SurrogateEffect | None = None
         self.notes: tuple[str, ...] = ()  # sentences that are printed below the table
         self.names: tuple[str, ...] | None = None
         self.output_shape: tuple[int, ...] = ()
@@ -97,7 +107,7 @@ class Estimate(Result):
             **{name: column.reshape(np.shape(self.value)).tolist() for name, column in columns.items()},
             "n": np.asarray(self.n).tolist(),
             "level": float(level),
-        }
+        } | ({"surrogate": jax.tree.map(lambda a: a.tolist(), self.surrogate._asdict())} if self.surrogate else {})
 
     def _summaries(self, level: float) -> Summaries:
         return {"estimate": summarise(self, level)}

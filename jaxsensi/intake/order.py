@@ -66,6 +66,19 @@ def misfit(runs: Any, groups: int, disjoint: bool) -> str | None:
     return MISPLACED if excess > 4.5 else UNRELATED if related < 0 else None
 
 
+def misfit_of_redrawn(runs: Any) -> str | None:
+    """As `misfit`, for any design whose runs between A and B each share something with one of those."""
+    verdicts = []
+    for ranks in _columns(runs, _LOOK):
+        between = slice(2, None)
+        related = (ranks.likeness(0, between) + ranks.likeness(1, between)).mean(0)
+        if (ranks.likeness(0, 1).mean() - 0.1) * np.sqrt(ranks.n) > 6:
+            return MISPLACED
+        # With few rows or a rare event, a right design may show little.
+        verdicts.append(ranks.n * ranks.common**2 >= 128 and related.mean() < 3 * related.std() / np.sqrt(ranks.n))
+    return UNRELATED if verdicts and all(verdicts) else None
+
+
 def preference(first: Any, second: Any, groups: int) -> float:
     """By how many standard errors the first of two arrangements of the same outputs is more like a design."""
     differences = []

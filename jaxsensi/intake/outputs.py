@@ -26,6 +26,13 @@ def failed_rows(index: Index, runs: Any) -> np.ndarray:
     return screening.failed(devices.to_host(whole), needs_moments(index))
 
 
+def failing_with(index: Index, runs: Any, others: Any) -> Any:
+    """`others` `(runs, n, ...)` with NaN wherever `runs` has failed, so that both drop the same rows."""
+    xp: Any = jnp if is_traced(runs, others) else np
+    bad = screening.failed(xp.asarray(runs), needs_moments(index))
+    return xp.where(bad.reshape(*bad.shape, *[1] * (others.ndim - 2)), np.nan, others)
+
+
 def for_device(index: Index, runs: Any, per_output: bool, *, keep_units: bool = False) -> tuple[Index, Any]:
     """Rewrite an index and its outputs, without changing the result, so that a device can take them.
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxsensi.base.names import input_names
 from jaxsensi.base.pytree import is_traced
@@ -89,3 +90,24 @@ def events(y: Any, z: Any) -> Any:
         z = z.astype(y.dtype)  # float32(0.1) is to count as at most 0.1, as it does under jit
     with jax.numpy_dtype_promotion("standard"):
         return xp.where(xp.isnan(y)[:, None], np.float32("nan"), (y[:, None] <= z[None]).astype(np.float32))
+
+
+def explained_share(y: Any, predicted: Any, per_output: bool) -> Array:
+    """R²: 1 less the mean squared error of the predictions `(runs, n, ...)`, over the variance. NaN is left out."""
+    xp: Any = np if isinstance(y, np.ndarray) and isinstance(predicted, np.ndarray) else jnp
+    y, axes = y.astype(xp.result_type(y.dtype, np.float32)), (0, 1) if per_output else None
+    errors = xp.nanmean((y - predicted) ** 2, axes)
+    variance = xp.nanmean((y - xp.nanmean(y, (0, 1))) ** 2, axes)
+    return jnp.asarray(1 - errors / xp.where(variance > 0, variance, np.nan), float)
+
+
+def around_each_group(runs: Any, positions: Any) -> Any:
+    """For a chain of runs that redraws one group after another: A, B, the run before each group, and the one after.
+
+    `runs` is in the order of `by_run`, and `positions` `(n, groups)` says at which step each group was redrawn.
+    """
+    xp: Any = np if isinstance(runs, np.ndarray) and not is_traced(positions) else jnp
+    positions, last = xp.asarray(positions).T, len(runs) - 1
+    steps = xp.concatenate([positions, positions + 1])
+    where = xp.where(steps == 0, 0, xp.where(steps == last, 1, steps + 1))
+    return xp.concatenate([runs[:2], xp.take_along_axis(runs, where.reshape(*where.shape, *[1] * (runs.ndim - 2)), 0)])

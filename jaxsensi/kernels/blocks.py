@@ -37,6 +37,10 @@ class Blocks(NamedTuple):
         edges = jnp.array([*self._edges(n)[:-1], 2**31 - 1], row.dtype)[:, None]
         return (edges[:-1] <= row) & (row < edges[1:])
 
+    def of_rows(self, n: int) -> np.ndarray:
+        """The block of each of n rows."""
+        return np.arange(n) % self.number if self.interleaved else np.repeat(np.arange(self.number), self.sizes(n))
+
     def sizes(self, n: int) -> np.ndarray:
         """How many of n rows each block has."""
         return (n - 1 - np.arange(self.number)) // self.number + 1 if self.interleaved else np.diff(self._edges(n))

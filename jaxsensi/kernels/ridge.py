@@ -104,8 +104,11 @@ def _relevance(points: Array, t: Array, use: Array, metric: Array, penalty: Arra
     return einsum("kan,kbn->ab", slopes * use[some], slopes)
 
 
-def tune(points: Array, t: Array, use: Array, clusters: Array | None, centres: int) -> Tuned:
-    """Learn the metric and the penalty for targets `t` `(k, n)`, on a bounded number of rows."""
+def tune(points: Array, t: Array, use: Array, clusters: Array | None, centres: int, relevance: Any = None) -> Tuned:
+    """Learn the metric and the penalty for targets `t` `(k, n)`, on a bounded number of rows.
+
+    Given the `relevance` `(d, d)` of the directions, it learns only the metric's scale and the penalty.
+    """
     chex.assert_shape([points, t], (None, len(use)))
     t = less_mean(t, use / safe(use.sum())) * use
     t /= jnp.sqrt(safe((t**2).sum() / safe(use.sum())))
@@ -128,12 +131,26 @@ def tune(points: Array, t: Array, use: Array, clusters: Array | None, centres: i
         scale, penalty = _search(*pilot, metric_of(relevance), jnp.array(SCALES, t.dtype), few)
         return unit(_relevance(*pilot[:3], scale * metric_of(relevance), penalty, few)), scale
 
-    relevance, chosen = jax.lax.scan(refine, unit(identity), length=4)
-    metric = chosen[-1] * metric_of(relevance)
-    # More rows and centres support a narrower kernel than the pilot's.
-    scales = jnp.array([0.7, 2, 6], t.dtype)
+    if relevance is None:
+        relevance, chosen = jax.lax.scan(refine, unit(identity), length=4)
+        # More rows and centres support a narrower kernel than the pilot's.
+        metric, scales = chosen[-1] * metric_of(relevance), jnp.array([0.7, 2, 6], t.dtype)
+    else:
+        relevance = unit(relevance)
+        metric, scales = metric_of(relevance), jnp.array(SCALES, t.dtype)
     scale, penalty = _search(*first(8192), metric, scales, centres)
     return Tuned(scale * metric, penalty, relevance)
+
+
+def seen_from(points: Array, use: Array, everything: Array, relevance: Array) -> Array:
+    """The `relevance` of the directions of `everything` `(p, n)`, for a subset `points` `(d, n)` of those coordinates.
+
+    A subset stands in for the other coordinates as far as it predicts them, so each direction is regressed on it.
+    """
+    products = gram(points * use)
+    products += jnp.diag(1e-4 * jnp.diag(products) + 1e-6)
+    slopes = cho_solve((jnp.linalg.cholesky(products), True), inner(points * use, everything))
+    return einsum("dp,pq,eq->de", slopes, relevance, slopes)
 
 
 class Hat(NamedTuple):

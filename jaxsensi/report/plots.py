@@ -101,6 +101,9 @@ def _bands(ax: Any, summaries: Summaries, names: list[str], order: np.ndarray, a
         if title in _TITLES:
             legend.append((_TITLES[title], {"color": "0.3", "linestyle": dashes}))
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    if along == "rows":
+        ax.set_xscale("log", base=2)
+        ax.set_xticks(x, [f"{rows:,.0f}" for rows in x])
     ax.set(xlabel=along, ylabel=f"index, with a pointwise {100 * first.level:.6g}% band")
     ax.grid(color="0.93")
     return legend

@@ -35,6 +35,7 @@ class Summary(NamedTuple):
     outputs: int  # how many consecutive rows each input has
     faults: list[Fault]  # those that occur
     notes: tuple[str, ...]
+    surrogate: Any  # its `r2` and `gain`, or None
 
     @property
     def covers_zero(self) -> np.ndarray:
@@ -86,7 +87,9 @@ def summarise(estimate: Any, level: float) -> Summary:
     words = {0: "ok"} | {fault.code: fault.word for fault in faults}
     status = np.array([words[code] for code in np.broadcast_to(estimate.status, shape).ravel().tolist()], str)
     n = flat(estimate.n, -1, 1, 1)
-    return Summary(labels, value, stderr, low, high, pvalue, status, n, level, grid[2], faults, estimate.notes)
+    return Summary(
+        labels, value, stderr, low, high, pvalue, status, n, level, grid[2], faults, estimate.notes, estimate.surrogate
+    )
 
 
 def positions(shape: tuple[int, ...]) -> np.ndarray:

@@ -136,9 +136,22 @@ def _notes(summaries: Summaries) -> list[str]:
         notes.append("Estimates are not clipped, so sampling error can make a small index negative.")
     if "total" in summaries and (summaries["first"].value > summaries["total"].value + 10**-_DECIMALS).any():
         notes.append("A first-order index above its total comes from sampling error, or from dependent inputs.")
+    notes += _on_the_surrogate([each for each in everything if each.surrogate])
     notes += dict.fromkeys(note for each in everything for note in each.notes)
     faults = sorted({fault for each in everything for fault in each.faults})
     return notes + [f"{_BOUNDS.get(fault.word, 'nan')} {fault.message}" for fault in faults]
+
+
+def _on_the_surrogate(summaries: list[Summary]) -> list[str]:
+    """Its worst R², and its gain on the widest interval, which is the one that more runs would be for."""
+    if not summaries:
+        return []
+    r2 = np.fmin.reduce(np.concatenate([np.ravel(each.surrogate.r2) for each in summaries]))
+    errors = np.concatenate([each.stderr for each in summaries])
+    gains = np.concatenate([np.ravel(each.surrogate.gain) for each in summaries])
+    gain = np.fmax.reduce(errors * gains) / max(np.fmax.reduce(errors), 1e-30)
+    share = f"all but {1 - r2:.1e}" if r2 > 0.999 else f"{max(r2, 0):.1%}"
+    return [f"The surrogate predicts {share} of the variance, and made the widest interval {gain:,.1f} times narrower."]
 
 
 def _pad(column: _Column) -> list[str]:

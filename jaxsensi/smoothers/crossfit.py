@@ -9,7 +9,7 @@ import numpy as np
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.smoothers.base import Fit, Smoother, drift
 from jaxsensi.smoothers.columns import Columns
-from jaxsensi.smoothers.regressors import fit_predict, takes_several_targets
+from jaxsensi.smoothers.regressors import fitted, takes_several_targets
 from jaxsensi.spaces.space import Average, Space
 
 MAX_SINGLE_FITS = 256  # nodes, for a regressor that takes one target at a time
@@ -90,7 +90,6 @@ class CrossFit(Smoother):
         scale, fold, errors = t.std(), clusters % self.folds, np.empty_like(t)
         for k in range(self.folds):
             train = np.isin(clusters, np.unique(clusters[fold != k])[::stride])
-            errors[fold == k] = t[fold == k] - scale * fit_predict(
-                self.regressor, x[train], t[train] / scale, x[fold == k]
-            )
+            predict = fitted(self.regressor, x[train], t[train] / scale)
+            errors[fold == k] = t[fold == k] - scale * predict(x[fold == k])
         return errors**2

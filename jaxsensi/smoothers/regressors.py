@@ -4,6 +4,7 @@ import contextlib
 import copy
 import importlib
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,13 @@ def takes_several_targets(regressor: Any) -> bool:
     return _target_tag(regressor, "multi_output")
 
 
-def fit_predict(regressor: Any, x: np.ndarray, t: np.ndarray, new_x: np.ndarray) -> np.ndarray:
-    """The predictions `(rows, k)` at `new_x` of a fresh fit to the targets `t` `(n, k)`."""
+def fitted(regressor: Any, x: np.ndarray, t: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Fit a fresh copy to the targets `t` `(n, k)`. The result maps new points to predictions `(rows, k)`."""
     final = regressor.steps[-1][1] if getattr(regressor, "steps", None) else regressor
     needs_columns = _target_tag(final, "multi_output") and not _target_tag(final, "single_output")
     model = unfitted(regressor)
     model.fit(x, t if t.shape[1] > 1 or needs_columns else t[:, 0])
-    return np.reshape(model.predict(new_x), (len(new_x), t.shape[1]))
+    return lambda new: np.reshape(model.predict(new), (len(new), t.shape[1]))
 
 
 def _target_tag(regressor: Any, name: str) -> bool:

@@ -1,6 +1,6 @@
 """Kernel ridge regression of the test functions."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +57,21 @@ class Ridge(Smoother):
         if isinstance(centres, bool) or not isinstance(centres, int | np.integer) or not 4 <= centres <= 4096:
             raise ValueError(f"centres must be an integer from 4 to 4096; got {centres!r}.")
         self.centres = int(centres)
+        self.relevance: Any = None  # (p, p) of the directions of all coordinates, once `informed_by` has learnt it
+
+    def informed_by(self, columns: Columns, used: np.ndarray, space: Space) -> Self:
+        """This smoother, with the directions in which the output changes learnt from all the `used` columns `(d,)`."""
+        coordinates, owner = self.coordinates(columns)
+        order, dtype = sorting.shuffled_rows(coordinates.shape[1], columns.keep), space.spread.value.dtype
+        points = jnp.where(used[owner][:, None], sorting.take(coordinates, order), 0).astype(dtype)
+        sketch, use = (
+            space.features().in_order(order).sketch(SKETCH),
+            sums.masked(jnp.ones(len(order), dtype), columns.keep),
+        )
+        tuned = ridge.tune(
+            points, sketch, use, clusters_in_order(columns.clusters, order), min(self.centres, len(order) // 4)
+        )
+        return self.replace(relevance=tuned.relevance)
 
     def coordinates(self, columns: Columns) -> tuple[Array, np.ndarray]:
         """Coordinates `(p, n)` of mean 0, and the column that each belongs to."""
@@ -88,7 +103,9 @@ class Ridge(Smoother):
         points = jnp.where(own[1][:, None], shared.coordinates[own[0]], 0).astype(dtype)
         n, centres = len(shared.order), min(self.centres, len(shared.order) // 4)
         use = sums.masked(jnp.ones(n, dtype), keep)
-        tuned = ridge.tune(points, sketch, use, clusters, centres)
+        known = self.relevance
+        relevance = None if known is None else ridge.seen_from(points, use, shared.coordinates.astype(dtype), known)
+        tuned = ridge.tune(points, sketch, use, clusters, centres, relevance)
         fitted: ridge.Hat | ridge.FoldFits
         if clusters is None:
             fitted, fewer = ridge.hat(points, use, tuned, centres), _from_halves(points, sketch, use, tuned, centres)

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxsensi as js
 from jaxsensi.api.sample import plan_design
-from jaxsensi.designs.design import draw
+from jaxsensi.designs.drawing import draw
 from jaxsensi.designs.sequences import sobol_bits, unit_points
 
 KEY = jax.random.key(0)

@@ -177,6 +177,7 @@ def test_long_columns_sorted_a_few_at_a_time_equal_those_sorted_at_once():
 
 
 @pytest.mark.parametrize("index", [js.Sobol(), CVM], ids=["sobol", "cvm"])
+@pytest.mark.filterwarnings("ignore:A few rows carry")
 def test_a_long_table_shows_a_rare_event_that_one_input_decides(index):
     x = np.arange(40_007, dtype=np.float32)
     for y in x < 32, x >= 39_968, x >= 40_000, abs(x - 5015.5) < 16:  # the third fills no block of 8 rows

@@ -97,7 +97,11 @@ def test_a_heavy_tail_says_what_would_help_and_is_not_called_zero():
     y = np.exp(3 * x[:, 0])
     with pytest.warns(js.SensitivityWarning, match=r"Use (about|at least) [\d,]+ rows.*CramerVonMises.*logarithm"):
         estimate = js.given_data(x, y)
-    assert np.all(estimate.interval()[0] < 0) and "~0" not in repr(estimate) and repr(estimate).count("? ") == 3
+    assert (
+        estimate.interval()[0][1] < 0 < estimate.interval()[1][1]
+        and "~0" not in repr(estimate)
+        and repr(estimate).count("? ") == 3
+    )
     legend = [text.get_text() for text in estimate.plot().get_legend().get_texts()]
     assert legend == ["few rows carry it"]
     assert not js.given_data(x, y, CVM).status.any()

@@ -1,0 +1,201 @@
+"""Surrogates and the stopping rule: python bench/surrogates.py [case ...] [width] [cost]
+
+Every estimator in a row has the same number of runs. The reference is a design of 2²⁰ rows where none is exact.
+"""
+
+import importlib.util
+import resource
+import subprocess
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from common import Report, seconds
+from SALib.analyze import sobol as salib_analyze
+from SALib.sample import sobol as salib_sample
+
+import jaxsensi as js
+
+REPEATS, CHAOS_REPEATS = 100, 5
+SOBOL, CVM = js.Sobol(), js.CramerVonMises()
+ISHIGAMI, BOREHOLE, G_FUNCTION = (
+    js.models.ishigami(),
+    js.models.borehole(),
+    js.models.g_function([0, 0.5, 3, 9, 99, 99]),
+)
+
+
+def uniform(*bounds: tuple[float, float]) -> list[Any]:
+    return [js.Uniform(*each) for each in bounds]
+
+
+def piston(x: np.ndarray) -> np.ndarray:
+    """The cycle time of a piston (Kenett and Zacks, 1998)."""
+    mass, area, volume, spring, pressure, ambient, gas = x.T
+    force, amount = pressure * area + 19.62 * mass - spring * volume / area, pressure * volume / gas * ambient
+    swept = area / (2 * spring) * (np.sqrt(force**2 + 4 * spring * amount) - force)
+    return 2 * np.pi * np.sqrt(mass / (spring + area**2 * amount / swept**2))
+
+
+def wing(x: np.ndarray) -> np.ndarray:
+    """The weight of a light aircraft's wing (Forrester, Sóbester and Keane, 2008)."""
+    area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = x.T
+    cosine = np.cos(np.radians(sweep))
+    shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
+    return 0.036 * area**0.758 * fuel**0.0035 * shape * pressure**0.006 * (load * gross) ** 0.49 + area * paint
+
+
+PISTON = uniform((30, 60), (0.005, 0.02), (0.002, 0.01), (1e3, 5e3), (9e4, 11e4), (290, 296), (340, 360))
+WING = uniform(
+    (150, 200), (220, 300), (6, 10), (-10, 10), (16, 45), (0.5, 1), (0.08, 0.18), (2.5, 6), (1700, 2500), (0.025, 0.08)
+)
+
+
+def discontinuous(x: np.ndarray) -> np.ndarray:
+    return (x[:, 0] + x[:, 1] ** 2 > 0.8) * (1 + x[:, 2]) + 0.5 * x[:, 3]
+
+
+def noisy(x: np.ndarray) -> np.ndarray:
+    """Ishigami, with as much noise again, which no two runs share."""
+    return ISHIGAMI(x) + 3.7 * np.random.default_rng(x[:4].view(np.uint32).ravel()).normal(size=len(x))
+
+
+class Case(NamedTuple):
+    title: str
+    model: Any
+    inputs: Any
+    index: Any
+    n: int
+    gain: float | None  # wanted over the default without a surrogate; None where the surrogate must only do no harm
+
+
+CASES = {
+    "borehole": Case("borehole", BOREHOLE, BOREHOLE.inputs, SOBOL, 64, 20),
+    "ishigami": Case("Ishigami", ISHIGAMI, ISHIGAMI.inputs, SOBOL, 64, 8),
+    "piston": Case("piston", piston, PISTON, SOBOL, 64, 8),
+    "wing": Case("wing weight", wing, WING, SOBOL, 64, 8),
+    "borehole-cvm": Case("borehole, CvM", BOREHOLE, BOREHOLE.inputs, CVM, 256, 10),
+    "ishigami-cvm": Case("Ishigami, CvM", ISHIGAMI, ISHIGAMI.inputs, CVM, 256, 10),
+    "g": Case("g-function", G_FUNCTION, G_FUNCTION.inputs, SOBOL, 64, None),
+    "step": Case("discontinuous", discontinuous, uniform(*[(0, 1)] * 4), SOBOL, 64, None),
+    "noisy": Case("Ishigami with noise", noisy, ISHIGAMI.inputs, SOBOL, 64, None),
+}
+
+
+def analyse(case: Case, seed: int, **options: Any) -> tuple[np.ndarray, js.Indices]:
+    """The values and the two ends of their intervals `(3, indices)`, and the result."""
+    options = {"n": case.n, "key": jax.random.key(seed), "backend": "numpy"} | options
+    indices = jax.tree.map(np.asarray, js.analyze(case.model, case.inputs, case.index, **options))
+    return np.hstack([[each.value, *each.interval()] for each in (indices.first, indices.total)]), indices
+
+
+def reference(case: Case) -> np.ndarray:
+    if isinstance(case.model, js.models.Model) and case.index is SOBOL:
+        return np.r_[case.model.first, case.model.total]
+    return analyse(case, 10**6, n=2**20)[0][0]
+
+
+def chaos(case: Case, seed: int) -> np.ndarray:
+    """OpenTURNS' sparse chaos: least angle regression and corrected leave-one-out, on as many Sobol' points."""
+    import openturns as ot
+
+    d, runs = len(case.inputs), case.n * (len(case.inputs) + 2)
+    law = ot.JointDistribution([ot.Uniform(each.low, each.high) for each in case.inputs])
+    x = np.array(js.sample(case.inputs, n=4096, key=jax.random.key(seed)).a[:runs], float)
+    basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * d)
+    size = max(
+        size for size in map(basis.getEnumerateFunction().getBasisSizeFromTotalDegree, range(13)) if size <= 1300
+    )
+    selection = ot.LeastSquaresStrategy(ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut()))
+    algorithm = ot.FunctionalChaosAlgorithm(x, case.model(x)[:, None], law, ot.FixedStrategy(basis, size), selection)
+    algorithm.run()
+    indices = ot.FunctionalChaosSobolIndices(algorithm.getResult())
+    return np.array([f(j) for f in (indices.getSobolIndex, indices.getSobolTotalIndex) for j in range(d)])
+
+
+def covered(results: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The coverage of each index above 0.001."""
+    return 100 * np.mean((results[:, 1] <= truth) & (truth <= results[:, 2]), axis=0)[truth > 0.001]
+
+
+def accuracy(report: Report, case: Case) -> None:
+    truth, options = reference(case), ({}, {"sampler": "replicated"}, {"surrogate": True})
+    default, same_runs, ours = (
+        np.array([analyse(case, seed, **each)[0] for seed in range(REPEATS)]) for each in options
+    )
+
+    def rmse(values: np.ndarray) -> float:
+        return float(np.sqrt(np.mean((values - truth) ** 2)))
+
+    gain, harm = rmse(default[:, 0]) / rmse(ours[:, 0]), rmse(ours[:, 0]) / rmse(same_runs[:, 0])
+    has_peer = case.index is SOBOL and importlib.util.find_spec("openturns")
+    coverage = covered(ours, truth)
+    report.row(
+        case.title,
+        case.n * (len(case.inputs) + 2),
+        f"{rmse(default[:, 0]):.2g}",
+        f"{rmse(ours[:, 0]):.2g}",
+        report.check(f"{gain:.1f}×", gain >= (case.gain or 0)),
+        report.check(f"{harm:.3f}", harm <= 1.1),
+        report.check(f"{coverage.mean():.0f} ({coverage.min():.0f})", coverage.mean() >= 90),
+        f"{rmse(np.array([chaos(case, seed) for seed in range(CHAOS_REPEATS)])):.2g}" if has_peer else "",
+    )
+
+
+def salib_runs(model: Any) -> int:
+    """The runs after which all of SALib's intervals are at most 0.02 wide, doubling as `width` does."""
+    problem = {"num_vars": len(model.names), "names": model.names, "bounds": [[x.low, x.high] for x in model.inputs]}
+    for n in 2 ** np.arange(12, 20):
+        y = model(salib_sample.sample(problem, n, calc_second_order=False, seed=0))
+        found = salib_analyze.analyze(problem, y, calc_second_order=False, seed=1)
+        if 2 * max(found["S1_conf"].max(), found["ST_conf"].max()) <= 0.02:
+            break
+    return len(y)
+
+
+def width(report: Report) -> None:
+    report.table("`width=0.02`", "surrogate", "median runs", "coverage at the stop, % (worst)", "SALib's runs", "ratio")
+    for case in CASES["borehole"], CASES["ishigami"]:
+        theirs = salib_runs(case.model)
+        for surrogate in True, False:
+            found = [analyse(case, seed, n=2**17, width=0.02, surrogate=surrogate) for seed in range(REPEATS)]
+            runs = np.median([indices.first.n for _, indices in found]) * (len(case.inputs) + 2)
+            coverage = covered(np.array([numbers for numbers, _ in found]), reference(case))
+            checked = report.check(f"{coverage.mean():.0f} ({coverage.min():.0f})", coverage.mean() >= 90)
+            ratio = report.check(f"{theirs / runs:,.0f}×", theirs >= 100 * runs or not surrogate)
+            report.row(case.title, "yes" if surrogate else "no", f"{runs:,.0f}", checked, f"{theirs:,}", ratio)
+
+
+def first_call(n: int) -> None:
+    def model(x: np.ndarray) -> np.ndarray:
+        return np.abs(4 * x - 2).prod(1) ** 0.3 + np.sin(x.sum(1))  # rough, so that the learner tries everything
+
+    time = seconds(lambda: js.analyze(model, uniform(*[(0, 1)] * 10), n=n, key=jax.random.key(0), surrogate=True))
+    print(time, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+
+
+def cost(report: Report) -> None:
+    report.table("a first call, 10 inputs", "time", "peak memory")
+    for n, allowed in (256, 1), (2560, 10):
+        time, peak = map(float, subprocess.check_output([sys.executable, __file__, "--rows", str(n)]).split())
+        report.row(
+            f"n = {n}",
+            report.check(f"{time:.1f} s", time < 20 * allowed),
+            report.check(f"{peak:.2f} GiB", peak < 2 * allowed),
+        )
+
+
+def main() -> None:
+    report, names = Report("SALib"), sys.argv[1:] or [*CASES, "width", "cost"]
+    header = "runs", "RMSE without", "with", "gain", "÷ the same runs without", "coverage, % (worst)", "chaos"
+    report.table("model", *header)
+    for name in names:
+        accuracy(report, CASES[name]) if name in CASES else {"width": width, "cost": cost}[name](report)
+    report.finish()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", js.SensitivityWarning)
+    first_call(int(sys.argv[2])) if sys.argv[1:2] == ["--rows"] else main()

@@ -1,0 +1,87 @@
+"""How the indices of a design settle as its rows are added."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsensi.api import ordering
+from jaxsensi.api.analyze_design import analyze_runs, design_runs
+from jaxsensi.api.call import Request
+from jaxsensi.api.sample import MIN_ROWS, Inputs
+from jaxsensi.api.study import FIRST_STEP
+from jaxsensi.api.surrogate import Surrogate, laws_of
+from jaxsensi.base.settings import unchecked
+from jaxsensi.designs.design import Design
+from jaxsensi.indices.sobol import Sobol
+from jaxsensi.inference.estimate import Estimate
+from jaxsensi.intake import devices
+from jaxsensi.spaces.index import Index
+
+
+class History(Estimate):
+    """An `Estimate` whose last axis runs over growing numbers of `rows`."""
+
+    def __init__(self, estimates: list[Estimate], rows: list[int]) -> None:
+        last = estimates[-1]
+        vars(self).update(vars(last), output_shape=(len(rows),))
+        for name in "value", "stderr", "status":
+            vars(self)[name] = jnp.stack([getattr(each, name) for each in estimates], axis=-1)
+        # The number of blocks, and so of degrees of freedom, can change with the rows.
+        inverse = [jnp.maximum(each.inverse_dof, 1 / (each.dof or np.inf)) for each in estimates]
+        vars(self).update(inverse_dof=jnp.stack(inverse, axis=-1), dof=None, surrogate=None)
+        self.rows = np.array(rows, np.int32)
+
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """`Estimate.to_dict`, with `rows` as well."""
+        return super().to_dict(level) | {"rows": np.asarray(self.rows).tolist()}
+
+    def _outputs(self) -> tuple[str, np.ndarray]:
+        return "rows", np.asarray(self.rows)
+
+
+@unchecked()
+@devices.on_any_mesh
+def convergence(
+    design: Design,
+    y: Any,
+    index: Index = Sobol(),
+    *,
+    nan_policy: str = "raise",
+    surrogate: Any = None,
+    inputs: Inputs | None = None,
+) -> Any:
+    """The indices from the first 64, 128, 256 and so on rows of a design, and from all of them, with no new run.
+
+    These are the steps that `analyze(width=...)` takes. The arguments are those of `analyze_design`. Only the faults of
+    the whole design give warnings; those of a prefix show in its status.
+
+    Returns:
+        What `analyze_design` does, where each estimate has one more axis, last, over its attribute `rows`. It prints
+        as a table, and `plot()` draws each index with its band against the rows.
+
+    Example:
+        >>> model = js.models.ishigami()
+        >>> design = js.sample(model.inputs, n=256, key=jax.random.key(0), sampler="replicated")
+        >>> history = js.convergence(design, model(design.x))
+        >>> history.total.rows.tolist(), history.total.value.shape
+        ([64, 128, 256], (3, 3))
+    """
+    request, runs = Request(index, False, nan_policy), design_runs(design, y)
+    helper = Surrogate.of(surrogate, partial(laws_of, design, inputs))
+    whole = analyze_runs(design, runs, request, None, ordering.misfit(design.layout, runs), helper).told()
+    first = FIRST_STEP if design.n > FIRST_STEP else MIN_ROWS
+    rows = [first << doublings for doublings in range(((design.n - 1) // first).bit_length())]
+    steps = [analyze_runs(_first(design, n), runs[:, :n], request, surrogate=helper).result for n in rows]
+    return jax.tree.map(
+        lambda *estimates: History(list(estimates), [*rows, design.n]),
+        *steps,
+        whole,
+        is_leaf=lambda node: isinstance(node, Estimate),
+    )
+
+
+def _first(design: Design, n: int) -> Design:
+    return jax.tree.map(lambda part: part[:n], design)

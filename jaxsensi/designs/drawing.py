@@ -1,0 +1,126 @@
+"""Drawing the rows of a design."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+
+from jaxsensi.base.pytree import Function, PyTree, is_traced
+from jaxsensi.designs import copula
+from jaxsensi.designs.design import Design
+from jaxsensi.designs.distributions import check_finite, evaluate, kind_of
+from jaxsensi.designs.layout import Layout
+from jaxsensi.designs.sequences import check_range, typed_key, unit_points
+from jaxsensi.kernels import loops
+from jaxsensi.kernels.backend import einsum
+
+
+class Quantiles(PyTree):
+    """One quantile function per input, and the names of the inputs whose function JAX cannot trace."""
+
+    static = ("host_only",)
+
+    def __init__(self, functions: tuple[Function, ...], host_only: tuple[str, ...], correlation: Any = None) -> None:
+        self.functions, self.host_only = functions, host_only
+        self.correlation = correlation  # (d, d) of a Gaussian copula, or None for independent inputs
+
+    @property
+    def traceable(self) -> bool:
+        """Whether `draw` works under a JAX transform."""
+        return not self.host_only
+
+
+def draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: int | jax.Array, count: int) -> Design:
+    """Rows `start` to `start + count - 1` of a design. `start` may be traced. A direct call checks for NaN and inf."""
+    run = _draw_compiled if quantiles.traceable else _draw
+    design = run(layout, quantiles, typed_key(key), check_range(start, count), count)
+    if not is_traced(design):
+        a, b = np.asarray(design.a), np.asarray(design.b)
+        if not (np.isfinite(a).all() and np.isfinite(b).all()):
+            for j, name in enumerate(layout.names):
+                check_finite(np.append(a[:, j], b[:, j]), f"Input {name!r}")
+    return design
+
+
+def _draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: jax.Array, count: int) -> Design:
+    names, d = layout.names, len(layout.names)
+    u = unit_points(key, start, count, layout.dimensions, layout.sampler)
+    if quantiles.host_only and is_traced(u, quantiles):
+        raise TypeError(
+            f"The quantile functions of the inputs {list(quantiles.host_only)} run only on the host, so they cannot be "
+            "used under jit, vmap or grad. Draw the design outside the transform with js.sample, or use a distribution "
+            "of jaxsensi or NumPyro, or a quantile function written in jax.numpy."
+        )
+    # JAX sorts a dict that passes through a transform, and that must not change the draw.
+    dimension = _alphabetical(names) if layout.as_dict else np.arange(d)
+    u_a, u_b, positions = u[dimension], u[d + dimension], None
+    if layout.has_orders:
+        keys = u[2 * d + _alphabetical([name for name, _ in layout.groups])]
+        positions = jnp.argsort(jnp.argsort(keys.T, axis=1), axis=1).astype(jnp.int32)
+    if not layout.dependent:
+        both = _through_quantiles(names, quantiles, jnp.concatenate([u_a, u_b], axis=1))
+        return Design(both[:count], both[count:], layout, positions=positions)
+    z = _scores(layout, copula.or_nan(jnp.asarray(quantiles.correlation, float)), ndtri(u_a), ndtri(u_b), positions)
+    least = jnp.finfo(u.dtype).epsneg  # keeps a far score from becoming a probability of exactly 1
+    x = _through_quantiles(names, quantiles, jnp.clip(ndtr(z), least, 1 - least).swapaxes(0, 1).reshape(d, -1))
+    x = x.reshape(layout.runs, count, d)
+    return Design(x[0], x[-1], layout, redrawn=x[1:-1].swapaxes(0, 1), positions=positions)
+
+
+def _alphabetical(names: Sequence[str]) -> np.ndarray:
+    """The place of each name among the sorted ones."""
+    return np.argsort(sorted(range(len(names)), key=names.__getitem__))
+
+
+def _scores(layout: Layout, correlation: Array, white_a: Array, white_b: Array, positions: Array | None) -> Array:
+    """The normal scores `(runs, d, n)` of dependent inputs, from independent ones `(d, n)` for A and for B."""
+    factor = jnp.linalg.cholesky(correlation)
+    a, b = einsum("jk,kn->jn", factor, white_a), einsum("jk,kn->jn", factor, white_b)
+    if positions is not None:
+        in_turn = partial(copula.redraw_in_turn, correlation, runs=layout.runs)
+        rows = positions[:, layout.members.argmax(0)], a.T, b.T
+        between = loops.each(in_turn, *rows, size=len(a) ** 2).transpose(1, 2, 0)[1:-1]
+    else:
+        redraw = jax.vmap(partial(copula.redraw, correlation), (0, None, None))
+        if layout.shapley:
+            between = redraw(~layout.from_b[1:-1], a, b)
+        else:
+            between = jnp.concatenate([redraw(~layout.members, a, b), redraw(layout.members, b, a)])
+    return jnp.concatenate([a[None], between, b[None]])
+
+
+def _through_quantiles(names: tuple[str, ...], quantiles: Quantiles, u: Array) -> Array:
+    """From probabilities `(d, m)` to the inputs' values `(m, d)`."""
+    # The package's own laws of one kind share one vmapped call, or the time to compile would grow with d.
+    kinds: dict[Any, list[int]] = {}
+    for j, function in enumerate(quantiles.functions):
+        kinds.setdefault(kind_of(function) or j, []).append(j)
+    parts = []
+    for members in kinds.values():
+        p = u[np.array(members)]
+        functions, name = [quantiles.functions[j] for j in members], names[members[0]]
+        if len(members) > 1:
+            parts.append(jax.vmap(Function.__call__)(jax.tree.map(lambda *v: jnp.array(v, float), *functions), p))
+            continue
+        x = evaluate(functions[0], np.array(p[0], np.float64) if name in quantiles.host_only else p[0], name)
+        with np.errstate(over="ignore"):  # The caller reports the infinity, with the input's name.
+            parts.append(jnp.asarray(x, float)[None])
+    return jnp.concatenate(parts)[np.argsort(np.concatenate(list(kinds.values())))].T
+
+
+_draw_compiled = jax.jit(_draw, static_argnums=(0, 4))
+
+
+def noise_keys(key: Array, start: Any, count: int, layout: Layout) -> Array:
+    """One key per run. The noise is one more input, never frozen: A and each AB share a key, as do B and each BA."""
+    last_of_a = layout.runs - 2 if layout.dependent else len(layout.groups)
+    from_b = (np.arange(layout.runs) > last_of_a).astype(np.uint32)
+    numbers = 2 * (jnp.asarray(start, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32))[:, None] + from_b[None]
+    if jax.random.key_impl(key) != "threefry2x32":  # under vmap, others such as "rbg" draw from the first key alone
+        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, 1), numbers.ravel())

@@ -1,0 +1,103 @@
+"""Fitting a surrogate to a model's runs, so that no row is predicted by a fit that has seen it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsensi.smoothers.regressors import fitted, takes_several_targets
+from jaxsensi.surrogates.sparse import PENALTY, Dictionary, SparseFit
+
+MOST_RUNS = 8192  # that one fit learns from
+MOST_TERMS = 250
+ROUGH = 1e-3  # the share of the variance that a fit misses before it tries kinks and stops trusting its extrapolation
+CHUNK = 4096  # points that are predicted at once
+
+Predict = Callable[[np.ndarray], np.ndarray]  # from points `(n, d)` to outputs `(n, k)`
+Learn = Callable[[np.ndarray, np.ndarray], Predict]
+
+
+class FoldSurrogates:
+    """For each fold of a design's rows, a surrogate that was learnt from the other folds.
+
+    Args:
+        x, y: the inputs `(n, runs, d)` and the outputs `(n, runs, ...)`. A row with a failed run is not learnt from.
+        folds: `(n,)`, the fold of each row.
+    """
+
+    def __init__(self, learn: Learn, x: np.ndarray, y: np.ndarray, folds: np.ndarray) -> None:
+        self.shape, y = y.shape[2:], y.reshape(*y.shape[:2], -1).astype(float)
+        usable, self.fits = np.isfinite(y).all((1, 2)), []
+        for fold in range(folds.max() + 1):
+            rows = np.flatnonzero(usable & (folds != fold))
+            if len(rows) < 4:
+                raise ValueError(
+                    "A surrogate needs rows whose outputs are all finite, and there are too few. Mend them."
+                )
+            self.fits.append(learn(*(part[rows].reshape(-1, part.shape[2]) for part in (x, y))))
+
+    def __call__(self, x: np.ndarray, folds: np.ndarray) -> np.ndarray:
+        """The predictions `(n, runs, ...)` for any rows `x` `(n, runs, d)`, each by the surrogate of its fold."""
+        y = np.empty((*x.shape[:2], *self.shape))
+        for fold, predict in enumerate(self.fits):
+            points = x[folds == fold].reshape(-1, x.shape[2]).astype(float)
+            parts = [predict(points[start : start + CHUNK]) for start in range(0, len(points), CHUNK)]
+            y[folds == fold] = np.concatenate(parts).reshape(-1, *y.shape[1:])
+        return y
+
+
+def learn_expansion(x: np.ndarray, y: np.ndarray) -> Predict:
+    """The built-in learner: a `SparseFit` of the output or of its logarithm, with kinks and steps if those pay."""
+    x, y = x[:MOST_RUNS].astype(float), y[:MOST_RUNS]
+    origin, smooth, most = np.median(y, axis=0), Dictionary(x, rough=False), min(len(x) // 3, MOST_TERMS)
+    scale = np.maximum(y.std(0), 1e-300)
+
+    def fit(dictionary: Dictionary, logarithm: bool, terms: int) -> tuple[float, float, SparseFit]:
+        """Its penalised error, its share of unexplained variance, and itself."""
+        found = SparseFit(dictionary, np.log(y) if logarithm else y - origin, terms)
+        errors = y * np.expm1(-found.residuals) if logarithm else found.residuals
+        unexplained = max(float(np.mean((errors / scale) ** 2)), 1e-12)
+        # Many terms can follow the few values that a design gives each input, so here they are charged double.
+        return len(x) * math.log(unexplained) + 2 * PENALTY * len(found.products), unexplained, found
+
+    # Products of powers are common in physics, and their logarithm is a plain sum. A short trial shows that.
+    logarithm = bool(y.min() > 0) and fit(smooth, True, min(most, 24))[0] < fit(smooth, False, min(most, 24))[0]
+    best = fit(smooth, logarithm, most)
+    if best[1] > ROUGH:
+        best = min(best, fit(Dictionary(x, rough=True), logarithm, most), key=lambda each: each[0])
+    expansion, tidy = best[2], _like_the_outputs(y, 2 if best[1] < ROUGH else 0)
+    if not logarithm:
+        return lambda x: tidy(origin + expansion(x))
+    low, high = np.log(y.min(0)), np.log(y.max(0))
+    return lambda x: tidy(np.exp(np.clip(expansion(x), 2 * low - high, 1.5 * high - 0.5 * low)))
+
+
+def learn_with(regressor: Any) -> Learn:
+    """A learner from a user's regressor. It sees inputs and outputs of mean 0 and variance 1."""
+
+    def learn(x: np.ndarray, y: np.ndarray) -> Predict:
+        (x_mean, y_mean), (x_scale, y_scale) = (
+            (x.mean(0), y.mean(0)),
+            (np.where(a.std(0) > 0, a.std(0), 1) for a in (x, y)),
+        )
+        x, t, tidy = (x - x_mean) / x_scale, (y - y_mean) / y_scale, _like_the_outputs(y, 2)
+        fits = [fitted(regressor, x, part) for part in ([t] if takes_several_targets(regressor) else t.T[..., None])]
+        return lambda new: tidy(y_mean + y_scale * np.hstack([fit((new - x_mean) / x_scale) for fit in fits]))
+
+    return learn
+
+
+def _like_the_outputs(y: np.ndarray, room: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Hold predictions within `room` ranges of the outputs, to an end where those pile up, or to two values."""
+    low, high = y.min(0), y.max(0)
+    at_low, at_high = (y == low).mean(0), (y == high).mean(0)
+    floor, ceiling = (
+        np.where(at_low > 0.05, low, low - room * (high - low)),
+        np.where(at_high > 0.05, high, high + room * (high - low)),
+    )
+    if not np.any(at_low + at_high > 1 - 1e-9):
+        return lambda t: np.clip(t, floor, ceiling)
+    return lambda t: np.where(
+        at_low + at_high > 1 - 1e-9, np.where(t > (low + high) / 2, high, low), np.clip(t, floor, ceiling)
+    )
