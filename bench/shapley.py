@@ -109,12 +109,17 @@ def salib(seed: int) -> tuple[np.ndarray, int]:
 
     problem = {"num_vars": 3, "names": ISHIGAMI.names, "bounds": [[-np.pi, np.pi]] * 3}
     x = sample.sample(problem, 1024, seed=seed)
-    effects = np.asarray(analyze.analyze(problem, x, ISHIGAMI(x))["shapley"])
-    return effects / effects.sum(), len(x)
+    return np.asarray(analyze.analyze(problem, x, ISHIGAMI(x))["shapley_normalized"]), len(x)
 
 
 def jaxgsa(model: Linear, rows: int, seed: int) -> tuple[np.ndarray, int]:
-    raise NotImplementedError
+    from jaxgsa import Problem, kucherenko
+
+    laws = {f"x{j}": {"dist": "gaussian", "mean": 0.0, "variance": 1.0} for j in range(len(model.slopes))}
+    problem = Problem.from_dict(laws, correlation=model.correlation)
+    design = kucherenko.sample(problem, base_n=rows, subsets="all", seed=seed, verbose=False)
+    y = model(np.asarray(design.samples))
+    return np.asarray(kucherenko.analyze(design, y, verbose=False).shapley().Sh), len(y)
 
 
 def peers(report: Report) -> None:

@@ -37,7 +37,8 @@ def each_output(f: Callable[[Array], Any], y: Array, options: Options, axis: int
     results = loops.each(f, jnp.moveaxis(y.reshape(*y.shape[:2], -1), 2, 0))
 
     def arrange(leaf: Array) -> Array:
-        leaf = jnp.moveaxis(leaf, 0, axis)
-        return leaf.reshape(*leaf.shape[:axis], *y.shape[2:], *leaf.shape[axis + 1 :])
+        at = min(axis, leaf.ndim - 1)  # a count of rows has no axis of its own
+        leaf = jnp.moveaxis(leaf, 0, at)
+        return leaf.reshape(*leaf.shape[:at], *y.shape[2:], *leaf.shape[at + 1 :])
 
     return jax.tree.map(arrange, results)

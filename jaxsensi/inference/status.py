@@ -4,7 +4,7 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The codes in `Estimate.status`, an integer array with the shape of `value`. Of two faults, the lower is given.
+    """The codes in `Estimate.status`, an integer array with the shape of `value`.
 
     Example:
         >>> estimate = jax.jit(js.pick_freeze)(jnp.ones(8), jnp.ones(8))

@@ -81,10 +81,17 @@ def salib_order(columns: list[np.ndarray]) -> SalibOrder | None:
         if all(_follows(column[: 16 * runs].reshape(-1, runs), count, second) for column in columns):
             whole = [column.reshape(-1, runs) for column in columns]
             from_b = np.array([(each[:, 1 : 1 + count] != each[:, :1]).any(0) for each in whole]).T
-            if all(_follows(each, count, second) for each in whole) and from_b.any(1).all():
+            drawn = all(_is_drawn(each) for each in whole)
+            if drawn and from_b.any(1).all() and all(_follows(each, count, second) for each in whole):
                 groups = tuple(tuple(np.flatnonzero(member).tolist()) for member in from_b)
                 return SalibOrder(groups, second, _quasi_random([each[:, 0] for each in whole]))
     return None
+
+
+def _is_drawn(column: np.ndarray) -> bool:
+    """Whether A and B of a column `(rows, runs)` vary and differ, or it is constant. A sorted grid fails only this."""
+    a, b = column[:, 0], column[:, -1]
+    return bool((column == a[0]).all() or ((a != a[0]).any() and (b != b[0]).any() and (a != b).any()))
 
 
 def _follows(column: np.ndarray, count: int, second: bool) -> bool:

@@ -1,6 +1,7 @@
 """The command, on the beam example saved in many ways."""
 
 import io
+import itertools
 import json
 import os
 import re
@@ -246,3 +247,10 @@ def test_a_design_in_salibs_order_is_analysed_as_one(run):
     expected = js.analyze_design(design, frame.stress)
     assert "analysed as one" in err and list(rows.input) == ["a+c", "b"] * 2
     np.testing.assert_allclose(rows.value, np.r_[expected.first.value, expected.total.value], atol=1e-5)
+
+
+def test_shapley_effects(run):
+    x = np.array(list(itertools.product(range(4), repeat=3)))
+    rows, _ = indices(run, pd.DataFrame(x, columns=list("abc")).assign(stress=x @ [1, 2, 0]), "--shapley")
+    assert set(rows.order) == {"shapley"} and list(rows.value) == pytest.approx([0.2, 0.8, 0], abs=1e-5)
+    assert "not allowed with" in run(TEXT, "--shapley", "--total")[2]

@@ -136,3 +136,12 @@ def test_version_2_stays_readable_and_only_replicates_need_it(path):
     drawn.save(path)
     with np.load(path) as archive:
         assert json.loads(archive["header"].item())["version"] == 2
+
+
+def test_version_3_stays_readable(path):
+    design = js.Design.load(FIXTURE.with_name("design_v3.npz"))
+    drawn = js.sample(js.Correlated([js.Normal(0, 1)] * 5, {(0, 1): 0.5}), n=16, key=jax.random.key(0), shapley=True)
+    assert design.layout == drawn.layout
+    chex.assert_trees_all_close(design.x, drawn.x, atol=1e-4)
+    with pytest.raises(ValueError, match="one permutation"):
+        design.replace(positions=0 * design.positions).save(path)

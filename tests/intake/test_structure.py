@@ -1,5 +1,7 @@
 """What the rows of a table show of how they depend on each other."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -41,3 +43,9 @@ def test_the_sets_of_a_shuffled_table_are_recovered(sets, runs, decimals):
 def test_repeats_in_a_table_sorted_by_its_output_are_no_chain():
     x = np.random.default_rng(2).random((200, 3)).repeat(5, axis=0)
     assert "200 clusters" in structure(x[np.argsort(x.sum(1))]).note
+
+
+@pytest.mark.parametrize(("levels", "repeats"), [([2] * 8, 1), ([2, 2], 30), ([16, 2, 2], 1)])
+def test_a_sorted_grid_is_no_design(levels, repeats):
+    found = structure(np.array(list(itertools.product(*map(range, levels))) * repeats))
+    assert found.on_grid and found.design is None
