@@ -18,7 +18,7 @@ from SALib.sample import sobol as salib_sample
 
 import jaxsensi as js
 
-REPEATS, CHAOS_REPEATS = 100, 5
+REPEATS, CHAOS_REPEATS = 100, 3
 SOBOL, CVM = js.Sobol(), js.CramerVonMises()
 ISHIGAMI, BOREHOLE, G_FUNCTION = (
     js.models.ishigami(),
@@ -98,18 +98,17 @@ def reference(case: Case) -> np.ndarray:
 
 
 def chaos(case: Case, seed: int) -> np.ndarray:
-    """OpenTURNS' sparse chaos: least angle regression and corrected leave-one-out, on as many Sobol' points."""
+    """OpenTURNS' sparse chaos: least angle regression among 300 terms, on as many Sobol' points."""
     import openturns as ot
 
     d, runs = len(case.inputs), case.n * (len(case.inputs) + 2)
     law = ot.JointDistribution([ot.Uniform(each.low, each.high) for each in case.inputs])
     x = np.array(js.sample(case.inputs, n=4096, key=jax.random.key(seed)).a[:runs], float)
-    basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * d)
-    size = max(
-        size for size in map(basis.getEnumerateFunction().getBasisSizeFromTotalDegree, range(13)) if size <= 1300
+    basis = ot.OrthogonalProductPolynomialFactory(
+        [ot.LegendreFactory()] * d, ot.HyperbolicAnisotropicEnumerateFunction(d, 0.7)
     )
     selection = ot.LeastSquaresStrategy(ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut()))
-    algorithm = ot.FunctionalChaosAlgorithm(x, case.model(x)[:, None], law, ot.FixedStrategy(basis, size), selection)
+    algorithm = ot.FunctionalChaosAlgorithm(x, case.model(x)[:, None], law, ot.FixedStrategy(basis, 300), selection)
     algorithm.run()
     indices = ot.FunctionalChaosSobolIndices(algorithm.getResult())
     return np.array([f(j) for f in (indices.getSobolIndex, indices.getSobolTotalIndex) for j in range(d)])

@@ -31,16 +31,6 @@ class Margins(NamedTuple):
     variance: Any  # () the mean of `spread` over A and B
 
 
-class ByRun:
-    """Rows `(runs, n)` whose first two are cut out once: the derivative of each cut is as large as all the rows."""
-
-    def __init__(self, rows: Array) -> None:
-        self.rows, self.first = rows, list(rows[:2])
-
-    def __getitem__(self, run: Any) -> Array:
-        return self.first[run] if isinstance(run, int) and run < 2 else self.rows[run]
-
-
 class Contrasts(NamedTuple):
     numerators: list[Array]  # each has the mean of an index times the variance, and is 0 for an unused input
     controls: list[Array]  # each has mean 0

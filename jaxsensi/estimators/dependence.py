@@ -14,7 +14,7 @@ from jaxsensi.inference.term import Term
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.clusters import cluster_sizes, cluster_sums
 from jaxsensi.kernels.derivatives import norm, safe
-from jaxsensi.kernels.geometry import Segments
+from jaxsensi.kernels.geometry import Geometry, Segments
 from jaxsensi.spaces.space import Space
 
 LEAST_CLUSTERS = 4
@@ -48,11 +48,11 @@ def dependence(space: Space, clusters: Array | None) -> Dependence:
 def _distance_within(space: Space, clusters: Array, mates: Array) -> Array:
     order, fresh = sorting.sort(clusters.astype(jnp.uint32)[None])
     cells = Segments(*sorting.run_bounds(fresh))
-    return (
-        space.in_order(order)
-        .average(lambda geometry, t: geometry.cell_sums(t[..., 0, :], cells)[0] / safe(mates))
-        .value
-    )
+
+    def to_mates(geometry: Geometry, t: Array) -> Array:
+        return geometry.cell_sums(t[..., 0, :], cells)[0] / safe(mates)
+
+    return space.in_order(order).average(to_mates).value
 
 
 def count_clusters(term: Term, clusters: Array, keep: Array | None) -> Term:

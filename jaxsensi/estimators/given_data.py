@@ -1,7 +1,7 @@
 """The Given-Data estimator: the one-step form, formulas (5) and (6) of docs/formulas.md."""
 
-from functools import partial, reduce
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import chex
 import jax
@@ -10,35 +10,18 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.estimators import samples, table_rows
-from jaxsensi.estimators.dependence import Dependence, count_clusters, dependence, within_cells
-from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
+from jaxsensi.estimators.dependence import Dependence, dependence
 from jaxsensi.estimators.options import Options
-from jaxsensi.estimators.terms import index_term, one_count, set_status, with_moments
-from jaxsensi.inference.status import Status
+from jaxsensi.estimators.table_errors import OutputFacts, assess, count_independent_units
+from jaxsensi.estimators.terms import index_term, one_count, with_moments
 from jaxsensi.inference.term import Influence, Term, condensed, each_term
 from jaxsensi.kernels import loops, sharding, sums
-from jaxsensi.kernels.clusters import clusters_in_order
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers.base import Fit, Smoother
 from jaxsensi.smoothers.choice import Plan
 from jaxsensi.smoothers.columns import Columns
-from jaxsensi.smoothers.crossfit import CrossFit
-from jaxsensi.smoothers.ridge import Ridge
 from jaxsensi.spaces.index import Index
 from jaxsensi.spaces.space import Average
-
-TOLERANCE = 0.005  # a smaller bias sets no status
-ROWS_PER_INPUT = 8  # with fewer, a smoother that learns which inputs matter can fit chance patterns
-
-
-class _Table(NamedTuple):
-    """What the groups of one output share."""
-
-    plan: Plan
-    clusters: Array | None
-    dependence: Dependence
-    kurtosis: Array
-    failed: Array  # whether the output has failed in a row that counts
 
 
 def estimate_table(index: Index, y: Array, columns: Columns, plan: Plan, options: Options) -> Term | Influence:
@@ -55,11 +38,11 @@ def estimate_table(index: Index, y: Array, columns: Columns, plan: Plan, options
 
     def one_output(y: Array) -> Any:
         space, failed = samples.embed(index, y, columns.keep)
-        table = _Table(plan, columns.clusters, dependence(space, columns.clusters), space.kurtosis(), failed)
+        facts = OutputFacts(plan, columns.clusters, dependence(space, columns.clusters), space.kurtosis(), failed)
 
         def one_group(smoother: Smoother, shared: Any, own: Any, failed: Array, inputs: Array) -> Any:
             fit = smoother.fit(shared, own, space)
-            terms = _one_step(fit, table._replace(failed=table.failed | failed), smoother, inputs, options)
+            terms = _one_step(fit, facts._replace(failed=facts.failed | failed), smoother, inputs, options)
             return table_rows.put_back(terms, fit.space.order, order) if options.influence else condensed(terms)
 
         by_smoother = []
@@ -72,32 +55,24 @@ def estimate_table(index: Index, y: Array, columns: Columns, plan: Plan, options
     return sharding.replicate(one_count(samples.each_output(one_output, y, options, 1)), options.mesh)
 
 
-def _one_step(fit: Fit, table: _Table, smoother: Smoother, inputs: Array, options: Options) -> Any:
+def _one_step(fit: Fit, facts: OutputFacts, smoother: Smoother, inputs: Array, options: Options) -> Any:
     """The index of a group of that many `inputs`, from its smoother's `fit`."""
-    space, plan = fit.space, table.plan
+    space, plan = fit.space, facts.plan
     unexplained = fit.unexplained  # U, the mean of the a_i of formula (5)
     variance = space.variance()  # V, the mean of D(y_i, y_j) over all i and j
     if plan.on_grid:
-        unexplained, variance = _without_noise(unexplained, variance, fit, table.dependence)
+        unexplained, variance = _without_noise(unexplained, variance, fit, facts.dependence)
     elif not plan.plug_in:
-        unexplained, variance = _without_own_cluster(unexplained, variance, table.dependence)
+        unexplained, variance = _without_own_cluster(unexplained, variance, facts.dependence)
 
     term = index_term(space, unexplained, variance)  # 1 − U / V
-    term = _count_independent_units(
-        set_status(term, space.spread.value <= 0, table.failed, smoother.least_rows), fit, table
-    )
-    if isinstance(smoother, Ridge | CrossFit):
-        crowded = (inputs > 1) & (ROWS_PER_INPUT * inputs.astype(term.value.dtype) > table.dependence.effective_rows)
-        term = term.flag(crowded, Status.BIASED)
-    if not plan.plug_in:
-        term = allow_for_few_rows(term, table.kurtosis, table.dependence.effective_rows)
-    term = flag_out_of_range(_allow_for_bias(term, fit, variance.value, table))
+    term = assess(term, fit, variance.value, facts, smoother, inputs)
     if plan.complements:  # a total index is 1 minus the index of all the other inputs
         return term.map_parts(jnp.negative).replace(value=1 - term.value)
     if not options.influence:
         return term
     moments = with_moments(space, unexplained, variance, term)
-    return each_term(lambda moment: _count_independent_units(moment, fit, table), moments)._replace(index=term)
+    return each_term(lambda moment: count_independent_units(moment, fit, facts), moments)._replace(index=term)
 
 
 def _without_own_cluster(unexplained: Average, variance: Average, rows: Dependence) -> tuple[Average, Average]:
@@ -111,36 +86,9 @@ def _without_own_cluster(unexplained: Average, variance: Average, rows: Dependen
 
 def _without_noise(unexplained: Average, variance: Average, fit: Fit, rows: Dependence) -> tuple[Average, Average]:
     """On a grid, the mean of each level takes one row's worth of noise for signal. Repeated runs show how much."""
-    noise = (
-        rows.within * variance.value / safe(sums.count(len(variance.rows), fit.space.keep).astype(variance.rows.dtype))
+    n = safe(sums.count(len(variance.rows), fit.space.keep).astype(variance.rows.dtype))
+    noise = rows.within * variance.value / n
+    return (
+        unexplained._replace(value=unexplained.value + fit.levels * noise),
+        variance._replace(value=variance.value + noise),
     )
-    return unexplained._replace(value=unexplained.value + fit.levels * noise), variance._replace(
-        value=variance.value + noise
-    )
-
-
-def _count_independent_units(term: Term, fit: Fit, table: _Table) -> Term:
-    clusters = clusters_in_order(table.clusters, fit.space.order)
-    if clusters is None:
-        return term
-    return (within_cells if table.plan.on_grid else count_clusters)(term, clusters, fit.space.keep)
-
-
-def _allow_for_bias(term: Term, fit: Fit, variance: Array, table: _Table) -> Term:
-    """A large bias of the smoother makes the index a bound. A small one only puts a floor under the standard error."""
-    rows = table.dependence
-    if table.plan.plug_in:
-        # At an index of 0, the noise of repeated runs gives a centred χ², which has no first-order term.
-        chi_square = rows.within * jnp.sqrt(2 * jnp.maximum(fit.levels - 1, 0)) / safe(term.n.astype(variance.dtype))
-        return term.replace(floor=jnp.maximum(4 * term.floor, jax.lax.stop_gradient(chi_square)))
-    bias, floor = (jax.lax.stop_gradient(part / safe(variance)) for part in (fit.bias, fit.floor))
-    is_bound = bias > jnp.maximum(term.stderr / 2, TOLERANCE)
-    floors = (
-        term.floor,
-        floor,
-        jax.lax.stop_gradient(fit.per_row / safe(variance)) / rows.effective_rows,
-        jnp.minimum(bias, TOLERANCE) / 2,
-        0.5 / rows.effective_rows,
-    )
-    term = term.replace(floor=reduce(jnp.maximum, floors))
-    return term.flag(is_bound, Status.UPPER_BOUND if table.plan.complements else Status.LOWER_BOUND)

@@ -3,15 +3,14 @@
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
-from jaxsensi.estimators.contrasts import ByRun, Margins, Scheme
-from jaxsensi.kernels import backend, sums
+from jaxsensi.estimators.contrasts import Margins, Scheme
+from jaxsensi.kernels import sums
 from jaxsensi.kernels.blocks import Blocks
-from jaxsensi.kernels.geometry import Squared
+from jaxsensi.kernels.runs import ByRun, summed_squares
 from jaxsensi.spaces.columns import ColumnSpace
-from jaxsensi.spaces.space import Space, pick_runs
+from jaxsensi.spaces.space import Space
 
 
 def margins(scheme: Scheme, parts: Any, variance: Array) -> Margins:
@@ -35,14 +34,5 @@ def summed_parts(space: Space, scheme: Scheme, parts: Any, blocks: Blocks | None
         and n % blocks.number == 0
         and space.keep is None
     ):
-        return _summed_squares(space.points[0], scheme, blocks)
+        return summed_squares(space.points[0], scheme.pairs, blocks)
     return jax.tree.map(lambda rows: by_block(rows, space.keep, blocks), parts)
-
-
-def _summed_squares(y: Array, scheme: Scheme, blocks: Blocks) -> Any:
-    """A short cut for one column `(runs, n)`. With the rows split first, each square is summed as it is made."""
-    t, distance = blocks.split(y), Squared().distance
-    between = [distance(pick_runs(t, a, 0), pick_runs(t, b, 0)).sum(-1) for a, b in map(np.transpose, scheme.pairs)]
-    level = t.sum(-1)
-    to_mean = distance(t, backend.fence(level[:2].sum() / y[:2].size)).sum(-1)
-    return between, to_mean + to_mean[:2].mean(), level

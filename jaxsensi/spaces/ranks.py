@@ -9,12 +9,13 @@ from jax import Array
 
 from jaxsensi.kernels import backend, sorting, sums
 from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.runs import pick_runs
 from jaxsensi.kernels.sorting import take
 from jaxsensi.spaces.features import Features
 from jaxsensi.spaces.index import Sample
 from jaxsensi.spaces.line import Quadrature, Steps, indicators, pooled_count
 from jaxsensi.spaces.nodes import Nodes, importance_sample_nodes
-from jaxsensi.spaces.space import Average, Statistic, pick_runs
+from jaxsensi.spaces.space import Average, Statistic
 
 
 def rank_space(sample: Sample, dtype: Any) -> "Ranks":

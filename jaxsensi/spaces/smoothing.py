@@ -10,9 +10,10 @@ from jax import Array
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.kernels.geometry import Geometry
+from jaxsensi.kernels.runs import pick_runs
 from jaxsensi.spaces.features import Features
 from jaxsensi.spaces.nodes import Nodes
-from jaxsensi.spaces.space import Average, Statistic, pick_runs
+from jaxsensi.spaces.space import Average, Statistic
 
 STRATA = 128
 REMEDY = (

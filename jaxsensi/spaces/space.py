@@ -18,6 +18,7 @@ from jax import Array
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.geometry import Geometry
+from jaxsensi.kernels.runs import pick_runs
 from jaxsensi.spaces.nodes import Nodes
 
 if TYPE_CHECKING:
@@ -116,11 +117,3 @@ class Space(abc.ABC):
     def pooled_mean(self, values: Array) -> Array:
         """The mean of `values` `(runs, n)` under the sample's law of Y."""
         return sums.mean(values[:2], self.keep).mean(0)
-
-
-def pick_runs(t: Array, runs: np.ndarray, axis: int = -2) -> Array:
-    """Some `runs` of `t`, up to broadcasting, as a slice where possible, since that fuses and a gather does not."""
-    step = np.unique(np.diff(runs))
-    if len(step) > 1 or step.sum() not in (0, 1):
-        return jnp.take(t, runs, axis, mode="clip")
-    return jax.lax.slice_in_dim(t, runs[0], runs[-1] + 1, axis=axis)

@@ -17,10 +17,10 @@ from jaxsensi.base.pytree import PyTree
 from jaxsensi.kernels import sums
 from jaxsensi.kernels.backend import dot, einsum
 from jaxsensi.kernels.derivatives import no_derivative, safe
+from jaxsensi.kernels.runs import pick_runs
 from jaxsensi.kernels.sorting import locate, order_words, sort, take
 from jaxsensi.spaces.index import Index, Sample, needs_moments
 from jaxsensi.spaces.nodes import Nodes
-from jaxsensi.spaces.space import pick_runs
 
 EDGES = 4096  # of the histogram
 DEGREE = 6  # of the polynomials in the rank that carry its corrections

@@ -7,7 +7,7 @@ import numpyro.distributions as numpyro
 
 import jaxsensi as js
 from jaxsensi.api import faults
-from jaxsensi.designs.design import noise_keys
+from jaxsensi.designs.drawing import noise_keys
 
 
 def test_designs_keys_and_flags_need_no_implicit_promotion():
