@@ -14,7 +14,7 @@ from jaxsensi.api.sample import MIN_ROWS, Inputs
 from jaxsensi.api.study import FIRST_STEP
 from jaxsensi.api.surrogate import Surrogate, laws_of
 from jaxsensi.base.settings import unchecked
-from jaxsensi.designs.design import Design
+from jaxsensi.designs.design import Design, first_rows
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.intake import devices
@@ -74,14 +74,10 @@ def convergence(
     whole = analyze_runs(design, runs, request, None, ordering.misfit(design.layout, runs), helper).told()
     first = FIRST_STEP if design.n > FIRST_STEP else MIN_ROWS
     rows = [first << doublings for doublings in range(((design.n - 1) // first).bit_length())]
-    steps = [analyze_runs(_first(design, n), runs[:, :n], request, surrogate=helper).result for n in rows]
+    steps = [analyze_runs(first_rows(design, n), runs[:, :n], request, surrogate=helper).result for n in rows]
     return jax.tree.map(
         lambda *estimates: History(list(estimates), [*rows, design.n]),
         *steps,
         whole,
         is_leaf=lambda node: isinstance(node, Estimate),
     )
-
-
-def _first(design: Design, n: int) -> Design:
-    return jax.tree.map(lambda part: part[:n], design)

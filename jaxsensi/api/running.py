@@ -15,7 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsensi.api import model_checks, ordering
 from jaxsensi.base.pytree import is_traced
-from jaxsensi.designs.design import Design
+from jaxsensi.designs.design import Design, first_rows
 from jaxsensi.designs.drawing import Quantiles, draw, noise_keys
 from jaxsensi.designs.layout import Layout
 from jaxsensi.intake import arrays
@@ -170,7 +170,7 @@ class Runner:
 
     def _head(self, first: _FirstRun) -> tuple[Any, np.ndarray]:
         """The inputs and outputs of the first rows, on the host."""
-        head = jax.tree.map(lambda part: np.asarray(part)[:_PROBE_ROWS], first.design)
+        head = first_rows(jax.tree.map(np.asarray, first.design), _PROBE_ROWS)
         return head.x, np.asarray(first.y)[: head.n * self.layout.runs].astype(float)
 
     def _replay(self, x: Any, keys: list[Any]) -> Any:

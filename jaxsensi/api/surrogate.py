@@ -24,7 +24,7 @@ from jaxsensi.inference.estimate import SurrogateEffect
 from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term, each_term
 from jaxsensi.intake import devices, outputs
-from jaxsensi.intake.runs import by_run, explained_share
+from jaxsensi.intake.runs import by_run, explained_share, within_range_of
 from jaxsensi.kernels.blocks import REPLICATES, Blocks
 from jaxsensi.smoothers.crossfit import CrossFit
 from jaxsensi.surrogates.learning import FoldSurrogates, learn_expansion, learn_with
@@ -49,6 +49,8 @@ class Surrogate(PyTree):
         if not (given is True or isinstance(given, CrossFit) or (callable(given) and not isinstance(given, type))):
             hint = " Wrap a regressor in js.CrossFit." if hasattr(given, "fit") else ""
             raise TypeError(f"surrogate must be True, a cheap model or a js.CrossFit; got {given!r}.{hint}")
+        if isinstance(given, CrossFit) and hasattr(given.regressor, "predict_proba"):
+            raise TypeError("surrogate takes a regressor, not a classifier. For an event, regress its 0 and 1.")
         # The large design must not share the small one's points, whatever the key of that was.
         key = jax.random.fold_in(jax.random.key(0) if key is None else key, 3)
         return cls(given, laws(), key, np.inf if width is None else width / 10)
@@ -76,7 +78,8 @@ class Surrogate(PyTree):
         rows = min(max(FIRST_ROWS, 1 << (16 * n - 1).bit_length()) * (4 if is_traced(actual, predicted) else 1), most)
         while True:
             large = draw(dataclasses.replace(layout, sampler="replicated"), self.laws, self.key, 0, rows)
-            on_large = estimate_runs(large, _checked(predict(large, Blocks(REPLICATES, True)), runs), request)
+            y = _checked(predict(large, Blocks(REPLICATES, interleaved=True)), runs)
+            on_large = [estimate_runs(large, each, request) for each in (y, within_range_of(predictions, y))]
             results, excess = _corrected(actual, predicted, on_large, r2, self.precise, folds)
             if is_traced(excess) or not excess > 1 or rows >= most:
                 return results
@@ -121,12 +124,12 @@ def _checked(predictions: Any, runs: Any) -> Any:
 @partial(jax.jit, static_argnums=5)
 def _corrected(actual: Any, predicted: Any, large: Any, r2: Array, precise: Any, folds: Blocks) -> tuple[Any, Array]:
     """The estimates, and the factor by which the large design's error is too large not to matter."""
-    found = {kind: correct(actual[kind], predicted[kind], large[kind], folds) for kind in actual}
-    widest = jnp.nanmax(jnp.stack([jnp.nanmax(each.term.stderr) for each in found.values()]))
+    found = {kind: correct(actual[kind], predicted[kind], large[0][kind], large[1][kind], folds) for kind in actual}
+    widest = jnp.nanmax(jnp.stack([jnp.nanmax(each.sampling_error) for each in found.values()]))
     plain = jnp.nanmax(jnp.stack([jnp.nanmax(each.term.stderr * each.gain) for each in found.values()]))
     precise = jnp.minimum(precise, plain / AMPLE_GAIN)
     excess = [
-        each.large_error / jnp.maximum(jnp.maximum(each.term.stderr, widest / 2) / 2, precise)
+        each.large_error / jnp.maximum(jnp.maximum(each.sampling_error, widest / 2) / 2, precise)
         for each in found.values()
     ]
     results = {
@@ -151,6 +154,8 @@ def laws_of(design: Design, inputs: Any, *, balanced: bool = True) -> Quantiles:
     if given.dependent != layout.dependent:
         raise ValueError("inputs must be js.Correlated exactly if the design was drawn from js.Correlated.")
     if not is_traced(design, laws, jnp.zeros(())):
+        if layout.dependent and not np.allclose(design.correlation, laws.correlation, atol=1e-5):
+            raise ValueError(f"The design was drawn with another correlation:\n{np.asarray(design.correlation)}")
         reference = draw(dataclasses.replace(layout, sampler="sobol"), laws, jax.random.key(0), 0, FIRST_ROWS)
         even = balanced and layout.sampler != "random" and not layout.dependent and design.n.bit_count() == 1
         points, expected = (np.concatenate([each.a, each.b]) for each in (design, reference))

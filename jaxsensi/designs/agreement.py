@@ -21,12 +21,3 @@ def check_same_law(points: np.ndarray, reference: np.ndarray, names: tuple[str, 
                 f"The design's values of {name!r}, from {own[0]:.4g} to {own[-1]:.4g}, do not follow the law that was "
                 "given for it. Pass the inputs that the design was drawn from."
             )
-    with np.errstate(all="ignore"):
-        ours, theirs = (
-            np.atleast_2d(np.corrcoef(list(map(np.searchsorted, ascending.T, each.T)))) for each in (points, reference)
-        )
-    dependent = np.abs(np.triu(theirs, 1)).max() > 0.05
-    for i, j in np.argwhere(dependent & (np.abs(ours - theirs) > 5 / m**0.5 + 0.02))[:1]:
-        raise ValueError(
-            f"The design's {names[i]!r} and {names[j]!r} do not have the correlation that was given for them."
-        )

@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,6 +20,7 @@ class Design(PyTree):
         a, b: The two independent base samples, each `(n, d)` with columns in the order of `names`.
         layout: Which runs make up a row. It is static.
         redrawn: For dependent inputs, the points `(n, runs - 2, d)` of the runs between A and B; else None.
+        correlation: For dependent inputs, the matrix `(d, d)` that they were drawn with; else None.
         positions: For Shapley effects of many groups, the step `(n, groups)` at which each is redrawn; else None.
 
     Example:
@@ -29,8 +31,11 @@ class Design(PyTree):
 
     static = ("layout",)
 
-    def __init__(self, a: Any, b: Any, layout: Layout, *, redrawn: Any = None, positions: Any = None) -> None:
-        self.a, self.b, self.layout, self.redrawn, self.positions = a, b, layout, redrawn, positions
+    def __init__(
+        self, a: Any, b: Any, layout: Layout, *, redrawn: Any = None, correlation: Any = None, positions: Any = None
+    ) -> None:
+        self.a, self.b, self.layout = a, b, layout
+        self.redrawn, self.correlation, self.positions = redrawn, correlation, positions
 
     @property
     def n(self) -> int:
@@ -99,3 +104,9 @@ class Design(PyTree):
     def __repr__(self) -> str:
         rows = self.n if np.ndim(self.a) >= 2 else None  # JAX may put placeholders in the leaves.
         return f"Design(n={rows}, runs={self.layout.runs}, names={self.names}, sampler={self.layout.sampler!r})"
+
+
+def first_rows(design: Design, n: int) -> Design:
+    """The design of the first n rows."""
+    by_row = {name: getattr(design, name) for name in ("a", "b", "redrawn", "positions")}
+    return design.replace(**jax.tree.map(lambda part: part[:n], by_row))

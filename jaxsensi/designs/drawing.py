@@ -65,11 +65,12 @@ def _draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: jax.Array
     if not layout.dependent:
         both = _through_quantiles(names, quantiles, jnp.concatenate([u_a, u_b], axis=1))
         return Design(both[:count], both[count:], layout, positions=positions)
-    z = _scores(layout, copula.or_nan(jnp.asarray(quantiles.correlation, float)), ndtri(u_a), ndtri(u_b), positions)
+    correlation = copula.or_nan(jnp.asarray(quantiles.correlation, float))
+    z = _scores(layout, correlation, ndtri(u_a), ndtri(u_b), positions)
     least = jnp.finfo(u.dtype).epsneg  # keeps a far score from becoming a probability of exactly 1
     x = _through_quantiles(names, quantiles, jnp.clip(ndtr(z), least, 1 - least).swapaxes(0, 1).reshape(d, -1))
     x = x.reshape(layout.runs, count, d)
-    return Design(x[0], x[-1], layout, redrawn=x[1:-1].swapaxes(0, 1), positions=positions)
+    return Design(x[0], x[-1], layout, redrawn=x[1:-1].swapaxes(0, 1), correlation=correlation, positions=positions)
 
 
 def _alphabetical(names: Sequence[str]) -> np.ndarray:

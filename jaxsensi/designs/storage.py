@@ -12,9 +12,10 @@ A file is an uncompressed NumPy `.npz` archive, which needs no pickle. Every ver
     - `sampler`: "sobol" or "random". Version 2 adds "replicated", where row i is from scramble i mod 8.
     - `dependent`, `shapley`: booleans, from version 3, which is for designs where one of them is true.
 
-Version 3 adds two members, each only where the layout needs it:
+Version 3 adds three members, each only where the layout needs it:
 
 - `redrawn`: for dependent inputs, the points `(n, runs - 2, d)` between A and B, in the dtype of `a`.
+- `correlation`: for dependent inputs, the matrix `(d, d)` that they were drawn with.
 - `positions`: for Shapley effects of over 4 groups, each row's permutation `(n, groups)`, as int32.
 
 The runs are not stored: `Layout` says how they follow from these. The archive's checksums reveal damage.
@@ -44,7 +45,7 @@ _OTHER_FORMATS = {f".{end}" for end in "csv tsv txt json xlsx xls parquet feathe
 
 def members(layout: Layout) -> list[str]:
     """The names of the arrays that a design has."""
-    return ["a", "b"] + ["redrawn"] * layout.dependent + ["positions"] * layout.has_orders
+    return ["a", "b"] + ["redrawn", "correlation"] * layout.dependent + ["positions"] * layout.has_orders
 
 
 def write(path: str | os.PathLike[str], layout: Layout, arrays: dict[str, Any]) -> None:
@@ -139,7 +140,9 @@ def _version(layout: Layout) -> int:
     return 3 if layout.dependent or layout.shapley else 2 if layout.sampler == "replicated" else 1
 
 
-def _check_samples(layout: Layout, a: Any, b: Any, redrawn: Any = None, positions: Any = None) -> None:
+def _check_samples(
+    layout: Layout, a: Any, b: Any, redrawn: Any = None, correlation: Any = None, positions: Any = None
+) -> None:
     d = len(layout.names)
     if a.shape[1:] != (d,) or not a.size or (a.shape, a.dtype) != (b.shape, b.dtype) or a.dtype.char not in "fd":
         raise ValueError(
@@ -148,6 +151,8 @@ def _check_samples(layout: Layout, a: Any, b: Any, redrawn: Any = None, position
         )
     if redrawn is not None and (redrawn.shape, redrawn.dtype) != ((len(a), layout.runs - 2, d), a.dtype):
         raise ValueError(f"The redrawn points do not fit the layout; got {redrawn.dtype} {redrawn.shape}.")
+    if correlation is not None and (correlation.shape != (d, d) or correlation.dtype.kind != "f"):
+        raise ValueError(f"The correlation must be a matrix {(d, d)}; got {correlation.dtype} {correlation.shape}.")
     steps = np.broadcast_to(np.arange(len(layout.groups)), (len(a), len(layout.groups)))
     if positions is not None and not (positions.dtype == np.int32 and np.array_equal(np.sort(positions), steps)):
         raise ValueError("The positions are not one permutation of the groups for each row.")

@@ -13,7 +13,7 @@ from jaxsensi.kernels.derivatives import norm, safe
 
 ORDINARY = 5  # kurtosis. Up to here, the influence function shows all that matters.
 HEAVY = 10  # kurtosis. Up to here, rows that are few only widen the interval.
-LEAST_CARRIERS = 20  # rows that carry a heavy output, for an interval to be trusted
+LEAST_CARRIERS = 25  # rows that carry a heavy output, for an interval to be trusted
 AMPLE_DOF = 150  # from which Student's t is as good as normal
 FAR = 0.25  # outside [0, 1], an index gets a status whatever its standard error
 

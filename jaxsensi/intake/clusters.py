@@ -22,6 +22,12 @@ def sample_rows(n: int) -> np.ndarray:
     return np.random.default_rng(0).choice(n, min(n, max(2048, 16 * math.isqrt(n))), replace=False)
 
 
+def coarsened(column: np.ndarray) -> np.ndarray:
+    """A column without the last digits of a float64, in which repeats can differ, unless it varies only in those."""
+    size = np.abs(column).max() if column.dtype == np.float64 else 0
+    return column.astype(np.float32) if 1e-30 < size < 1e30 and np.ptp(column) > 1e-2 * size else column
+
+
 def repeating_columns(sample: list[np.ndarray]) -> list[int]:
     """Which of these numeric columns, on rows in random order, repeat their values together."""
     counts = [_count_levels(column) for column in sample]

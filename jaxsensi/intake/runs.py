@@ -94,11 +94,19 @@ def events(y: Any, z: Any) -> Any:
 
 def explained_share(y: Any, predicted: Any, per_output: bool) -> Array:
     """R²: 1 less the mean squared error of the predictions `(runs, n, ...)`, over the variance. NaN is left out."""
-    xp: Any = np if isinstance(y, np.ndarray) and isinstance(predicted, np.ndarray) else jnp
-    y, axes = y.astype(xp.result_type(y.dtype, np.float32)), (0, 1) if per_output else None
+    xp: Any = jnp if is_traced(y, predicted) else np
+    y, predicted = (xp.asarray(each, float) for each in (y, predicted))
+    axes = (0, 1) if per_output else None
     errors = xp.nanmean((y - predicted) ** 2, axes)
     variance = xp.nanmean((y - xp.nanmean(y, (0, 1))) ** 2, axes)
     return jnp.asarray(1 - errors / xp.where(variance > 0, variance, np.nan), float)
+
+
+def within_range_of(seen: Any, runs: Any) -> Any:
+    """The `runs` `(runs, n, ...)`, with each column cut to the range that it has in the runs that were `seen`."""
+    xp: Any = np if isinstance(runs, np.ndarray) and not is_traced(seen) else jnp
+    low, high = (xp.asarray(extreme(xp.asarray(seen), (0, 1)), runs.dtype) for extreme in (xp.nanmin, xp.nanmax))
+    return xp.clip(runs, low, high)
 
 
 def around_each_group(runs: Any, positions: Any) -> Any:

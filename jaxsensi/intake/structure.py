@@ -36,12 +36,21 @@ def row_structure(table: Table, clusters: Any, *, grids: bool, totals: bool, kep
         return Structure(given)
     if (design := salib_order(columns)) is not None:
         return _as_design(design, given, table.n)
-    if given is not None:
-        return Structure(given)
     rows = finding.sample_rows(table.n)
     sample = [column for block in table.blocks for column in np.asarray(block)[rows].T]
     planned = _planned(columns, sample, totals, kept) if grids else None
-    return planned or _repeated(table, columns, sample)
+    if given is None:
+        return planned or _repeated(table, columns, sample)
+    # Clusters that are the combinations of a grid are no random sample of them.
+    is_grid = planned is not None and planned.labels is not None and _same_partition(given, planned.labels)
+    return planned if planned and is_grid else Structure(given)
+
+
+def _same_partition(a: Table, b: Table) -> bool:
+    if not _readable(a):
+        return False
+    levels = [finding.level_numbers(np.asarray(each.blocks[0])[:, 0]) for each in (a, b)]
+    return bool(joint_numbers(levels).max() == levels[0].max() == levels[1].max())
 
 
 def host_columns(table: Table) -> list[np.ndarray] | None:
@@ -73,7 +82,10 @@ def _given(clusters: Any, n: int) -> Table:
         raise ValueError(
             f"clusters must hold one label per row, shape ({n},), or be None to look for clusters, or False; got {got}."
         )
-    labels = Table({"clusters": clusters}, None, None)
+    try:
+        labels = Table({"clusters": clusters}, None, None)
+    except TypeError as error:
+        raise TypeError(str(error).replace("Column 'clusters' of x", "clusters")) from None
     if _readable(labels):
         missing = np.flatnonzero(np.isnan(np.asarray(labels.blocks[0])))
         if missing.size:
@@ -111,10 +123,10 @@ def _untrusted(found: str, cells: Table | None = None) -> Structure:
 
 def _repeated(table: Table, columns: list[np.ndarray], sample: list[np.ndarray]) -> Structure:
     numeric = [j for j, categorical in enumerate(table.categorical) if not categorical]
-    found = [numeric[j] for j in finding.repeating_columns([sample[j] for j in numeric])]
+    found = [numeric[j] for j in finding.repeating_columns([finding.coarsened(sample[j]) for j in numeric])]
     if not found:
         return Structure()
-    repeating = [columns[j] for j in found]
+    repeating = [finding.coarsened(columns[j]) for j in found]
     labels = finding.link_rows(repeating)
     sizes, names = np.bincount(labels), some([table.names[j] for j in found])
     if table.n - len(sizes) < finding.LEAST_SHARE * table.n:

@@ -55,12 +55,15 @@ class Geometry(abc.ABC):
         tiles = backend.tiles(before + n + widest + sums.WIDTH)
         after = math.prod(tiles) - before - n
         i = jnp.arange(-before, n + after, dtype=jnp.int32)
-        padded = sums.pad(sums.masked(t, keep), before + reach, after + reach)
+        # The padding is a real point, since a distance need not be defined, or precise, far from the sample.
+        filler = lax.stop_gradient(t[..., :1])
+        ends = (jnp.broadcast_to(filler, (*t.shape[:-1], width + reach)) for width in (before, after))
+        padded = jnp.concatenate([next(ends), t if keep is None else jnp.where(keep, t, filler), next(ends)], axis=-1)
 
         def cut(values: Array, start: Any, size: int = len(i)) -> Array:
             return lax.dynamic_slice_in_dim(values, start, size, axis=-1, allow_negative_indices=False)
 
-        to_padding = self.distance(cut(padded, reach), jnp.zeros_like(cut(padded, reach)))
+        to_padding = self.distance(cut(padded, reach), jnp.broadcast_to(filler, (*t.shape[:-1], len(i))))
 
         def lag_sum(first: Array) -> Array:
             @jax.checkpoint

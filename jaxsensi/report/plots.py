@@ -100,6 +100,12 @@ def _bands(ax: Any, summaries: Summaries, names: list[str], order: np.ndarray, a
                 ax.plot(x[status[j] == code], value[j, status[j] == code], marker, color=colors.get(j, "0.75"))
         if title in _TITLES:
             legend.append((_TITLES[title], {"color": "0.3", "linestyle": dashes}))
+    missing = np.isnan(first.value.reshape(len(names), -1)[:, steps]).all(0)
+    if missing.any():
+        ax.plot(x[missing], 0 * x[missing], "x", color="0.3")
+        legend.append(("no value", {"marker": "x", "color": "0.3", "linestyle": ""}))
+    if np.array_equal(x, np.arange(len(x))) and len(x) <= 10 and along == "output":
+        ax.set_xticks(x)
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     if along == "rows":
         ax.set_xscale("log", base=2)

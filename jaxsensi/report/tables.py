@@ -150,7 +150,7 @@ def _on_the_surrogate(summaries: list[Summary]) -> list[str]:
     errors = np.concatenate([each.stderr for each in summaries])
     gains = np.concatenate([np.ravel(each.surrogate.gain) for each in summaries])
     gain = np.fmax.reduce(errors * gains) / max(np.fmax.reduce(errors), 1e-30)
-    share = f"all but {1 - r2:.1e}" if r2 > 0.999 else f"{max(r2, 0):.1%}"
+    share = "over 99.99%" if r2 > 0.9999 else f"{max(r2, 0):.2%}"
     return [f"The surrogate predicts {share} of the variance, and made the widest interval {gain:,.1f} times narrower."]
 
 

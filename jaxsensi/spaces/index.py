@@ -77,8 +77,8 @@ class Index(PyTree, abc.ABC):
     def tally(self, first_batch: Sample) -> Any:
         """The `Tally` that streams this index. Without one it works in memory only."""
         raise TypeError(
-            f"This {type(self).__name__} is smoothed, or takes its nodes from the whole sample, so it cannot be "
-            "streamed. Give it fixed nodes, such as js.Sampled of outputs of a separate run, or use no batches."
+            f"This {type(self).__name__} cannot be streamed: it is smoothed, takes its nodes from the whole sample, or "
+            "has no `tally`. Give it fixed nodes, such as js.Sampled of outputs of a separate run, or use no batches."
         )
 
 

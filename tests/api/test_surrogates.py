@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from SALib.sample import sobol as salib
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -43,7 +44,9 @@ def test_the_built_in_surrogate_gives_three_digits_from_few_runs_and_no_more_run
     for estimate, truth in zip(indices, (ISHIGAMI.first, ISHIGAMI.total, ISHIGAMI.second), strict=True):
         assert_near(estimate, truth, 0.005)
     assert indices.total.surrogate.r2 > 0.999 and indices.total.surrogate.gain.min() > 10
-    assert "The surrogate predicts all but" in repr(indices) and indices.to_dict()["first"]["surrogate"]["r2"] > 0.999
+    assert (
+        "The surrogate predicts over 99.99%" in repr(indices) and indices.to_dict()["first"]["surrogate"]["r2"] > 0.999
+    )
 
 
 def test_a_surrogate_serves_cvm():
@@ -162,3 +165,28 @@ def test_convergence_prints_and_plots_each_prefix():
     row = history.to_frame().loc["total", "x2", 64]
     assert [row.value, row.low] == pytest.approx(np.r_[early.total.value[1], early.total.interval()[0][1]], abs=1e-5)
     assert repr(history).split()[:2] == ["input", "rows"] and history.plot().get_xlabel() == "rows"
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_model_that_levels_off_beyond_the_runs_is_covered(seed):
+    def capped(x):
+        return np.minimum(np.exp(np.asarray(x)[:, 0]), 15) + 2 * x[:, 1]
+
+    variance = np.minimum(np.exp(scipy.stats.norm.ppf((np.arange(10**6) + 0.5) / 10**6)), 15).var()
+    first = js.analyze(capped, [js.Normal(0, 1)] * 3, n=64, key=jax.random.key(seed), surrogate=True).first
+    low, high = first.interval(0.99)
+    assert low[0] < variance / (variance + 4) < high[0]
+
+
+def test_a_surrogate_that_is_wild_only_beyond_the_runs_does_no_harm():
+    def wild(x):
+        return x[:, 0] + 2 * x[:, 1] + 300 * jnp.maximum(jnp.abs(x[:, 2]) - 3.4, 0)
+
+    first = js.analyze(lambda x: x[:, 0] + 2 * x[:, 1], [js.Normal(0, 1)] * 3, n=256, key=KEY, surrogate=wild).first
+    assert_near(first, np.array([0.2, 0.8, 0]), 0.015)
+
+
+def test_another_correlation_than_the_designs_is_refused():
+    design = js.sample(js.Correlated(CUBE, {(0, 1): 0.8}), n=64, key=KEY)
+    with pytest.raises(ValueError, match="another correlation"):
+        js.analyze_design(design, bilinear(design.x), surrogate=True, inputs=js.Correlated(CUBE, {(0, 1): 0.75}))

@@ -49,3 +49,15 @@ def test_repeats_in_a_table_sorted_by_its_output_are_no_chain():
 def test_a_sorted_grid_is_no_design(levels, repeats):
     found = structure(np.array(list(itertools.product(*map(range, levels))) * repeats))
     assert found.on_grid and found.design is None
+
+
+def test_repeats_that_differ_in_their_last_digits_are_found():
+    rng = np.random.default_rng(3)
+    x = rng.random((200, 4)).repeat(5, axis=0) * (1 + 1e-12 * rng.normal(size=(1000, 4)))
+    assert "200 clusters" in structure(x).note
+
+
+def test_clusters_that_are_the_combinations_of_a_grid_leave_it_a_grid():
+    table = Table(np.array(list(itertools.product(range(5), repeat=3)) * 4), None, None)
+    assert row_structure(table, np.arange(500) % 125, grids=True, totals=False).on_grid
+    assert not row_structure(table, np.arange(500) // 25, grids=True, totals=False).on_grid

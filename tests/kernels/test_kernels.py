@@ -1,5 +1,6 @@
 import re
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -152,3 +153,13 @@ def test_the_loop_gives_one_result_however_many_items_run_at_once(compiled, leng
 
     f = jax.jit(least_plus_offset) if compiled else least_plus_offset
     np.testing.assert_array_equal(f(rows, offsets), rows.min(1) + offsets)
+
+
+def test_window_sums_never_measure_a_distance_to_zero():
+    class Ratio(geometry.Geometry):
+        def distance(self, a, b):
+            return jnp.log(a / b) ** 2 / 2
+
+    t = np.random.default_rng(0).uniform(1, 2, 100).astype("f")
+    sums_of = jax.jit(lambda kind, t: kind().window_sums(t, jnp.int32(2), 4, None), static_argnums=0)
+    chex.assert_trees_all_close(sums_of(Ratio, t), sums_of(geometry.Squared, np.log(t)), atol=1e-4)
