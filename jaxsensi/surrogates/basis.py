@@ -68,8 +68,9 @@ def families(values: np.ndarray, *, rough: bool) -> list[Functions]:
     if not np.ptp(values) > 0:
         return []
     least, (low, middle, high) = values.min(), np.quantile(values, [0.25, 0.5, 0.75])
-    found: list[Functions] = [Polynomials(values, lambda x: x - middle, DEGREE)]
-    if len(np.unique(values)) <= DEGREE:
+    many = len(np.unique(values)) > DEGREE
+    found: list[Functions] = [Polynomials(values, lambda x: x - middle, DEGREE // 3 if rough and many else DEGREE)]
+    if not many:
         return found
     scores = (values - values.mean()) / values.std()
     if least > 0 and values.max() > 2 * least:

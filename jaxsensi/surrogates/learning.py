@@ -11,7 +11,8 @@ from jaxsensi.surrogates.sparse import PENALTY, Dictionary, SparseFit
 
 MOST_RUNS = 8192  # that one fit learns from
 MOST_TERMS = 250
-ROUGH = 1e-3  # the share of the variance that a fit misses before it tries kinks and stops trusting its extrapolation
+ROUGH = 1e-3  # the share of the variance that a fit misses before it tries kinks and steps
+CLOSE = 1e-5  # the share that it may miss and still predict outputs beyond those that it has seen
 CHUNK = 4096  # points that are predicted at once
 
 Predict = Callable[[np.ndarray], np.ndarray]  # from points `(n, d)` to outputs `(n, k)`
@@ -56,17 +57,16 @@ def learn_expansion(x: np.ndarray, y: np.ndarray) -> Predict:
     def fit(dictionary: Dictionary, logarithm: bool, terms: int) -> tuple[float, float, SparseFit]:
         """Its penalised error, its share of unexplained variance, and itself."""
         found = SparseFit(dictionary, np.log(y) if logarithm else y - origin, terms)
-        errors = y * np.expm1(-found.residuals) if logarithm else found.residuals
+        errors = y * np.expm1(np.minimum(-found.residuals, 20)) if logarithm else found.residuals
         unexplained = max(float(np.mean((errors / scale) ** 2)), 1e-12)
-        # Many terms can follow the few values that a design gives each input, so here they are charged double.
-        return len(x) * math.log(unexplained) + 2 * PENALTY * len(found.products), unexplained, found
+        return len(x) * math.log(unexplained) + PENALTY * len(found.products), unexplained, found
 
     # Products of powers are common in physics, and their logarithm is a plain sum. A short trial shows that.
     logarithm = bool(y.min() > 0) and fit(smooth, True, min(most, 24))[0] < fit(smooth, False, min(most, 24))[0]
     best = fit(smooth, logarithm, most)
     if best[1] > ROUGH:
         best = min(best, fit(Dictionary(x, rough=True), logarithm, most), key=lambda each: each[0])
-    expansion, tidy = best[2], _like_the_outputs(y, 2 if best[1] < ROUGH else 0)
+    expansion, tidy = best[2], _like_the_outputs(y, 2 if best[1] < CLOSE else 0)
     if not logarithm:
         return lambda x: tidy(origin + expansion(x))
     low, high = np.log(y.min(0)), np.log(y.max(0))

@@ -1,14 +1,18 @@
 """A sparse sum of products of one-input functions, chosen greedily by least squares."""
 
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from jaxsensi.surrogates.basis import families
 
-PENALTY = 12  # a term must lower n · log(error) by this much, as it is the best of thousands
+PENALTY = 16  # a term must lower n · log(error) by this much, as it is the best of thousands
 EXACT = 1e-8  # the share of the variance below which no more terms are sought
+PEAKED = 0.5  # the power of its kurtosis by which a candidate's gain is divided
+PARTS = 7  # of the runs, which are held out in turn
 PARENTS = 48  # the largest terms, from which new ones are grown
 TARGETS = 4  # principal components of a vector output that guide the choice
 
@@ -37,14 +41,15 @@ class Dictionary:
 
 
 class SparseFit:
-    """At most `most` products for the targets `(n, k)`. `residuals` and `products` tell how well it did."""
+    """At most `most` products for the targets `(n, k)`. Its `residuals` are those of held-out rows."""
 
     def __init__(self, dictionary: Dictionary, targets: np.ndarray, most: int) -> None:
         self.dictionary, self.products = dictionary, _select(dictionary, _guides(targets), most)
         columns = _columns(self.products, dictionary.values, len(targets))
         gram = columns @ columns.T
         self.coefficients = np.linalg.solve(gram + 1e-13 * np.diag(np.diag(gram)), columns @ targets)
-        self.residuals = targets - columns.T @ self.coefficients
+        basis = np.linalg.qr(columns.T)[0].T
+        self.residuals = np.concatenate([each[0] for each in _held_out(basis, targets, nested=False)])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         factors = self.dictionary.at(
@@ -76,30 +81,42 @@ def _select(dictionary: Dictionary, residuals: np.ndarray, most: int) -> list[Pr
     n = len(residuals)
     products: list[Product] = [()]
     basis, errors = np.full((1, n), n**-0.5), [(residuals**2).sum()]  # an orthonormal basis of the products
-    best, leverage, held_out = (
-        0,
-        np.full(n, 1 / n),
-        list(errors),
-    )  # leave-one-out errors punish a term that one run sets
+    best, targets = 0, residuals
     while len(products) < most and errors[-1] > EXACT * errors[0] and len(products) - best <= 6 + best // 4:
         batch = 1 + len(products) // 4
         largest = np.argsort(np.diff(errors))[:PARENTS] + 1
         candidates = _candidates(dictionary, products, [products[i] for i in largest], residuals, 40 + 4 * batch)
         columns = _columns(candidates, dictionary.values, n)
         columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
+        trust = (n * ((columns**2) ** 2).sum(1) + 1) ** -PEAKED  # a term that few runs set is likelier to be chance
         columns -= columns @ basis.T @ basis
-        chosen = _best_of(columns @ columns.T, columns @ residuals, min(batch, most - len(products)))
+        chosen = _best_of(columns @ columns.T, columns @ residuals, trust, min(batch, most - len(products)))
         if not chosen:
             break
         new = np.linalg.qr((columns[chosen] - columns[chosen] @ basis.T @ basis).T)[0].T
         shares = new @ residuals
-        for column, share in zip(new, shares, strict=True):
-            residuals, leverage = residuals - np.outer(column, share), leverage + column**2
-            held_out.append(max(((residuals / np.maximum(1 - leverage, 1e-6)[:, None]) ** 2).sum(), 1e-12 * errors[0]))
+        residuals = residuals - new.T @ shares
         basis, products = np.concatenate([basis, new]), products + [candidates[i] for i in chosen]
         errors += list(np.maximum(errors[-1] - np.cumsum((shares**2).sum(1)), 1e-12 * errors[0]))
-        best = int(np.argmin(n * np.log(held_out) + PENALTY * np.arange(len(errors))))
+        held_out = sum((errors_of**2).sum((1, 2)) for errors_of in _held_out(basis, targets))
+        best = int(np.argmin(n * np.log(held_out + 1e-12 * errors[0]) + PENALTY * np.arange(len(errors))))
     return products[: best + 1]
+
+
+def _held_out(basis: np.ndarray, targets: np.ndarray, *, nested: bool = True) -> Iterator[np.ndarray]:
+    """For each stretch of the runs, its errors `(fits, runs, k)` under a fit to the others.
+
+    The runs of a row share their inputs, so they are held out together. If `nested`, there is a fit to the first
+    function of the orthonormal `basis`, one to the first two, and so on.
+    """
+    moments = basis @ targets
+    for part, own in zip(np.array_split(basis, PARTS, axis=1), np.array_split(targets, PARTS), strict=True):
+        factor = np.linalg.cholesky((1 + 1e-9) * np.eye(len(basis)) - part @ part.T)
+        both = scipy.linalg.solve_triangular(factor, np.hstack([part, moments - part @ own]), lower=True)
+        functions, shares = both[:, : len(own)], both[:, len(own) :]
+        yield own - (
+            np.cumsum(functions[..., None] * shares[:, None], axis=0) if nested else (functions.T @ shares)[None]
+        )
 
 
 def _candidates(
@@ -119,12 +136,12 @@ def _candidates(
     return [product for product in found if product not in known][:count]
 
 
-def _best_of(gram: np.ndarray, moments: np.ndarray, count: int) -> list[int]:
+def _best_of(gram: np.ndarray, moments: np.ndarray, trust: np.ndarray, count: int) -> list[int]:
     """Forward selection among a few candidates, from their inner products with each other and with the residuals."""
     chosen: list[int] = []
     for _ in range(min(count, len(gram))):
         left = np.diag(gram)
-        gains = np.where(left > 1e-6, (moments**2).sum(1) / np.maximum(left, 1e-6), 0)
+        gains = np.where(left > 1e-6, trust * (moments**2).sum(1) / np.maximum(left, 1e-6), 0)
         i = int(np.argmax(gains))
         if not gains[i] > 0:
             break
