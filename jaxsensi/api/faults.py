@@ -42,7 +42,9 @@ class Findings(NamedTuple):
 
     def told(self) -> Any:
         """The result, once the user has been told of its faults."""
-        for status in sorted(self.raise_errors()):
+        # Influence functions are checked on tiny samples, whose indices can lie anywhere. There the status is enough.
+        unsaid = {Status.OUT_OF_RANGE} if isinstance(self.members()[0], Term) else set()
+        for status in sorted(self.raise_errors() - unsaid):
             labels = list(dict.fromkeys(label for each in self.members() for label in _labels(each, status)))
             warn(self.messages.get(status) or f"For {some(labels)}: " * bool(labels) + _message(status, self.members()))
         return self.result

@@ -1,5 +1,6 @@
 """The package's warnings."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -22,7 +23,8 @@ def warn(message: str) -> None:
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    own = package, contextlib.__file__  # the package's decorators run through contextlib
+    while frame is not None and frame.f_code.co_filename.startswith(own):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SensitivityWarning, stacklevel=level)
 

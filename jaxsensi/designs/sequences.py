@@ -19,7 +19,7 @@ _BLOCK = 256
 def check_sampler(sampler: str, dims: int) -> None:
     """Refuse an unknown sampler, or more dimensions than it has."""
     if sampler not in ("sobol", "replicated", "random"):
-        raise ValueError(f"sampler must be 'sobol', 'replicated' or 'random'; got {sampler!r}.")
+        raise ValueError(f"sampler must be 'replicated', 'sobol' or 'random'; got {sampler!r}.")
     if sampler != "random" and dims > MAX_SOBOL_DIMS:
         raise ValueError(
             f"sampler={sampler!r} has {MAX_SOBOL_DIMS} dimensions, enough for {MAX_SOBOL_DIMS // 2} inputs; "

@@ -22,7 +22,7 @@ def unfitted(regressor: Any) -> Any:
 def takes_several_targets(regressor: Any) -> bool:
     """Whether one fit can serve all columns of a target. A pipeline cannot if an early step reads the target."""
     steps = [step for _, step in getattr(regressor, "steps", [])[:-1]]
-    if any(_target_tag(step, "required") for step in steps):
+    if any(_target_tag(step, "required") or hasattr(step, "score_func") for step in steps):
         return False
     return _target_tag(regressor, "multi_output")
 

@@ -204,6 +204,7 @@ def test_a_tabulated_quantile(wrap):
     assert jax.jit(lambda u: quantile(u))(0.75) == 3
 
 
+@pytest.mark.filterwarnings("ignore:A few rows carry")
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
 @pytest.mark.parametrize("used_before", [False, True])
 def test_float64_leaves_no_trace_in_a_users_arrays(wrap, used_before):

@@ -52,6 +52,7 @@ def problem(case, design, k, data):
     return js.influence.given_data(x, y[0], index, plug_in=True), definition
 
 
+@pytest.mark.filterwarnings("ignore:A few rows carry")
 @pytest.mark.parametrize("k", [1, 2])
 @pytest.mark.parametrize("design", ["pick_freeze", "given_data"])
 @pytest.mark.parametrize("case", CASES)
