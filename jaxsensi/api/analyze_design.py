@@ -1,5 +1,6 @@
 """Indices from the outputs of a design that has been run."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxsensi.api.schemes import as_result, estimate_runs
 from jaxsensi.api.surrogate import Surrogate, laws_of
 from jaxsensi.base.settings import unchecked
 from jaxsensi.designs.design import Design
+from jaxsensi.designs.layout import Layout
 from jaxsensi.estimators.contrasts import Scheme
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.status import Status
@@ -55,7 +57,7 @@ def analyze_design(
 def analyze_outputs(design: Design, y: Any, request: Request, surrogate: Any = None, inputs: Any = None) -> Any:
     runs = design_runs(design, y)
     helper = Surrogate.of(surrogate, partial(laws_of, design, inputs))
-    return analyze_runs(design, runs, request, y, ordering.misfit(design.layout, runs), helper).told()
+    return analyze_runs(design, runs, request, y, ordering.misfit, helper).told()
 
 
 def design_runs(design: Design, y: Any) -> Any:
@@ -76,7 +78,7 @@ def analyze_runs(
     runs: Any,
     request: Request,
     given: Any = None,
-    misfit: str | None = None,
+    misfit: Callable[[Layout, Any], str | None] | None = None,
     surrogate: Surrogate | None = None,
 ) -> faults.Findings:
     """Analyse the `runs` `(runs, n, ...)` of a design, whose points are needed only for a surrogate.
@@ -88,8 +90,8 @@ def analyze_runs(
     results = estimate_runs(design, runs, request) if surrogate is None else surrogate.estimate(design, runs, request)
     result = as_result(results, design.layout, output_labels(given, runs.shape[2:], request.per_output))
     result, messages = faults.flag_dropped(result, runs.shape[1], request.nan_policy)
-    if misfit:
-        result, messages[Status.MISMATCHED] = faults.flag(result, Status.MISMATCHED), misfit
+    if reason := misfit and misfit(design.layout, runs):  # the host looks while the device estimates
+        result, messages[Status.MISMATCHED] = faults.flag(result, Status.MISMATCHED), reason
 
     def search() -> dict[str, Any]:
         return {f"the design, at {len(runs)} runs a row,": outputs.failed_rows(request.index, runs).any(0)}

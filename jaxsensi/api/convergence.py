@@ -71,7 +71,7 @@ def convergence(
     """
     request, runs = Request(index, False, nan_policy), design_runs(design, y)
     helper = Surrogate.of(surrogate, partial(laws_of, design, inputs))
-    whole = analyze_runs(design, runs, request, None, ordering.misfit(design.layout, runs), helper).told()
+    whole = analyze_runs(design, runs, request, None, ordering.misfit, helper).told()
     first = FIRST_STEP if design.n > FIRST_STEP else MIN_ROWS
     rows = [first << doublings for doublings in range(((design.n - 1) // first).bit_length())]
     steps = [analyze_runs(first_rows(design, n), runs[:, :n], request, surrogate=helper).result for n in rows]

@@ -121,7 +121,8 @@ class _Kept:
         self.done, y = n, arrays.join(self.parts) if len(self.parts) > 1 else self.parts[0]
         needs_points = self.surrogate is not None or run.layout.has_orders
         design = run.design(0, n) if needs_points else Design(None, None, run.layout)
-        return analyze_runs(design, by_run(y, run.layout.runs), self.request, None, self.fault, self.surrogate)
+        runs = by_run(y, run.layout.runs)
+        return analyze_runs(design, runs, self.request, None, lambda *_: self.fault, self.surrogate)
 
 
 class _Streamed:

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxsensi.kernels import backend
 from jaxsensi.kernels.blocks import Blocks
-from jaxsensi.kernels.geometry import Squared
 
 
 def pick_runs(t: Array, runs: np.ndarray, axis: int = -2) -> Array:
@@ -35,8 +34,12 @@ def summed_squares(y: Array, pairs: list[np.ndarray], blocks: Blocks) -> Any:
 
     It is a short cut: with the rows split first, the compiler sums each square as it makes it.
     """
-    t, distance = blocks.split(y), Squared().distance
-    between = [distance(pick_runs(t, a, 0), pick_runs(t, b, 0)).sum(-1) for a, b in map(np.transpose, pairs)]
+
+    def summed_distances(a: Array, b: Array) -> Array:
+        return ((a - b) ** 2).sum(-1) / 2  # halved before the sum, the ½ would be stored once for every run
+
+    t = blocks.split(y)
+    between = [summed_distances(pick_runs(t, a, 0), pick_runs(t, b, 0)) for a, b in map(np.transpose, pairs)]
     level = t.sum(-1)
-    to_mean = distance(t, backend.fence(level[:2].sum() / y[:2].size)).sum(-1)
+    to_mean = summed_distances(t, backend.fence(level[:2].sum() / y[:2].size))
     return between, to_mean + to_mean[:2].mean(), level
