@@ -12,6 +12,7 @@ from jaxsensi.intake.grids import SalibOrder, grid_cells, is_orthogonal_array, m
 from jaxsensi.intake.table import Table
 
 _TURN_OFF = "If the rows are independent, pass clusters=False."
+_ROW_IDS = "clusters gives each row its own label, but the rows repeat their inputs. Leave it out to have them found"
 
 
 class Structure(NamedTuple):
@@ -43,7 +44,15 @@ def row_structure(table: Table, clusters: Any, *, grids: bool, totals: bool, kep
         return planned or _repeated(table, columns, sample)
     # Clusters that are the combinations of a grid are no random sample of them.
     is_grid = planned is not None and planned.labels is not None and _same_partition(given, planned.labels)
-    return planned if planned and is_grid else Structure(given)
+    if planned and is_grid:
+        return planned
+    return (
+        _untrusted(_ROW_IDS) if _all_different(given) and _repeated(table, columns, sample).note else Structure(given)
+    )
+
+
+def _all_different(labels: Table) -> bool:
+    return _readable(labels) and len(np.unique(labels.blocks[0])) == labels.n
 
 
 def _same_partition(a: Table, b: Table) -> bool:
@@ -73,7 +82,7 @@ def _as_design(design: SalibOrder, given: Table | None, n: int) -> Structure:
         labels = np.asarray(given.blocks[0]).reshape(-1, design.runs)
         if (labels == labels[:, :1]).all() and len(np.unique(labels[:, 0])) == len(labels):
             return Structure(given, note=note, design=design)
-    return Structure(given)
+    return _untrusted(_ROW_IDS) if _all_different(given) else Structure(given)
 
 
 def _given(clusters: Any, n: int) -> Table:

@@ -203,3 +203,15 @@ def test_more_inputs_than_rows_are_told():
 def test_wrong_clusters_name_their_cause(clusters, message):
     with pytest.raises(ValueError, match=message):
         js.given_data(pd.Series(np.arange(100.0)), np.arange(100.0), clusters=clusters)
+
+
+def test_row_numbers_as_clusters_do_not_hide_repeats():
+    rng = np.random.default_rng(0)
+    repeated, independent = rng.normal(size=(40, 3)).repeat(10, axis=0), rng.normal(size=(400, 3))
+    design = salib.sample({"num_vars": 3, "names": list("abc"), "bounds": [[0, 1]] * 3}, 64, seed=0)[:400]
+    for x in repeated, design:
+        with pytest.warns(js.SensitivityWarning) as caught:
+            estimate = js.given_data(x, f(x), clusters=np.arange(400))
+        assert any("its own label" in str(each.message) for each in caught)
+        assert (estimate.status == js.Status.DEPENDENT).all()
+    assert not js.given_data(independent, f(independent), clusters=np.arange(400)).status.any()
