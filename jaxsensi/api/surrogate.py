@@ -27,7 +27,7 @@ from jaxsensi.intake import devices, outputs
 from jaxsensi.intake.runs import by_run, explained_share, within_range_of
 from jaxsensi.kernels.blocks import REPLICATES, Blocks
 from jaxsensi.smoothers.crossfit import CrossFit
-from jaxsensi.surrogates.learning import FoldSurrogates, learn_expansion, learn_with
+from jaxsensi.surrogates.learning import FoldSurrogates, learn_built_in, learn_with
 
 FIRST_ROWS = 2**13  # of the large design
 MOST_NUMBERS = 2**22  # that its outputs may hold
@@ -104,7 +104,7 @@ class Surrogate(PyTree):
         x, fold_of_row = points_and_folds(design, folds)
         y = devices.to_host(runs)[np.r_[0, 2 : layout.runs, 1]].swapaxes(0, 1)
         fits = FoldSurrogates(
-            learn_expansion if self.given is True else learn_with(self.given.regressor), x, y, fold_of_row
+            learn_built_in if self.given is True else learn_with(self.given.regressor), x, y, fold_of_row
         )
         return lambda *where: by_run(fits(*points_and_folds(*where)).reshape(-1, *y.shape[2:]), layout.runs)
 

@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsensi.smoothers.regressors import fitted, takes_several_targets
+from jaxsensi.surrogates.kriging import Kriging
 from jaxsensi.surrogates.sparse import PENALTY, Dictionary, SparseFit
 
 MOST_RUNS = 8192  # that one fit learns from
 MOST_TERMS = 250
 ROUGH = 1e-3  # the share of the variance that a fit misses before it tries kinks and steps
-CLOSE = 1e-5  # the share that it may miss and still predict outputs beyond those that it has seen
+CLOSE = 1e-5  # the share that it misses before kriging is tried
+TRUSTED = 1e-2  # the share that it may miss and still predict outputs beyond those that it has seen
+CLEARLY = 0.7  # kriging is slower to run, so it is taken only at this share of the expansion's error
+HOPELESS = 10  # times the expansion's error, from which kriging is not tried on the logarithm too
 CHUNK = 4096  # points that are predicted at once
 
 Predict = Callable[[np.ndarray], np.ndarray]  # from points `(n, d)` to outputs `(n, k)`
@@ -48,29 +53,54 @@ class FoldSurrogates:
         return y
 
 
-def learn_expansion(x: np.ndarray, y: np.ndarray) -> Predict:
-    """The built-in learner: a `SparseFit` of the output or of its logarithm, with kinks and steps if those pay."""
+def learn_built_in(x: np.ndarray, y: np.ndarray) -> Predict:
+    """A `SparseFit` or `Kriging`, of the output or of its logarithm: whichever predicts held-out runs best."""
     x, y = x[:MOST_RUNS].astype(float), y[:MOST_RUNS]
-    origin, smooth, most = np.median(y, axis=0), Dictionary(x, rough=False), min(len(x) // 3, MOST_TERMS)
-    scale = np.maximum(y.std(0), 1e-300)
+    best = _best_expansion(x, y)
+    if best.unexplained > CLOSE:
+        tried = [_judged(partial(Kriging, x), y, logarithm=False)]
+        if y.min() > 0 and tried[0].unexplained < HOPELESS * best.unexplained:
+            tried.append(_judged(partial(Kriging, x), y, logarithm=True))
+        kriging = min(tried, key=lambda each: each.unexplained)
+        if kriging.unexplained < CLEARLY * best.unexplained:
+            best = kriging
+    tidy = _like_the_outputs(y, 2 if best.unexplained < TRUSTED else 0)
+    if not best.logarithm:
+        origin = np.median(y, axis=0)
+        return lambda x: tidy(origin + best.fit(x))
+    low, high = np.log(y.min(0)), np.log(y.max(0))
+    return lambda x: tidy(np.exp(np.clip(best.fit(x), 2 * low - high, 1.5 * high - 0.5 * low)))
 
-    def fit(dictionary: Dictionary, logarithm: bool, terms: int) -> tuple[float, float, SparseFit]:
-        """Its penalised error, its share of unexplained variance, and itself."""
-        found = SparseFit(dictionary, np.log(y) if logarithm else y - origin, terms)
-        errors = y * np.expm1(np.minimum(-found.residuals, 20)) if logarithm else found.residuals
-        unexplained = max(float(np.mean((errors / scale) ** 2)), 1e-12)
-        return len(x) * math.log(unexplained) + PENALTY * len(found.products), unexplained, found
+
+class _Judged(NamedTuple):
+    fit: Any
+    logarithm: bool  # whether it is a fit of the outputs' logarithm, and not of the outputs less their median
+    unexplained: float  # the share of the outputs' variance that it misses at held-out runs
+
+
+def _judged(learn: Callable[[np.ndarray], Any], y: np.ndarray, *, logarithm: bool) -> _Judged:
+    fit = learn(np.log(y) if logarithm else y - np.median(y, axis=0))
+    errors = y * np.expm1(np.minimum(-fit.residuals, 20)) if logarithm else fit.residuals
+    return _Judged(fit, logarithm, max(float(np.mean((errors / np.maximum(y.std(0), 1e-300)) ** 2)), 1e-12))
+
+
+def _best_expansion(x: np.ndarray, y: np.ndarray) -> _Judged:
+    """A `SparseFit`, with kinks and steps if those pay."""
+    smooth, most = Dictionary(x, rough=False), min(len(x) // 3, MOST_TERMS)
+
+    def fit(dictionary: Dictionary, logarithm: bool, terms: int) -> _Judged:
+        return _judged(partial(SparseFit, dictionary, most=terms), y, logarithm=logarithm)
+
+    def penalised(each: _Judged) -> float:
+        return len(x) * math.log(each.unexplained) + PENALTY * len(each.fit.products)
 
     # Products of powers are common in physics, and their logarithm is a plain sum. A short trial shows that.
-    logarithm = bool(y.min() > 0) and fit(smooth, True, min(most, 24))[0] < fit(smooth, False, min(most, 24))[0]
+    few = min(most, 24)
+    logarithm = bool(y.min() > 0) and penalised(fit(smooth, True, few)) < penalised(fit(smooth, False, few))
     best = fit(smooth, logarithm, most)
-    if best[1] > ROUGH:
-        best = min(best, fit(Dictionary(x, rough=True), logarithm, most), key=lambda each: each[0])
-    expansion, tidy = best[2], _like_the_outputs(y, 2 if best[1] < CLOSE else 0)
-    if not logarithm:
-        return lambda x: tidy(origin + expansion(x))
-    low, high = np.log(y.min(0)), np.log(y.max(0))
-    return lambda x: tidy(np.exp(np.clip(expansion(x), 2 * low - high, 1.5 * high - 0.5 * low)))
+    if best.unexplained > ROUGH:
+        return min(best, fit(Dictionary(x, rough=True), logarithm, most), key=penalised)
+    return best
 
 
 def learn_with(regressor: Any) -> Learn:

@@ -44,7 +44,7 @@ class SparseFit:
     """At most `most` products for the targets `(n, k)`. Its `residuals` are those of held-out rows."""
 
     def __init__(self, dictionary: Dictionary, targets: np.ndarray, most: int) -> None:
-        self.dictionary, self.products = dictionary, _select(dictionary, _guides(targets), most)
+        self.dictionary, self.products = dictionary, _select(dictionary, guides(targets), most)
         columns = _columns(self.products, dictionary.values, len(targets))
         gram = columns @ columns.T
         self.coefficients = np.linalg.solve(gram + 1e-13 * np.diag(np.diag(gram)), columns @ targets)
@@ -67,7 +67,7 @@ def _columns(products: list[Product], factors: Any, n: int) -> np.ndarray:
     return columns
 
 
-def _guides(targets: np.ndarray) -> np.ndarray:
+def guides(targets: np.ndarray) -> np.ndarray:
     """A few combinations of the targets, on one scale, that hold most of their variation."""
     scaled = (targets - targets.mean(0)) / np.maximum(targets.std(0), 1e-300)
     if scaled.shape[1] <= TARGETS:

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
-from jaxsensi.surrogates.learning import FoldSurrogates, learn_expansion
+from jaxsensi.surrogates.learning import FoldSurrogates, learn_built_in
 
 pytestmark = pytest.mark.quick
 
 MODELS = {
     "smooth": (lambda rng: rng.uniform(-2, 2, (3, 1500)), lambda a, b, c: np.sin(2 * a) * (1 + b**2) + c, 1e-5),
+    "a smooth ridge": (lambda rng: rng.uniform(0, 1, (6, 1500)), lambda *x: np.cos(1.5 * sum(x)), 1e-3),
     "kinked": (lambda rng: rng.uniform(-1, 1, (3, 1500)), lambda a, b, c: np.abs(a - 0.3) * (2 + b) + (c > 0), 0.02),
     "skewed": (lambda rng: rng.lognormal(0, 2, (3, 1500)), lambda a, b, c: np.log(a) * np.log(b) + 0 * c, 1e-4),
     "powers": (lambda rng: rng.lognormal(0, 0.5, (3, 1500)), lambda a, b, c: a**1.5 / b * c**0.3, 1e-4),
@@ -26,13 +27,13 @@ def test_it_needs_no_tuning(name):
     draw, f, allowed = MODELS[name]
     x = draw(np.random.default_rng(0))
     y = f(*x).reshape(1500, -1).astype(float)
-    errors = learn_expansion(x.T[:1000], y[:1000])(x.T[1000:].astype(float)) - y[1000:]
+    errors = learn_built_in(x.T[:1000], y[:1000])(x.T[1000:].astype(float)) - y[1000:]
     assert np.all((errors**2).mean(0) < allowed * y.var(0))
 
 
 def test_it_does_not_follow_noise():
     x, noise = np.random.default_rng(1).normal(size=(2, 1500, 5))
-    predict = learn_expansion(x[:500], x[:500, :1] + noise[:500, :1])
+    predict = learn_built_in(x[:500], x[:500, :1] + noise[:500, :1])
     assert np.mean((predict(x[500:]) - x[500:, :1]) ** 2) < 0.08
 
 
