@@ -13,6 +13,7 @@ from jaxsensi.api.profile import Profile, profile
 from jaxsensi.api.sample import sample
 from jaxsensi.api.shapley import given_data_shapley, shapley
 from jaxsensi.base.warning import SensitivityWarning
+from jaxsensi.designs.choice import Choice
 from jaxsensi.designs.copula import Correlated
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.distributions import LogNormal, LogUniform, Normal, Triangular, Uniform
@@ -32,6 +33,7 @@ __all__ = [
     "Accumulator",
     "Atoms",
     "Balls",
+    "Choice",
     "Correlated",
     "CramerVonMises",
     "CrossFit",

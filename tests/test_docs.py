@@ -23,7 +23,7 @@ def blocks(text, language):
 @pytest.mark.parametrize("name", [name for name, text in PAGES.items() if blocks(text, "python")])
 def test_python_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(PAGES[name], "python")), name, "exec"), {})
+    exec(compile("\n".join(blocks(PAGES[name], "python")), name, "exec"), {"__name__": "__main__"})
 
 
 def test_the_readmes_command_prints_what_it_shows(capsys, monkeypatch):
@@ -42,3 +42,7 @@ def test_every_public_name_has_an_example_and_a_place_in_the_manual(module):
         assert f"`{name}" in PAGES["interface.md"], name
         if not inspect.ismodule(getattr(module, name)):
             assert doctest.DocTestParser().get_examples(getattr(module, name).__doc__), name
+
+
+def test_the_commands_page_shows_the_example_file_of_inputs():
+    assert blocks(PAGES["command.md"], "toml") == [(ROOT / "examples/beam.toml").read_text()]

@@ -12,6 +12,7 @@ from jax import Array
 from jaxsensi.api import faults, ordering
 from jaxsensi.api.call import Request, labelled
 from jaxsensi.api.schemes import as_result, scheme_of
+from jaxsensi.base.axes import Axes
 from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.base.settings import unchecked
 from jaxsensi.designs.design import Design
@@ -23,7 +24,7 @@ from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term, each_term
-from jaxsensi.intake import arrays, devices, functions, outputs
+from jaxsensi.intake import arrays, devices, functions, gaps, outputs
 from jaxsensi.intake.labels import check_order, column_labels, output_labels
 from jaxsensi.intake.rescaling import Rescaling
 from jaxsensi.intake.runs import pair_runs
@@ -40,6 +41,7 @@ class Setup(NamedTuple):
     names: tuple[str, ...] | None  # of the Pick-Freeze inputs
     shape: tuple[int, ...]  # (runs, ...) of one row
     output_names: tuple[str, ...] | None
+    output_axes: Axes
     kind: str  # the index's class
     scheme: Scheme
     options: Options
@@ -54,6 +56,7 @@ class State(PyTree):
     def __init__(self, setup: Setup, rescaling: Rescaling, stream: Stream) -> None:
         self.setup, self.rescaling, self.stream = setup, rescaling, stream
         self.mismatched = jnp.zeros((), bool)  # whether the first batch did not fit the design
+        self.gaps: Any = None  # the cells of the output that were missing throughout the first batch
 
 
 class Accumulator(PyTree):
@@ -123,11 +126,20 @@ class Accumulator(PyTree):
     def _begin(self, runs: Any, names: tuple[str, ...] | None, y: Any) -> State:
         arrays.check_rows(runs.shape[1], 2, "The first batch")
         scheme = Pair() if self.layout is None else scheme_of(self.layout, self.n)
-        options = Request(self.index, self.per_output, self.nan_policy).options()
-        output_names = output_labels(y, (), self.per_output)["output_names"]
+        request, labels = Request(self.index, self.per_output, self.nan_policy), output_labels(y, (), self.per_output)
         shape, kind = (len(runs), *runs.shape[2:]), type(self.index).__name__
-        setup = Setup(names, shape, output_names, kind, scheme, options, column_labels(y))
-        index, runs = self._through_cdf(runs)
+        setup = Setup(
+            names,
+            shape,
+            labels["output_names"],
+            labels["output_axes"],
+            kind,
+            scheme,
+            request.options(),
+            column_labels(y),
+        )
+        missing = None if is_traced(runs) else request.gaps(runs)
+        index, runs = self._through_cdf(gaps.filled(runs, missing))
         rescaling = Rescaling(runs, outputs.output_axes(runs, self.per_output), index)
         arguments = index, rescaling, *rescaling.enter(runs)
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(_init.eval_shape(*arguments, setup)))
@@ -136,7 +148,7 @@ class Accumulator(PyTree):
                 f"The state would take {size / 2**30:.0f} GiB, as it grows with the square of runs × nodes, and the "
                 "limit is 4. Use fewer nodes, or per_output=True for a long output."
             )
-        return _init(*arguments, setup)
+        return _init(*arguments, setup).replace(gaps=missing)
 
     @unchecked()
     @devices.on_any_mesh
@@ -162,6 +174,7 @@ class Accumulator(PyTree):
             raise ValueError(f"A batch has at most {MAX_BATCH:,} rows; got {runs.shape[1]:,}. Split it.")
         if runs.shape[1] == 0:
             return state
+        runs = gaps.filled(runs, state.gaps)
         new = _update(
             state,
             *state.rescaling.enter(self._through_cdf(runs)[1] if isinstance(self.index.q, Continuous) else runs),
@@ -169,8 +182,10 @@ class Accumulator(PyTree):
         )
         if self.nan_policy == "raise" and not is_traced(new) and np.any(new.stream.running.high.failed):
             offset = int(np.sum(state.stream.running.high.seen, dtype=float) if start is None else start)
-            bad = outputs.failed_rows(self.index, runs).any(0)
-            raise ValueError(faults.not_finite({f"The batch that starts at row {offset}": bad}))
+            bad = outputs.failed_rows(self.index, runs)
+            if self.layout is not None and len(bad) == self.layout.runs:
+                raise faults.not_finite(faults.FailedRuns(bad, offset))
+            raise faults.not_finite({f"The batch that starts at row {offset}": bad.any(0)})
         return new
 
     @unchecked()
@@ -200,11 +215,13 @@ class Accumulator(PyTree):
         labels = {
             "output_shape": setup.shape[1:] if setup.options.per_output else (),
             "output_names": setup.output_names,
+            "output_axes": setup.output_axes,
         }
         if self.layout is None:
             result = results["pair"].replace(names=setup.names, **labels)
         else:
             result = as_result(results, self.layout, labels)
+        result = faults.flag_gaps(result, state.gaps, self.per_output)
         return faults.Findings(result, self.nan_policy, lambda: {"A batch": None}, messages)
 
     def _checked_count(self, stream: Stream) -> np.int64:

@@ -1,19 +1,22 @@
 """From a model to its indices, in one call."""
 
+import os
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxsensi.api.call import Request
+from jaxsensi.api.model import Calling
 from jaxsensi.api.running import Runner
 from jaxsensi.api.sample import Inputs, plan_design
 from jaxsensi.api.study import Effort, study
 from jaxsensi.base.settings import unchecked, with_current_flags
+from jaxsensi.designs.inputs import is_namedtuple_of_laws
 from jaxsensi.designs.sequences import typed_key
 from jaxsensi.indices.sobol import Sobol
-from jaxsensi.inference.estimate import Indices
 from jaxsensi.intake import devices
 from jaxsensi.spaces.index import Index
 
@@ -38,17 +41,20 @@ def analyze(
     backend: str = "auto",
     surrogate: Any = None,
     width: float | None = None,
-) -> Indices:
+    vectorized: bool = True,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Any:
     """Draw a design, run a model on it, and estimate first-order, total and perhaps second-order indices.
 
     Args:
-        model: maps a block `(rows, d)`, or a dict of `(rows,)` arrays if `inputs` is a dict, to `(rows,)` or
-            `(rows, ...)`. It is traced once on a tiny block; one that JAX cannot trace gets NumPy float64 arrays.
+        model: maps a block of runs, shaped as a `Design`'s `x`, to `(runs,)` or `(runs, ...)`, or to a pytree of those.
+            It is traced on a tiny block; one that JAX cannot trace gets NumPy float64 arrays.
         inputs, n, key, sampler, groups, second_order: as in `sample`.
         index, per_output, nan_policy: as in `analyze_design`.
         stochastic: call `model(x, keys)`, with one key per row of `x`. A NumPy model gets `(rows, 2)` seeds.
         batch_size: draw, run and summarise this many of the n rows at a time, with an `Accumulator`.
-        progress: show a progress bar, in a direct call. It needs the `progress` extra.
+        progress: show a bar that counts the runs, in a direct call. It needs the `progress` extra.
         mesh: split the model's runs over these devices.
         backend: "numpy" never traces the model, and calls it with NumPy float64 arrays, exactly once for each batch.
             With "auto", a cheap model may be run again on a few rows, to check it.
@@ -57,6 +63,13 @@ def analyze(
             keys. A poor one costs no validity. With it or with `width`, the default sampler is "replicated".
         width: double the rows until every 95% interval is at most this wide and can be trusted. `n` is then the most
             rows, and the result's `n` says how many it took.
+        vectorized: False for a model of one run. JAX maps it with `vmap` if it can. If not, it is called once a run,
+            with Python numbers and NumPy arrays, and may return None or NaN for a run that failed.
+        executor: a `concurrent.futures.Executor`, or a Dask client, on which to run the model. It is then never traced.
+        checkpoint: a file that keeps each finished run. The same call resumes from it, and a larger `n` reuses it.
+
+    Returns:
+        `Indices`, or for a model that returns a pytree, that structure of `Indices`.
 
     Example:
         >>> inputs = {"load": js.Normal(10, 2), "width": js.Uniform(1, 3)}
@@ -67,24 +80,30 @@ def analyze(
     effort = Effort(n, batch_size, width, surrogate, progress)
     design = {"sampler": effort.sampler(sampler), "groups": groups, "second_order": second_order}
     request = Request(index, per_output, nan_policy)
-    return analyze_model(model, inputs, key, design, request, effort, stochastic, mesh, backend)
+    calling = Calling(bool(stochastic), vectorized, backend, mesh, executor, checkpoint)
+    return analyze_model(model, inputs, key, design, request, effort, calling)
 
 
 def analyze_model(
-    model: Any,
-    inputs: Inputs,
-    key: Array,
-    design: dict[str, Any],
-    request: Request,
-    effort: Effort,
-    stochastic: bool,
-    mesh: Mesh | None,
-    backend: str,
+    model: Any, inputs: Inputs, key: Array, design: dict[str, Any], request: Request, effort: Effort, calling: Calling
 ) -> Any:
     """`design` holds the options of `sample`."""
-    model, effort = with_current_flags(model), effort._replace(surrogate=with_current_flags(effort.surrogate))
-    with unchecked():
-        layout, laws = plan_design(inputs, n=effort.n, **design)
+    model = with_current_flags(model) if calling.executor is None else model
+    effort = effort._replace(surrogate=with_current_flags(effort.surrogate))
+    calling = calling._replace(mesh=devices.automatic(calling.mesh))
+
+    @unchecked()
+    def analyse(*, keep_fields: bool) -> Any:
+        layout, laws = plan_design(inputs, n=effort.n, keep_fields=keep_fields, **design)
         effort.check()
-        run = Runner(model, layout, laws, typed_key(key), bool(stochastic), devices.automatic(mesh), backend)
-        return study(run, request, effort)
+        return study(Runner(model, layout, laws, typed_key(key), calling), request, effort)
+
+    if not is_namedtuple_of_laws(inputs):
+        return analyse(keep_fields=False)
+    if calling.vectorized and calling.executor is None and calling.checkpoint is None:
+        try:  # A model of a namedtuple may take it as one array, like any sequence.
+            return analyse(keep_fields=False)
+        except (AttributeError, ValueError) as error:
+            if getattr(error, "name", None) not in inputs._fields and "values to unpack" not in str(error):
+                raise
+    return analyse(keep_fields=True)

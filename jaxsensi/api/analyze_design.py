@@ -1,6 +1,5 @@
 """Indices from the outputs of a design that has been run."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,12 +10,12 @@ from jaxsensi.api.schemes import as_result, estimate_runs
 from jaxsensi.api.surrogate import Surrogate, laws_of
 from jaxsensi.base.settings import unchecked
 from jaxsensi.designs.design import Design
-from jaxsensi.designs.layout import Layout
 from jaxsensi.estimators.contrasts import Scheme
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.status import Status
-from jaxsensi.intake import arrays, devices, outputs
+from jaxsensi.intake import arrays, devices, gaps, outputs
 from jaxsensi.intake.labels import output_labels
+from jaxsensi.intake.output_trees import each_leaf
 from jaxsensi.spaces.index import Index
 
 
@@ -34,7 +33,8 @@ def analyze_design(
 
     Args:
         design: from `js.sample`.
-        y: `(runs,)` or `(runs, ...)`, the output at each row of `design.x`, in that order.
+        y: `(runs,)` or `(runs, ...)`, the output at each row of `design.x`, in that order. A dict or
+            another pytree of those gives that structure of results.
         index: what to measure.
         per_output: give each column of the output its own index, in trailing axes.
         nan_policy: "raise", "omit" or "propagate". A failed run takes all the runs of its row with it.
@@ -55,9 +55,12 @@ def analyze_design(
 @unchecked()
 @devices.on_any_mesh
 def analyze_outputs(design: Design, y: Any, request: Request, surrogate: Any = None, inputs: Any = None) -> Any:
-    runs = design_runs(design, y)
-    helper = Surrogate.of(surrogate, partial(laws_of, design, inputs))
-    return analyze_runs(design, runs, request, y, ordering.misfit, helper).told()
+    def analyse(y: Any, name: str) -> Any:
+        runs = design_runs(design, y)
+        helper = Surrogate.of(surrogate, partial(laws_of, design, inputs), output=name)
+        return analyze_runs(design, runs, request, y, helper).told()
+
+    return each_leaf(analyse, y)
 
 
 def design_runs(design: Design, y: Any) -> Any:
@@ -78,22 +81,28 @@ def analyze_runs(
     runs: Any,
     request: Request,
     given: Any = None,
-    misfit: Callable[[Layout, Any], str | None] | None = None,
     surrogate: Surrogate | None = None,
+    misfit: str | None = None,
 ) -> faults.Findings:
     """Analyse the `runs` `(runs, n, ...)` of a design, whose points are needed only for a surrogate.
 
-    `given` is the object that the runs came in, with its labels. `misfit` says why they are not the outputs of that
-    design, if they are not.
+    `given` is the object that the runs came in, with its labels, or just their axes. `misfit` says why they are not
+    the outputs of that design, or is empty if they are. By default the runs themselves are checked.
     """
     arrays.check_rows(runs.shape[1], Scheme.least_rows, "The design")
-    results = estimate_runs(design, runs, request) if surrogate is None else surrogate.estimate(design, runs, request)
+    missing = request.gaps(runs)
+    runs = gaps.filled(runs, missing)
+    results = (
+        estimate_runs(design, runs, request)
+        if surrogate is None
+        else surrogate.estimate(design, runs, request, missing)
+    )
     result = as_result(results, design.layout, output_labels(given, runs.shape[2:], request.per_output))
     result, messages = faults.flag_dropped(result, runs.shape[1], request.nan_policy)
-    if reason := misfit and misfit(design.layout, runs):  # the host looks while the device estimates
+    if reason := ordering.misfit(design.layout, runs) if misfit is None else misfit:  # while the device estimates
         result, messages[Status.MISMATCHED] = faults.flag(result, Status.MISMATCHED), reason
 
-    def search() -> dict[str, Any]:
-        return {f"the design, at {len(runs)} runs a row,": outputs.failed_rows(request.index, runs).any(0)}
+    def search() -> faults.FailedRuns:
+        return faults.FailedRuns(outputs.failed_rows(request.index, runs))
 
-    return faults.Findings(result, request.nan_policy, search, messages)
+    return faults.Findings(faults.flag_gaps(result, missing, request.per_output), request.nan_policy, search, messages)

@@ -12,8 +12,8 @@ from jaxsensi.base.pytree import PyTree
 from jaxsensi.estimators.options import Options
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.term import Term, each_term
-from jaxsensi.intake import arrays, outputs, precision
-from jaxsensi.spaces.index import Index
+from jaxsensi.intake import arrays, gaps, outputs, precision
+from jaxsensi.spaces.index import Index, needs_moments
 
 
 class Request(PyTree):
@@ -32,6 +32,17 @@ class Request(PyTree):
             raise ValueError(f"nan_policy must be 'raise', 'omit' or 'propagate'; got {nan_policy!r}.")
         self.index, self.per_output, self.nan_policy = index, bool(per_output), nan_policy
         self.influence = influence  # whether the call came through `js.influence`
+
+    @property
+    def usable(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """Which numbers of an output do not stop the analysis. It is None where none does."""
+        if self.nan_policy != "raise":
+            return None
+        return np.isfinite if needs_moments(self.index) else lambda y: ~np.isnan(y)
+
+    def gaps(self, runs: Any) -> Any:
+        """The cells of the output that are missing in every run, and are to be left out."""
+        return None if self.nan_policy == "propagate" else gaps.find(runs, self.index, self.per_output)
 
     def options(self, mesh: Mesh | None = None) -> Options:
         return Options(self.per_output, self.nan_policy == "omit", self.influence, mesh)

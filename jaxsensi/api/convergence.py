@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsensi.api import ordering
 from jaxsensi.api.analyze_design import analyze_runs, design_runs
 from jaxsensi.api.call import Request
 from jaxsensi.api.sample import MIN_ROWS, Inputs
@@ -18,6 +17,7 @@ from jaxsensi.designs.design import Design, first_rows
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.intake import devices
+from jaxsensi.intake.output_trees import each_leaf
 from jaxsensi.spaces.index import Index
 
 
@@ -69,12 +69,17 @@ def convergence(
         >>> history.total.rows.tolist(), history.total.value.shape
         ([64, 128, 256], (3, 3))
     """
-    request, runs = Request(index, False, nan_policy), design_runs(design, y)
-    helper = Surrogate.of(surrogate, partial(laws_of, design, inputs))
-    whole = analyze_runs(design, runs, request, None, ordering.misfit, helper).told()
+    request, laws = Request(index, False, nan_policy), partial(laws_of, design, inputs)
+    return each_leaf(
+        lambda y, name: _history(design, design_runs(design, y), request, Surrogate.of(surrogate, laws, output=name)), y
+    )
+
+
+def _history(design: Design, runs: Any, request: Request, helper: Surrogate | None) -> Any:
+    whole = analyze_runs(design, runs, request, None, helper).told()
     first = FIRST_STEP if design.n > FIRST_STEP else MIN_ROWS
     rows = [first << doublings for doublings in range(((design.n - 1) // first).bit_length())]
-    steps = [analyze_runs(first_rows(design, n), runs[:, :n], request, surrogate=helper).result for n in rows]
+    steps = [analyze_runs(first_rows(design, n), runs[:, :n], request, None, helper, misfit="").result for n in rows]
     return jax.tree.map(
         lambda *estimates: History(list(estimates), [*rows, design.n]),
         *steps,

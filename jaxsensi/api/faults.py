@@ -8,14 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.base.pytree import is_traced
-from jaxsensi.base.warning import some, warn
+from jaxsensi.base.warning import some, stretches, warn
 from jaxsensi.estimators.few_rows import AMPLE_DOF, LEAST_CARRIERS
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term
 
-# Finds the rows `(n,)` that hold NaN or infinity, in each argument.
-Search = Callable[[], dict[str, Any]]
+_REMEDY = "Mend them, drop them with nan_policy='omit', or get NaN with nan_policy='propagate'."
+_LISTED = 100  # stretches of failed runs that an error spells out
+
+# Finds the rows `(n,)` that hold NaN or infinity in each argument, or a design's `FailedRuns`.
+Search = Callable[[], Any]
+
+
+class FailedRuns(NamedTuple):
+    bad: np.ndarray  # (runs, n) in the order of `by_run`
+    start: int = 0  # the number of the first row
 
 
 class Findings(NamedTuple):
@@ -35,10 +43,10 @@ class Findings(NamedTuple):
             return set()
         codes = {Status(code) for each in self.members() for code in set(np.asarray(each.status).ravel().tolist())}
         if Status.NOT_FINITE in codes and self.nan_policy != "propagate":
-            raise ValueError(not_finite(self.search() if self.nan_policy == "raise" else {}))
+            raise not_finite(self.search() if self.nan_policy == "raise" else {})
         if Status.TOO_FEW_ROWS in codes:
             raise ValueError(f"{int(self.members()[0].n)} rows have no missing value. {Status.TOO_FEW_ROWS.message}")
-        return codes - {Status.OK, Status.NOT_FINITE}
+        return codes - {Status.OK, Status.NOT_FINITE, Status.MISSING}
 
     def told(self) -> Any:
         """The result, once the user has been told of its faults."""
@@ -81,6 +89,12 @@ def flag_dropped(results: Any, rows: Any, nan_policy: str) -> tuple[Any, dict[St
     """Flag results that kept too few of their `rows`. It also gives the `messages` for `report`."""
     if nan_policy != "omit":
         return results, {}
+    if not is_traced(rows) and getattr(rows, "is_fully_addressable", True):
+        results = jax.tree.map(
+            lambda each: each.replace(rows_given=int(rows)) if isinstance(each, Estimate) else each,
+            results,
+            is_leaf=_is_result,
+        )
     kept = jax.tree.leaves(results, is_leaf=_is_result)[0].n
     if is_traced(kept, rows) or not getattr(kept, "is_fully_addressable", True):
         return flag(results, Status.MANY_DROPPED, jnp.asarray(kept, float) < 0.8999 * rows), {}
@@ -88,11 +102,45 @@ def flag_dropped(results: Any, rows: Any, nan_policy: str) -> tuple[Any, dict[St
     return flag(results, Status.MANY_DROPPED, int(kept) < 0.8999 * rows), {Status.MANY_DROPPED: message}
 
 
+def flag_gaps(results: Any, gaps: Any, per_output: bool) -> Any:
+    """Say which cells of the output were missing in every run."""
+    if gaps is None:
+        return results
+
+    def one(result: Any) -> Any:
+        if per_output:
+            return result.replace(status=jnp.where(gaps, jnp.int32(Status.MISSING), result.status))
+        if is_traced(gaps):
+            return result
+        note = f"{np.sum(gaps):,} of the output's {gaps.size:,} cells are missing in every run, and were left out."
+        return result.replace(notes=(*result.notes, note))
+
+    return jax.tree.map(one, results, is_leaf=_is_result)
+
+
 def _is_result(node: Any) -> bool:
     return isinstance(node, Estimate | Term)
 
 
-def not_finite(found: dict[str, Any]) -> str:
+def not_finite(found: Any) -> ValueError:
+    """The error for what a `Search` has found. For a design, its attribute `runs` holds the failed runs' numbers."""
+    if not isinstance(found, FailedRuns):
+        return ValueError(_in_arguments(found))
+    runs = len(found.bad)
+    numbers = found.start * runs + np.flatnonzero(found.bad[np.r_[0, 2:runs, 1]].T)
+    if not numbers.size:
+        return ValueError(_in_arguments({}))
+    rows = np.unique(numbers // runs).tolist()
+    error = ValueError(
+        f"The design, at {runs} runs a row, has NaN or infinity in {len(rows)} row{'s' * (len(rows) > 1)} (row "
+        f"{some(rows)}). The runs to resubmit, counting from 0 in the order of design.x, are "
+        f"{stretches(numbers, _LISTED)}. The error's attribute `runs` lists them. {_REMEDY}"
+    )
+    vars(error)["runs"] = numbers.tolist()
+    return error
+
+
+def _in_arguments(found: dict[str, Any]) -> str:
     if any(bad is None for bad in found.values()):
         return f"{next(iter(found))} could not be used. {Status.NOT_FINITE.message}"
     rows = {argument: np.flatnonzero(bad).tolist() for argument, bad in found.items() if np.any(bad)}
@@ -102,7 +150,7 @@ def not_finite(found: dict[str, Any]) -> str:
         f"{argument} has NaN or infinity in {len(bad)} row{'s' * (len(bad) > 1)} (row {some(bad)}, counting from 0)"
         for argument, bad in list(rows.items())[:5]
     )
-    return f"{places}. Mend them, drop them with nan_policy='omit', or get NaN with nan_policy='propagate'."
+    return f"{places}. {_REMEDY}"
 
 
 def _labels(result: Any, status: Status) -> list[str]:

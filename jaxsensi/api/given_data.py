@@ -26,9 +26,10 @@ from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Influence
-from jaxsensi.intake import arrays, devices, outputs
+from jaxsensi.intake import arrays, devices, gaps, outputs
 from jaxsensi.intake.grids import SalibOrder
 from jaxsensi.intake.labels import check_aligned, output_labels
+from jaxsensi.intake.output_trees import each_leaf
 from jaxsensi.intake.runs import by_run
 from jaxsensi.intake.structure import Structure, row_structure
 from jaxsensi.intake.table import Table
@@ -67,8 +68,9 @@ def given_data(
     """Estimate the first-order index of each input, or of each group of inputs, from any table of runs.
 
     Args:
-        x: `(n,)`, `(n, d)`, a dict of columns or a data frame.
-        y: `(n,)`, or `(n, ...)` for a vector, a curve or a point of a metric space per row.
+        x: `(n,)`, `(n, d)`, a data frame, or a dict or another pytree of arrays `(n, ...)`. A leaf has one index.
+        y: `(n,)`, or `(n, ...)` for a vector, a curve or a point of a metric space per row. A dict or another
+            pytree of those gives that structure of results.
         index: what to measure.
         names: one per column of `x`.
         groups: maps a name to columns, given by name or position. There is then one index per group.
@@ -123,13 +125,23 @@ def given_data_total(
 @unchecked()
 @devices.on_any_mesh
 def analyze_table(x: Any, y: Any, question: Question, request: Request) -> Any:
+    return each_leaf(lambda y, name: _analyze_output(x, y, question, request), y)
+
+
+def _analyze_output(x: Any, y: Any, question: Question, request: Request) -> Any:
     runs = arrays.as_numbers(y, "y")[None]
     arrays.check_rows(runs.shape[1], 1, "y")
+    missing = request.gaps(runs)
+    runs = gaps.filled(runs, missing)
     check_aligned(x, y, question.clusters)
     table = Table(x, question.names, question.categorical)
     if table.n != runs.shape[1]:
         raise ValueError(f"x has {table.n} rows and y has {runs.shape[1]}. Give both one row per run, along axis 0.")
-    groups = resolve_groups(question.groups, table.names, by_position=table.ordered)
+    groups = (
+        table.leaves
+        if question.groups is None
+        else resolve_groups(question.groups, table.names, by_position=table.ordered)
+    )
     subsets, estimated = _subsets(groups) if question.shapley else (None, groups)
     structure = _structure(table, runs, question, request)
     plan = Plan(estimated, table.categorical, question.smoother, complements=question.total, on_grid=structure.on_grid)
@@ -146,6 +158,7 @@ def analyze_table(x: Any, y: Any, question: Question, request: Request) -> Any:
     names = None if single else tuple(name for name, _ in groups)
     notes = (structure.note,) * bool(structure.note) + (result.notes if from_design else ())
     result = labelled(result, names=names, notes=notes, **output_labels(y, runs.shape[2:], request.per_output))
+    result = faults.flag_gaps(result, missing, request.per_output)
 
     def search() -> dict[str, Any]:
         return {"y": outputs.failed_rows(request.index, runs)[0], **table.faulty_rows(plan.needs_values)}

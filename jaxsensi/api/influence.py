@@ -9,6 +9,7 @@ from jaxsensi.api.analyze import analyze_model
 from jaxsensi.api.analyze_design import analyze_outputs
 from jaxsensi.api.call import Request
 from jaxsensi.api.given_data import Question, analyze_table
+from jaxsensi.api.model import Calling
 from jaxsensi.api.pick_freeze import analyze_pairs
 from jaxsensi.api.sample import Inputs
 from jaxsensi.api.study import Effort
@@ -120,6 +121,7 @@ def shapley(
     per_output: bool = False,
     nan_policy: str = "raise",
     backend: str = "auto",
+    vectorized: bool = True,
 ) -> Term:
     """The `Term` of `js.shapley`, which has the same arguments and shapes. `rows` has an entry per design row.
 
@@ -130,7 +132,7 @@ def shapley(
     """
     design = {"sampler": sampler, "groups": groups, "second_order": False, "shapley": True}
     request, effort = Request(index, per_output, nan_policy, influence=True), Effort(n, None, None, None, False)
-    return analyze_model(model, inputs, key, design, request, effort, False, None, backend)
+    return analyze_model(model, inputs, key, design, request, effort, Calling(vectorized=vectorized, backend=backend))
 
 
 def given_data_shapley(

@@ -14,8 +14,8 @@ from jaxsensi.base import tracing
 from jaxsensi.intake.precision import USE_X64
 
 _EACH_ROW = (
-    "The model gets many rows at once, so it must reduce along axis 1, or along axis 0 of stacked columns. Wrap a "
-    "function of one row in jax.vmap, or loop over the rows."
+    "The model gets many rows at once, so it must reduce along axis 1, or along axis 0 of stacked columns. For a "
+    "function of one row, pass vectorized=False, or wrap it in jax.vmap."
 )
 MIXES_ROWS = f"A row's output depends on other rows, so the indices are not those of a model of one row. {_EACH_ROW}"
 MAY_MIX_ROWS = f"The model reduces over its rows, so a row's output may depend on other rows. {_EACH_ROW}"
@@ -52,7 +52,7 @@ def reads_its_arguments(traced: Any) -> bool:
     for equation in traced.eqns:
         if reached.intersection(map(id, equation.invars)):
             reached.update(map(id, equation.outvars))
-    return id(traced.jaxpr.outvars[0]) in reached
+    return bool(reached.intersection(map(id, traced.jaxpr.outvars)))
 
 
 def may_mix_rows(traced: Any, rows: int) -> bool:
@@ -106,8 +106,6 @@ def share_unmoved(y: np.ndarray, runs: int) -> float:
 def differs_in_float64(model: Callable[..., Any], x: Any, y: np.ndarray) -> bool:
     """Whether the float32 outputs `y` at `x` miss those in float64 by over a hundredth of their variance."""
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-        wide = np.asarray(
-            tracing.call_on_copies(model, jax.tree.map(lambda part: part.astype(float), x), widened=True), float
-        )
+        wide = np.asarray(tracing.call_on_copies(model, x.astype(float), widened=True), float)
     varies = wide.std(0) > 1e-12 * np.abs(wide).max(0)
     return bool(np.any(varies & ((wide - y).var(0) > 0.01 * wide.var(0))))

@@ -78,7 +78,7 @@ def from_salib(
         Design(None, None, layout) if surrogate is None or surrogate is False else _salib_design(layout, x, len(values))
     )
     helper = Surrogate.of(surrogate, lambda: laws_of(design, _salib_laws(problem, count), balanced=False))
-    return analyze_runs(design, runs, Request(index, per_output, nan_policy), y, ordering.misfit, helper).told()
+    return analyze_runs(design, runs, Request(index, per_output, nan_policy), y, helper).told()
 
 
 def _salib_design(layout: Layout, x: Any, runs: int) -> Design:
@@ -166,4 +166,4 @@ def from_scipy(
     labels = input_names(names, len(runs) - 2)
     layout = Layout(labels, resolve_groups(None, labels), False, sampler, False)
     request = Request(index, per_output, nan_policy)
-    return analyze_runs(Design(None, None, layout), runs, request, misfit=ordering.misfit).told()
+    return analyze_runs(Design(None, None, layout), runs, request).told()

@@ -3,27 +3,27 @@
 import contextlib
 import os
 import pathlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsensi.base.names import input_names, resolve_groups
+from jaxsensi.base.names import resolve_groups
 from jaxsensi.base.settings import unchecked
 from jaxsensi.base.warning import warn
 from jaxsensi.designs.copula import Correlated
 from jaxsensi.designs.design import Design
-from jaxsensi.designs.distributions import quantile_function
 from jaxsensi.designs.drawing import Quantiles, draw
+from jaxsensi.designs.inputs import Marginals
 from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.sequences import MAX_POINTS
 
 MIN_ROWS = 16
 
 
-Inputs = Sequence[Any] | Mapping[str, Any] | Correlated
+Inputs = Any  # a pytree of distributions and fixed values, or `Correlated`
 
 
 @unchecked()
@@ -40,20 +40,21 @@ def sample(
     """Draw the points at which to run a model, for first-order and total indices or for Shapley effects.
 
     Args:
-        inputs: A sequence of d distributions, or a dict of them by name. Each is one of this package's, a quantile
-            function, or an object with `ppf`, `icdf` or `quantile`. SciPy's work only outside JAX's transforms.
-            Or `js.Correlated` of those, which makes 2g + 2 runs per row.
+        inputs: A list, a dict or any other pytree of distributions. Each is one of this package's, a quantile function,
+            or an object with `ppf`, `icdf` or `quantile`. SciPy's work only outside JAX's transforms. Any other leaf,
+            such as a number, is a fixed input. Or `js.Correlated` of those, which makes 2g + 2 runs per row.
         n: The number of rows, from 16 to 2**30. With g groups, a row takes g + 2 runs.
         key: A JAX random key. With the same key, a smaller design is a prefix of a larger one.
         sampler: "sobol" is one scrambled Sobol' sequence: the least error, with approximate intervals.
             "replicated" is 8 independent ones, with calibrated intervals. Both want n to be a power of two. "random"
             gives i.i.d. rows. None is "sobol", but "replicated" for Shapley effects or correlated inputs.
-        groups: Named sets of inputs to freeze together, as `{name: inputs}`. By default each input is its own group.
+        groups: Named sets of inputs to freeze together, as `{name: inputs}`. By default each leaf is its own group.
         second_order: Add the runs for the interactions of pairs, which makes 2g + 2 per row.
         shapley: Draw the runs of `js.shapley` instead: 2**g per row for up to 4 groups, and g + 1 for more.
 
     Returns:
-        A `Design`, whose `x` is `(n * runs, d)`, or a dict of `(n * runs,)` arrays if `inputs` is a dict.
+        A `Design`, whose `x` has the structure of `inputs`, with leaves `(n * runs, ...)`. For a list of d real
+        numbers, it is one array `(n * runs, d)`.
 
     Example:
         >>> inputs = {"load": js.Normal(10, 2), "width": js.Uniform(1, 3)}
@@ -75,14 +76,11 @@ def plan_design(
     groups: Mapping[Any, Any] | None,
     second_order: bool,
     shapley: bool = False,
+    keep_fields: bool = False,
 ) -> tuple[Layout, Quantiles]:
     """Check the arguments of `sample`, all but the key and the memory, and put them in the form that `draw` takes."""
     correlation = inputs.correlation if isinstance(inputs, Correlated) else None
-    inputs = inputs.inputs if isinstance(inputs, Correlated) else inputs
-    if isinstance(inputs, str) or not isinstance(inputs, Sequence | Mapping):
-        raise TypeError(f"inputs must be a list or a dict with one distribution per input; got {inputs!r}.")
-    if not inputs:
-        raise ValueError("inputs is empty. Give one distribution per input.")
+    marginals = inputs.marginals if isinstance(inputs, Correlated) else Marginals(inputs, keep_fields=keep_fields)
     if isinstance(n, bool) or not isinstance(n, int | np.integer):
         raise TypeError(f"n must be an integer, and static under jit; got {n!r}.")
     if not MIN_ROWS <= n <= MAX_POINTS:
@@ -90,21 +88,20 @@ def plan_design(
     for name, flag in ("second_order", second_order), ("shapley", shapley):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, and static under jit; got {flag!r}.")
-    as_dict = isinstance(inputs, Mapping)
-    if as_dict and not all(isinstance(name, str) for name in inputs):
-        raise TypeError(f"The keys of inputs must be strings; got {list(inputs)}. Name each input, or give a list.")
     if sampler is None:
         sampler = "replicated" if shapley or correlation is not None else "sobol"
-    names = input_names(inputs if as_dict else None, len(inputs))
-    members = resolve_groups(groups, names, by_position=not as_dict)
-    layout = Layout(names, members, bool(second_order), sampler, as_dict, correlation is not None, bool(shapley))
-    laws = inputs.values() if isinstance(inputs, Mapping) else inputs
-    functions, traceable = zip(*map(quantile_function, laws, names), strict=True)
+    names, by_name = marginals.names, marginals.by_name
+    members = (
+        marginals.groups
+        if groups is None
+        else resolve_groups(groups, names, by_position=not by_name and marginals.form is None)
+    )
+    layout = Layout(names, members, bool(second_order), sampler, by_name, correlation is not None, bool(shapley))
+    quantiles = Quantiles(marginals, correlation)
     if sampler != "random" and n & (n - 1):
         below = 1 << (int(n).bit_length() - 1)
         warn(f"n={n} is not a power of two, so the Sobol' points lose their balance. Use n={below} or n={2 * below}.")
-    host_only = tuple(name for name, ok in zip(names, traceable, strict=True) if not ok)
-    return layout, Quantiles(functions, host_only, correlation)
+    return layout, quantiles
 
 
 def check_fits(layout: Layout, n: int) -> None:

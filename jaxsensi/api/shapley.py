@@ -1,6 +1,8 @@
 """Shapley effects, from a model or from a table."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 from jax import Array
@@ -9,6 +11,7 @@ from jax.sharding import Mesh
 from jaxsensi.api.analyze import analyze_model
 from jaxsensi.api.call import Request
 from jaxsensi.api.given_data import Question, analyze_table
+from jaxsensi.api.model import Calling
 from jaxsensi.api.sample import Inputs
 from jaxsensi.api.study import Effort
 from jaxsensi.indices.sobol import Sobol
@@ -36,7 +39,10 @@ def shapley(
     backend: str = "auto",
     surrogate: Any = None,
     width: float | None = None,
-) -> Estimate:
+    vectorized: bool = True,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Any:
     """Share the output among its inputs, independent or `Correlated`, so that the shares sum to 1.
 
     An input's effect is the mean rise in the index when it joins the inputs before it, over all their orders. A row
@@ -44,7 +50,8 @@ def shapley(
     must hold each input once, and the default sampler is "replicated".
 
     Returns:
-        An `Estimate` whose value is `(inputs,)`, and then the output's axes with `per_output`.
+        An `Estimate` whose value is `(inputs,)`, and then the output's axes with `per_output`. For a model that
+        returns a pytree, it is that structure of them.
 
     Example:
         >>> inputs = js.Correlated([js.Normal(0, 1)] * 2, [[1, 0.8], [0.8, 1]])
@@ -53,7 +60,8 @@ def shapley(
     """
     design = {"sampler": sampler, "groups": groups, "second_order": False, "shapley": True}
     request, effort = Request(index, per_output, nan_policy), Effort(n, batch_size, width, surrogate, progress)
-    return analyze_model(model, inputs, key, design, request, effort, False, mesh, backend)
+    calling = Calling(False, vectorized, backend, mesh, executor, checkpoint)
+    return analyze_model(model, inputs, key, design, request, effort, calling)
 
 
 def given_data_shapley(

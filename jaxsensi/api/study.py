@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +19,14 @@ from jaxsensi.api.running import Runner
 from jaxsensi.api.sample import check_fits
 from jaxsensi.api.schemes import in_scheme_order
 from jaxsensi.api.surrogate import Surrogate
+from jaxsensi.base import trees
+from jaxsensi.base.axes import Axes
 from jaxsensi.base.extras import require
 from jaxsensi.base.pytree import is_traced
-from jaxsensi.base.warning import warn
+from jaxsensi.base.warning import about, warn
 from jaxsensi.designs.design import Design
 from jaxsensi.inference.status import Status
-from jaxsensi.intake import arrays
+from jaxsensi.intake.output_trees import Outputs, joined
 from jaxsensi.intake.runs import by_run
 
 FIRST_STEP = 64  # where the doubling of `width` starts
@@ -54,26 +57,39 @@ class Effort(NamedTuple):
 
 
 def study(run: Runner, request: Request, effort: Effort) -> Any:
-    """The indices of the runner's model."""
+    """The indices of the runner's model, in the structure of its outputs."""
     n, width = int(effort.n), effort.width
     size = int(min(effort.batch_size or n, n))
     surrogate = Surrogate.of(effort.surrogate, lambda: run.laws, run.key, width)
     streamed = size < n and surrogate is None and not request.influence
     processes = 1 if run.mesh is None else len(run.mesh.devices.flat) // len(run.mesh.local_devices)
-    bar = require("tqdm.auto", "progress").tqdm(total=n, unit="row", unit_scale=True) if effort.progress else None
-    with contextlib.nullcontext() if bar is None else bar:
-        advance = (lambda rows: None) if bar is None else bar.update
-        rows = _Streamed(run, request, n, size, advance) if streamed else _Kept(run, request, surrogate, size, advance)
-        target = n if width is None else min(1 << (max(FIRST_STEP, size * streamed) - 1).bit_length(), n)
+    rows = _Streamed(run, request, n, size) if streamed else _Kept(run, request, surrogate, size)
+    target = n if width is None else min(1 << (max(FIRST_STEP, size * streamed) - 1).bit_length(), n)
+    with _progress(run, n) if effort.progress else contextlib.nullcontext():
+        run.resume(request.usable)
         while True:
             check_fits(run.layout, min(target, target if surrogate else size) // processes)
-            findings = rows.up_to(target)
-            findings.raise_errors()
-            if width is None or (widest := _widest(findings)) <= width:
-                return findings.told()
-            if target == n:
-                return _fell_short(findings, widest, width, n)
+            outputs, findings = rows.up_to(target)
+            _each(Findings.raise_errors, outputs, findings)
+            if width is None or target == n or max(map(_widest, findings)) <= width:
+                break
             target = min(2 * target, n)
+    return trees.unflatten(outputs.structure, _each(lambda each: _told(each, width, n), outputs, findings))
+
+
+def _progress(run: Runner, n: int) -> Any:
+    bar = require("tqdm.auto", "progress").tqdm(total=n * run.layout.runs, unit="run")
+    run.advance = bar.update
+    return bar
+
+
+def _each(f: Callable[..., Any], outputs: Outputs, *per_leaf: Any) -> list[Any]:
+    """`f` of each leaf's entries in `per_leaf`. Its faults name the leaf."""
+    results = []
+    for name, *arguments in zip(outputs.names, *per_leaf, strict=True):
+        with about(name):
+            results.append(f(*arguments))
+    return results
 
 
 def _widest(findings: Findings) -> float:
@@ -86,7 +102,10 @@ def _widest(findings: Findings) -> float:
     return float(np.where(status == Status.OK, widths, np.inf)[counts].max())
 
 
-def _fell_short(findings: Findings, widest: float, width: float, n: int) -> Any:
+def _told(findings: Findings, width: float | None, n: int) -> Any:
+    """The result, once the user has been told of its faults, and of a `width` that n rows did not reach."""
+    if width is None or (widest := _widest(findings)) <= width:
+        return findings.told()
     if math.isinf(widest):
         note = f"n={n:,} was reached, and some interval still cannot be trusted, so width={width:g} is not met."
     else:
@@ -103,61 +122,71 @@ def _fell_short(findings: Findings, widest: float, width: float, n: int) -> Any:
 class _Kept:
     """The rows that have been run so far, with all their outputs in memory."""
 
-    def __init__(
-        self, run: Runner, request: Request, surrogate: Surrogate | None, size: int, advance: Callable[[int], Any]
-    ) -> None:
-        self.run, self.request, self.surrogate, self.size, self.advance = run, request, surrogate, size, advance
+    def __init__(self, run: Runner, request: Request, surrogate: Surrogate | None, size: int) -> None:
+        self.run, self.request, self.surrogate, self.size = run, request, surrogate, size
         self.done = 0
-        self.fault: str | None = None
-        self.parts: list[Any] = []
+        self.faults: list[str] = []
+        self.pieces: list[Outputs] = []
 
-    def up_to(self, n: int) -> Findings:
+    def up_to(self, n: int) -> tuple[Outputs, list[Findings]]:
         run = self.run
-        for start in range(self.done, n, self.size):
-            self.parts.append(run(start, min(self.size, n - start)))
-            self.advance(min(self.size, n - start))
-        if not self.done:
-            self.fault = run.fault(batched=len(self.parts) > 1)
-        self.done, y = n, arrays.join(self.parts) if len(self.parts) > 1 else self.parts[0]
+        self.pieces += [run(start, min(self.size, n - start)) for start in range(self.done, n, self.size)]
+        self.done, outputs = n, joined(self.pieces)
+        self.faults = self.faults or [run.fault(j, batched=len(self.pieces) > 1) for j in range(len(outputs.parts))]
         needs_points = self.surrogate is not None or run.layout.has_orders
         design = run.design(0, n) if needs_points else Design(None, None, run.layout)
-        runs = by_run(y, run.layout.runs)
-        return analyze_runs(design, runs, self.request, None, lambda *_: self.fault, self.surrogate)
+
+        def analyse(y: Any, name: str, axes: Axes, fault: str) -> Findings:
+            helper = self.surrogate and self.surrogate.replace(output=name, vectorized=run.calling.vectorized)
+            return analyze_runs(design, by_run(y, run.layout.runs), self.request, axes, helper, fault)
+
+        return outputs, _each(analyse, outputs, outputs.parts, outputs.names, outputs.axes, self.faults)
 
 
 class _Streamed:
-    """The same, with only an accumulator's state in memory."""
+    """The same, with only an accumulator's state for each leaf in memory."""
 
-    def __init__(self, run: Runner, request: Request, n: int, size: int, advance: Callable[[int], Any]) -> None:
+    def __init__(self, run: Runner, request: Request, n: int, size: int) -> None:
         accumulator = Accumulator(request.index, per_output=request.per_output, nan_policy=request.nan_policy)
         self.accumulator = accumulator.replace(layout=run.layout, n=n)
-        self.run, self.size, self.advance, self.done = run, size, advance, 0
+        self.run, self.size, self.done = run, size, 0
+        self.faults: list[str] = []
 
-    def _batch(self, start: Any, count: int) -> Any:
-        runs = by_run(self.run(start, count), self.run.layout.runs)
-        return in_scheme_order(self.run.design(start, count), runs) if self.run.layout.has_orders else runs
+    def _runs(self, outputs: Outputs, start: Any) -> list[Any]:
+        layout = self.run.layout
+        runs = [by_run(y, layout.runs) for y in outputs.like(self.first).parts]
+        if not layout.has_orders:
+            return runs
+        design = self.run.design(start, runs[0].shape[1])
+        return [in_scheme_order(design, each) for each in runs]
 
-    def up_to(self, n: int) -> Findings:
-        accumulator, size, first = self.accumulator, self.size, not self.done
-        if first:
-            runs = self._batch(0, size)
-            self.state, self.done = accumulator._add(accumulator._begin(runs, None, None), runs, 0), size
-            self.advance(size)
-        if is_traced(self.state):  # a loop would be unrolled, and its batches all kept for the backward pass
+    def _add(self, states: list[State], outputs: Outputs, start: Any) -> list[State]:
+        return _each(partial(self.accumulator._add, start=start), self.first, states, self._runs(outputs, start))
+
+    def up_to(self, n: int) -> tuple[Outputs, list[Findings]]:
+        accumulator, run, size = self.accumulator, self.run, self.size
+        if not self.done:
+            self.first = first = run(0, size)
+            empty = _each(
+                lambda runs, axes: accumulator._begin(runs, None, axes), first, self._runs(first, 0), first.axes
+            )
+            self.states, self.done = self._add(empty, first, 0), size
+        if is_traced(self.states):  # a loop would be unrolled, and its batches all kept for the backward pass
 
             @jax.checkpoint
-            def step(state: State, start: Array) -> tuple[State, None]:
-                return accumulator._add(state, self._batch(start, size), start), None
+            def step(states: list[State], start: Array) -> tuple[list[State], None]:
+                return self._add(states, run(start, size), start), None
 
             self.done = n - n % size
-            self.state = jax.lax.scan(step, self.state, jnp.arange(size, self.done, size, dtype=jnp.int32))[0]
-            self.advance(self.done - size)
+            self.states = jax.lax.scan(step, self.states, jnp.arange(size, self.done, size, dtype=jnp.int32))[0]
+            run.advance((self.done - size) * run.layout.runs)
         for start in range(self.done, n, size):
             # Waiting for each batch keeps them from piling up in memory.
-            runs = self._batch(start, min(size, n - start))
-            self.state = jax.block_until_ready(accumulator._add(self.state, runs, start))
-            self.advance(runs.shape[1])
+            self.states = jax.block_until_ready(self._add(self.states, run(start, min(size, n - start)), start))
         self.done = n
-        if first:
-            self.fault = self.run.fault(batched=True)
-        return accumulator._findings(self.state.replace(mismatched=jnp.asarray(bool(self.fault))), self.fault)
+        self.faults = self.faults or [run.fault(j, batched=True) for j in range(len(self.states))]
+
+        def result(state: State, fault: str) -> Findings:
+            return accumulator._findings(state.replace(mismatched=jnp.asarray(bool(fault))), fault)
+
+        return self.first, _each(result, self.first, self.states, self.faults)

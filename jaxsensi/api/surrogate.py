@@ -12,22 +12,24 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.api.call import Request
-from jaxsensi.api.running import Runner
+from jaxsensi.api.model import Calling, Model
 from jaxsensi.api.sample import MIN_ROWS, plan_design
 from jaxsensi.api.schemes import estimate_runs
 from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.designs.agreement import check_same_law
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.drawing import Quantiles, draw
+from jaxsensi.designs.form import Form
 from jaxsensi.estimators.control_variate import correct
 from jaxsensi.inference.estimate import SurrogateEffect
 from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term, each_term
 from jaxsensi.intake import devices, outputs
+from jaxsensi.intake.output_trees import Outputs
 from jaxsensi.intake.runs import by_run, explained_share, within_range_of
 from jaxsensi.kernels.blocks import REPLICATES, Blocks
 from jaxsensi.smoothers.crossfit import CrossFit
-from jaxsensi.surrogates.learning import FoldSurrogates, learn_built_in, learn_with
+from jaxsensi.surrogates.learning import BUILT_IN, FoldSurrogates, learn_with
 
 FIRST_ROWS = 2**13  # of the large design
 MOST_NUMBERS = 2**22  # that its outputs may hold
@@ -37,12 +39,15 @@ AMPLE_GAIN = 100  # once its error is this much below that without a surrogate, 
 class Surrogate(PyTree):
     """A user's `surrogate`, with the laws from which its large design is drawn."""
 
-    def __init__(self, given: Any, laws: Quantiles, key: Array, precise: float) -> None:
+    def __init__(self, given: Any, laws: Quantiles, key: Array, precise: float, output: str) -> None:
         self.given, self.laws, self.key = given, laws, key
+        self.output, self.vectorized = output, True  # the leaf that it is for, and how a function is called
         self.precise = precise  # the large design's error is to be below this, whatever the gain
 
     @classmethod
-    def of(cls, given: Any, laws: Callable[[], Quantiles], key: Any = None, width: Any = None) -> "Surrogate | None":
+    def of(
+        cls, given: Any, laws: Callable[[], Quantiles], key: Any = None, width: Any = None, output: str = ""
+    ) -> "Surrogate | None":
         """None where no surrogate is asked for."""
         if given is None or given is False:
             return None
@@ -53,10 +58,10 @@ class Surrogate(PyTree):
             raise TypeError("surrogate takes a regressor, not a classifier. For an event, regress its 0 and 1.")
         # The large design must not share the small one's points, whatever the key of that was.
         key = jax.random.fold_in(jax.random.key(0) if key is None else key, 3)
-        return cls(given, laws(), key, np.inf if width is None else width / 10)
+        return cls(given, laws(), key, np.inf if width is None else width / 10, output)
 
-    def estimate(self, design: Design, runs: Any, request: Request) -> dict[str, Any]:
-        """The unnamed indices of each kind, from the model's `runs` `(runs, n, ...)`."""
+    def estimate(self, design: Design, runs: Any, request: Request, missing: Any) -> dict[str, Any]:
+        """The unnamed indices of each kind, from the model's `runs` `(runs, n, ...)`, whose gaps were `missing`."""
         layout, n = design.layout, runs.shape[1]
         folds = Blocks(REPLICATES, interleaved=layout.sampler != "sobol")
         request = request.replace(influence=True)
@@ -64,7 +69,7 @@ class Surrogate(PyTree):
         failed = jnp.stack([(term.status == Status.NOT_FINITE).all() for term in actual.values()]).all()
         if not is_traced(failed) and failed:  # there is nothing to learn from, and the caller says why
             return each_term(Term.estimate, actual)
-        predict = self._predictor(design, runs, folds)
+        predict = self._predictor(design, runs, folds, missing)
         predictions = _checked(predict(design, folds), runs)
         if request.nan_policy == "omit":
             predictions = outputs.failing_with(request.index, runs, predictions)
@@ -86,12 +91,12 @@ class Surrogate(PyTree):
             # The error of a quasi-random design falls about as 1 / rows.
             rows = min(rows * 2 ** math.ceil(math.log2(float(excess))), most)
 
-    def _predictor(self, design: Design, runs: Any, folds: Blocks) -> Callable[[Design, Blocks], Any]:
+    def _predictor(self, design: Design, runs: Any, folds: Blocks, missing: Any) -> Callable[[Design, Blocks], Any]:
         """From a design and its folds to the surrogate's runs `(runs, n, ...)`."""
         layout = design.layout
         if callable(self.given):
-            runner = Runner(self.given, layout, self.laws, self.key, False, None, "auto")
-            return lambda design, folds: by_run(runner.on(design.x, design.n), layout.runs)
+            model = Model(self.given, layout, self.laws.form, Calling(vectorized=self.vectorized))
+            return lambda design, folds: self._own_output(model(design._runs()), layout.runs, missing)
         if is_traced(design, runs, self.laws, jnp.zeros(())):
             raise TypeError(
                 "A surrogate that is learnt from the runs works in a direct call only. Under jit, vmap or grad, pass a "
@@ -103,10 +108,16 @@ class Surrogate(PyTree):
 
         x, fold_of_row = points_and_folds(design, folds)
         y = devices.to_host(runs)[np.r_[0, 2 : layout.runs, 1]].swapaxes(0, 1)
-        fits = FoldSurrogates(
-            learn_built_in if self.given is True else learn_with(self.given.regressor), x, y, fold_of_row
-        )
+        fits = FoldSurrogates(BUILT_IN if self.given is True else [learn_with(self.given.regressor)], x, y, fold_of_row)
         return lambda *where: by_run(fits(*points_and_folds(*where)).reshape(-1, *y.shape[2:]), layout.runs)
+
+    def _own_output(self, given: Outputs, runs: int, missing: Any) -> Any:
+        if self.output not in given.names:
+            raise ValueError(f"The surrogate must return what the model does; got the outputs {list(given.names)}.")
+        y = by_run(given.parts[given.names.index(self.output)], runs)
+        if missing is None or y.shape[2:] != missing.shape:
+            return y
+        return (np if isinstance(y, np.ndarray) and not is_traced(missing) else jnp).where(missing, 0, y)
 
 
 def _checked(predictions: Any, runs: Any) -> Any:
@@ -148,7 +159,11 @@ def laws_of(design: Design, inputs: Any, *, balanced: bool = True) -> Quantiles:
         raise TypeError("A surrogate is run on new points, so it needs the laws of the design. Pass them as inputs=.")
     if isinstance(inputs, Mapping) and set(inputs) == set(layout.names):
         inputs = {name: inputs[name] for name in layout.names}
-    given, laws = plan_design(inputs, n=MIN_ROWS, sampler="random", groups=None, second_order=False)
+    given, laws = plan_design(
+        inputs, n=MIN_ROWS, sampler="random", groups=None, second_order=False, keep_fields=layout.as_dict
+    )
+    if _values(design.form) != _values(laws.form):
+        raise ValueError("inputs must have the values of each js.Choice that the design was drawn with, in that order.")
     if (given.names if layout.as_dict else len(given.names)) != (layout.names if layout.as_dict else len(layout.names)):
         raise ValueError(f"inputs has {list(given.names)}, but the design has {list(layout.names)}, in that order.")
     if given.dependent != layout.dependent:
@@ -161,3 +176,7 @@ def laws_of(design: Design, inputs: Any, *, balanced: bool = True) -> Quantiles:
         points, expected = (np.concatenate([each.a, each.b]) for each in (design, reference))
         check_same_law(points, expected, layout.names, even=even)
     return laws
+
+
+def _values(form: Form | None) -> list[Any]:
+    return [slot.values for slot in (form.slots if form else ()) if slot.values]

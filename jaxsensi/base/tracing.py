@@ -15,7 +15,7 @@ from jax.extend import core
 from jaxsensi.base.warning import warn
 
 _PLAIN = (bool, int, float, str, tuple, np.dtype, type(None))
-_DEPTH = 5  # how many references are followed from a function to an array that it reads
+_DEPTH = 8  # how many references are followed from a function to an array that it reads
 
 
 def trace(f: Callable[..., Any], *args: Any) -> Any:

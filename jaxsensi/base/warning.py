@@ -1,11 +1,17 @@
 """The package's warnings."""
 
 import contextlib
+import contextvars
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from types import FrameType
 from typing import Any
+
+import numpy as np
+
+_SUBJECT = contextvars.ContextVar("subject", default="")
 
 
 class SensitivityWarning(UserWarning):
@@ -26,9 +32,31 @@ def warn(message: str) -> None:
     own = package, contextlib.__file__  # the package's decorators run through contextlib
     while frame is not None and frame.f_code.co_filename.startswith(own):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, SensitivityWarning, stacklevel=level)
+    warnings.warn(_SUBJECT.get() + message, SensitivityWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def about(output: str) -> Iterator[None]:
+    """Within this context, warnings and errors of value name the output that they concern, if it has a name."""
+    subject = f"Output {output!r}: " if output else ""
+    token = _SUBJECT.set(subject)
+    try:
+        yield
+    except ValueError as error:
+        if subject and len(error.args) == 1 and isinstance(error.args[0], str):
+            error.args = (subject + error.args[0],)
+        raise
+    finally:
+        _SUBJECT.reset(token)
 
 
 def some(items: list[Any]) -> str:
     """The first few items of a list, for a message."""
     return ", ".join(map(str, items[:5])) + (", ..." if len(items) > 5 else "")
+
+
+def stretches(numbers: Any, most: int) -> str:
+    """Ascending whole numbers, with three or more in a row shortened as in "4, 7-9"."""
+    parts = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1)[:most] + 1)
+    texts = [f"{part[0]}-{part[-1]}" if len(part) > 2 else ", ".join(map(str, part)) for part in parts[:most]]
+    return ", ".join(texts) + (f" and {len(parts[most]):,} more" if len(parts) > most else "")

@@ -1,4 +1,4 @@
-"""The `jaxsensi` command, which analyses a table of runs."""
+"""The `jaxsensi` command, which plans and analyses a table of runs."""
 
 from jaxsensi.cli.command import main
 

@@ -48,3 +48,12 @@ def likely_decimal(cells: Iterable[Any], default: str) -> str:
     texts = [cell for cell in cells if isinstance(cell, str)]
     votes = Counter(decimal for cell in texts for decimal in NUMBER if re.fullmatch(NUMBER[decimal], cell))
     return max(NUMBER, key=lambda decimal: (votes[decimal], decimal == default))
+
+
+def usual_decimal(separator: str) -> str:
+    return "comma" if separator == ";" else "point"
+
+
+def decimal_of(cells: Any, default: str) -> str:
+    """The likely decimal mark of a frame, from its first rows."""
+    return likely_decimal(cells.head(1 + 20_000 // cells.shape[1]).to_numpy(object).flat, default)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxsensi.base.extras import require
 from jaxsensi.base.warning import warn
 from jaxsensi.cli import times
-from jaxsensi.cli.cells import MARKS, MISSING, MISSING_NUMBER, NUMBER, clean, is_number, key, likely_decimal
+from jaxsensi.cli.cells import MARKS, MISSING, MISSING_NUMBER, NUMBER, clean, decimal_of, is_number, key
 
 # Names such as "run", "Case no." and "jobID".
 _COUNTER = r"(?i:(.*[\W_])?(id|run|row|case|index|idx|no|nr|sample|trial|seed)([\W_]*(no|nr|number))?\.?)|.*[a-z]I[dD]"
@@ -21,20 +21,19 @@ _MANY_LEVELS = 20
 def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any, Any]:
     """The frame of inputs, whose categorical columns have that dtype, that of outputs, and the clusters or None."""
     names = list(cells.columns)
-    outputs = list(dict.fromkeys(_find(name, names, "--output") for name in options.output))
-    clusters = [] if options.clusters is None else [_find(options.clusters, names, "--clusters")]
-    chosen = _find_all(options.inputs, names, "--inputs")
-    listed = _find_all(options.categorical, names, "--categorical")
+    outputs = find_all(options.output, names, "--output") or [find("", names, "--output")]
+    clusters = [] if options.clusters is None else [find(options.clusters, names, "--clusters")]
+    chosen = find_all(options.inputs, names, "--inputs")
+    listed = find_all(options.categorical, names, "--categorical")
     if misplaced := [name for name in outputs if name in chosen + listed + clusters]:
         raise ValueError(f"{misplaced[0]!r} is the output. Take it out of --inputs, --categorical and --clusters.")
-    sample = cells.head(1 + 20_000 // len(names)).to_numpy(object).flat
-    decimal = options.decimal or likely_decimal(sample, usual_decimal)
+    decimal = options.decimal or decimal_of(cells, usual_decimal)
     columns, inputs = {}, chosen or [name for name in names if name and name not in outputs + clusters]
     for name in dict.fromkeys(inputs + outputs + clusters):
         if names.count(name) > 1:
             raise ValueError(f"{names.count(name)} columns are called {name!r}. Rename them, or choose with --inputs.")
         as_labels = name in listed or name not in inputs + outputs
-        column = _convert(cells[name], decimal, bool(options.decimal), as_labels, name in outputs)
+        column = convert(cells[name], decimal, bool(options.decimal), as_labels, name in outputs)
         if reason := not (chosen or as_labels or name in outputs) and _no_input(column, cells[name]):
             warn(f"Left out the column {name!r}, which {reason}. To use it, list it in --inputs.")
         else:
@@ -47,7 +46,7 @@ def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any
     return frame[inputs], frame[outputs], frame[clusters[0]] if clusters else None
 
 
-def _find(name: str, names: list[str], option: str) -> str:
+def find(name: str, names: list[str], option: str) -> str:
     matches = [name] if name in names else list(dict.fromkeys(each for each in names if key(each) == key(name)))
     if len(matches) > 1:
         raise ValueError(f"{option} {name!r} could be any of {matches}. Give it in its exact letter case.")
@@ -60,14 +59,14 @@ def _find(name: str, names: list[str], option: str) -> str:
     return matches[0]
 
 
-def _find_all(given: list[str], names: list[str], option: str) -> list[str]:
+def find_all(given: list[str], names: list[str], option: str) -> list[str]:
     """Names may be separated by commas as well as spaces, unless a column has the comma in its name."""
     known = set(map(key, names))
     parts = [part for name in given for part in ([name] if key(name) in known else name.split(",")) if part]
-    return list(dict.fromkeys(_find(clean(part), names, option) for part in parts))
+    return list(dict.fromkeys(find(clean(part), names, option) for part in parts))
 
 
-def _convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: bool) -> Any:
+def convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: bool) -> Any:
     """A column as numbers or as a categorical, with NaN where a value is missing."""
     if cells.dtype == "category" and not is_output:
         return cells
@@ -87,7 +86,7 @@ def _convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: b
         if len(words):
             if not valid.any() and (seconds := times.from_text(words)) is not None:
                 if seconds.isna().any():
-                    place = _place(words[seconds.isna()])
+                    place = place_of(words[seconds.isna()])
                     raise ValueError(
                         f"{place} is not a date or a duration. Mend it, or list the column in --categorical."
                     )
@@ -95,7 +94,7 @@ def _convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: b
             if not (is_output or _meant_as_numbers(words, cells.drop(text.index[~valid]))):
                 return _labels(cells, listed)
             remedy = "" if is_output else ", or list the column in --categorical if it holds labels"
-            raise ValueError(f"{_place(words)} is not a number with a decimal {decimal}. Mend it{remedy}.")
+            raise ValueError(f"{place_of(words)} is not a number with a decimal {decimal}. Mend it{remedy}.")
         numbers = cells.mask(is_text).astype(float).fillna(_numbers(text[valid], decimal, certain))
     numbers = numbers.where(np.isfinite(numbers.astype(float)))
     return numbers.astype("category") if listed else numbers
@@ -119,7 +118,7 @@ def _numbers(text: Any, decimal: str, certain: bool) -> Any:
     grouped = text[text.str.contains(group, regex=False)]
     # 1,234 may be a thousand or a slip for 1.234. A cell such as 1,234.5 in the column settles it.
     if len(grouped) and not certain and grouped.str.fullmatch(r"[+-]?[0-9]+[.,][0-9]{3}").all():
-        raise ValueError(f"{_place(grouped)} may have a decimal or a thousands mark. Give --decimal point or comma.")
+        raise ValueError(f"{place_of(grouped)} may have a decimal or a thousands mark. Give --decimal point or comma.")
     text = text.str.replace(f"[{group} ']", "", regex=True).str.replace(mark, ".")
     return text.str.replace("[dD]", "e", regex=True).astype(float)
 
@@ -131,7 +130,7 @@ def _labels(cells: Any, listed: bool) -> Any:
     keys = spellings.str.casefold().str.rstrip(".")
     if keys.duplicated().any() and len(spellings) <= len(labels) / 2:
         rare, usual = spellings[keys.duplicated()], spellings[keys == keys[keys.duplicated()].iloc[0]].iloc[0]
-        problem = f"{_place(rare)} differs from {usual!r} only in letter case or a full stop."
+        problem = f"{place_of(rare)} differs from {usual!r} only in letter case or a full stop."
         if not listed:
             raise ValueError(f"{problem} Mend it, or list the column in --categorical to keep them apart.")
         warn(f"{problem} They count as two levels.")
@@ -141,6 +140,8 @@ def _labels(cells: Any, listed: bool) -> Any:
 def _no_input(column: Any, cells: Any) -> str:
     """Why a column that nobody asked for is no input, if it is none."""
     values = column.dropna()
+    if values.dtype.kind == "f" and values.head(100).nunique() > 1 and (values.head(100) % 1).any():
+        return ""
     levels = values.nunique()
     if levels < 2:
         return "is empty" if values.empty else "has a single value"
@@ -163,13 +164,13 @@ def _complete(frame: Any, cells: Any, drop: bool) -> Any:
         raise ValueError(f"The column {missing.all().idxmax()!r} has no values. Fill it in, or use other columns.")
     name = missing[bad].iloc[0].idxmax()
     count = f"{bad.sum():,} of {len(frame):,} rows"
-    place = f"{_place(cells.loc[bad, name])} is missing or infinite"
+    place = f"{place_of(cells.loc[bad, name])} is missing or infinite"
     if not drop:
         raise ValueError(f"{place}. Mend it, or give --drop-missing to leave out {count}.")
     warn(f"Left out {count}. The first: {place}.")
     return frame[~bad]
 
 
-def _place(cells: Any) -> str:
+def place_of(cells: Any) -> str:
     """Where the first of these cells stands, and what it holds."""
     return f"{cells.index.name.capitalize()} {cells.index[0]}, column {cells.name!r}: {str(cells.iloc[0])[:60]!r}"

@@ -8,12 +8,18 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any, TextIO
 
+import jax
+import numpy as np
+
+from jaxsensi.api.analyze_design import analyze_design
 from jaxsensi.api.given_data import given_data, given_data_total
 from jaxsensi.api.shapley import given_data_shapley
 from jaxsensi.base.extras import require
 from jaxsensi.base.warning import SensitivityWarning
-from jaxsensi.cli import columns, files, output
+from jaxsensi.cli import columns, files, inputs_file, output, returned
+from jaxsensi.cli.cache import keep_compiled_programs
 from jaxsensi.cli.options import parse
+from jaxsensi.cli.sampling import write_design
 from jaxsensi.indices.cvm import CramerVonMises
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate, Indices
@@ -21,6 +27,7 @@ from jaxsensi.intake.grids import salib_order
 from jaxsensi.intake.structure import host_columns
 from jaxsensi.intake.table import Table
 from jaxsensi.report.tables import label
+from jaxsensi.spaces.index import Index
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,8 +41,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SensitivityWarning)
-            text = _run(parse(argv))
-        for message in dict.fromkeys(str(each.message) for each in caught):
+            options = parse(argv)
+            if argv is None:
+                keep_compiled_programs()
+            text = write_design(options) if options.sampling else _analyse(options)
+        for message in dict.fromkeys(
+            str(each.message) for each in caught if "compilation cache" not in str(each.message)
+        ):
             _write(sys.stderr, f"jaxsensi: {label(_for_the_command(message))}\n")
         _write(sys.stdout, text)
     except BrokenPipeError:
@@ -50,21 +62,47 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(options: Namespace) -> str:
+def _analyse(options: Namespace) -> str:
     if options.plot:
         _check_plot(options.plot)
-    x, y, clusters = columns.select(*files.read(options), options)
-    for name in y.columns[y.nunique() == 1] if len(y) > 1 else ():
-        raise ValueError(f"The output {name!r} is the same in every row, so it has no indices. Check --output.")
     index = Sobol() if options.index == "sobol" else CramerVonMises()
+    result, outputs, categorical = (_of_a_design if options.design else _of_a_table)(index, options)
+    if options.plot:
+        output.save_plot(result, ", ".join(outputs), options)
+    return output.render(result, categorical, outputs, options)
+
+
+def _of_a_table(index: Index, options: Namespace) -> tuple[Estimate | Indices, list[str], list[str]]:
+    """The result, and the names of the outputs and of the categorical inputs."""
+    x, y, clusters = columns.select(*files.read(options), options)
+    arguments = x, _varying(y), index
     groups = None if options.no_clusters or options.shapley or clusters is not None else _groups_of_a_design(x)
     shared = {"groups": groups, "clusters": False if options.no_clusters else clusters, "per_output": y.shape[1] > 1}
-    arguments, title = (x, y if y.shape[1] > 1 else y.iloc[:, 0], index), ", ".join(y.columns)
     first = (given_data_shapley if options.shapley else given_data)(*arguments, **shared)
-    result: Estimate | Indices = Indices(first, given_data_total(*arguments, **shared)) if options.total else first
-    if options.plot:
-        output.save_plot(result, title, options)
-    return output.render(result, x, list(y.columns), options)
+    result = Indices(first, given_data_total(*arguments, **shared)) if options.total else first
+    return result, list(y.columns), list(x.select_dtypes("category").columns)
+
+
+@jax.enable_x64(True)
+def _of_a_design(index: Index, options: Namespace) -> tuple[Estimate | Indices, list[str], list[str]]:
+    design = returned.load_design(options.design)
+    if options.shapley and not design.layout.shapley:
+        raise ValueError("This design is for first-order and total indices. Write one with jaxsensi sample --shapley.")
+    if options.total and design.layout.shapley:
+        raise ValueError("This design is for Shapley effects. Leave out --total.")
+    options.shapley, options.total = design.layout.shapley, not design.layout.shapley
+    inputs = options.surrogate and inputs_file.read(options.surrogate, options.encoding).inputs
+    design, y = returned.outputs_in_order(*files.read(options), design, options)
+    chosen = {"per_output": y.shape[1] > 1, "nan_policy": "omit" if options.drop_missing else "raise"}
+    result = analyze_design(design, _varying(y), index, surrogate=inputs is not None, inputs=inputs, **chosen)
+    return jax.tree.map(np.asarray, result), list(y.columns), []
+
+
+def _varying(y: Any) -> Any:
+    """The frame of outputs, or its one column."""
+    for name in y.columns[y.min() == y.max()] if len(y) > 1 else ():
+        raise ValueError(f"The output {name!r} is the same in every row, so it has no indices. Check --output.")
+    return y if y.shape[1] > 1 else y.iloc[:, 0]
 
 
 def _groups_of_a_design(x: Any) -> dict[str, list[str]] | None:

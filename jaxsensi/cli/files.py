@@ -13,10 +13,10 @@ from typing import Any
 
 from jaxsensi.base.extras import require
 from jaxsensi.base.warning import warn
-from jaxsensi.cli import header
-from jaxsensi.cli.cells import clean, is_number, key
+from jaxsensi.cli import bulk, header
+from jaxsensi.cli.cells import clean, is_number, key, usual_decimal
 
-MAX_BYTES = 100 * 10**6
+MAX_BYTES = 300 * 10**6
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -29,20 +29,33 @@ _CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) 
 def read(options: Namespace) -> tuple[Any, str]:
     """The frame, and the decimal mark that is usual in such a file. The content decides the format, not the name."""
     require("pandas", "tables")
-    with open(options.file, "rb") as file:
-        _check_size(os.fstat(file.fileno()).st_size, "The file")
-        data = file.read(MAX_BYTES + 1)  # a pipe has no size to ask for
-    _check_size(len(data), "The file")
+    data = read_bytes(options.file)
     if data.startswith(b"PK\x03\x04"):
         return _workbook(data, options), "point"
     if options.sheet is not None:
         raise ValueError("The file is not an xlsx workbook. Leave out --sheet.")
     if data.startswith(b"PAR1"):
         return _parquet(data), "point"
-    lines = io.StringIO(_decode(data, options.encoding), newline=None).readlines()
+    if len(data) > bulk.LEAST_BYTES and (found := bulk.read(data, options, _text)) is not None:
+        return found
+    frame, separator = _text(data, options)
+    return frame, usual_decimal(separator)
+
+
+def read_bytes(path: str) -> bytes:
+    with open(path, "rb") as file:
+        _check_size(os.fstat(file.fileno()).st_size, "The file")
+        data = file.read(MAX_BYTES + 1)  # a pipe has no size to ask for
+    _check_size(len(data), "The file")
+    return data
+
+
+def _text(data: bytes, options: Namespace) -> tuple[Any, str]:
+    """The frame of a text file's cells, and its separator."""
+    lines = io.StringIO(decode(data, options.encoding), newline=None).readlines()
     declared = re.fullmatch(r'"?sep=([^"])"?\s*', lines[0], re.IGNORECASE) if lines else None  # Excel's convention
-    separator = SEPARATORS.get(options.separator) or (declared[1] if declared else _separator(lines))
-    return header.table(_split(lines, separator), options.output[0]), "comma" if separator == ";" else "point"
+    separator = SEPARATORS.get(options.separator) or (declared[1] if declared else likely_separator(lines))
+    return header.table(split(lines, separator), options.output[0]), separator
 
 
 def _check_size(size: int, what: str) -> None:
@@ -52,7 +65,7 @@ def _check_size(size: int, what: str) -> None:
         )
 
 
-def _decode(data: bytes, encoding: str | None) -> str:
+def decode(data: bytes, encoding: str | None) -> str:
     encoding = encoding or next((name for name, marks in _MARKS.items() if data.startswith(marks)), None)
     if not encoding:
         even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
@@ -71,7 +84,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
     return text.removeprefix("\ufeff").rstrip("\x1a")
 
 
-def _separator(lines: list[str]) -> str:
+def likely_separator(lines: list[str]) -> str:
     """The first separator that most lines hold equally often. The last lines are used, as titles stand at the top."""
     sample = [re.sub(r'"[^"]*"', "q", line).strip() for line in lines if re.search(r"\w", line)][-50:]
     for separator in "\t;|,":
@@ -85,7 +98,7 @@ def _separator(lines: list[str]) -> str:
     return " " if sample and all(len(line.split()) > 1 for line in sample[-3:-1]) else ","
 
 
-def _split(lines: list[str], separator: str) -> header.Rows:
+def split(lines: list[str], separator: str) -> header.Rows:
     if separator == " ":
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)

@@ -53,7 +53,7 @@ def _header(rows: Rows, output: str) -> int:
     """Of the rows that name the output, the one most nearly as full as the data: a title may name it too."""
     top = {line: _uncommented(cells) for line, cells in islice(rows.items(), _TOP)}
     usual = Counter(_filled(cells) for cells in islice(reversed(rows.values()), _TOP)).most_common(1)[0][0]
-    named = [line for line, cells in top.items() if key(output) in map(key, cells)]
+    named = [line for line, cells in top.items() if {key(output), key(output.split(",")[0])} & set(map(key, cells))]
     words = [line for line, cells in top.items() if _filled(cells) and not any(map(is_number, cells))]
     if not named and not words:
         raise ValueError(f"No row at the top of the file names the column {output!r}. Add a row of column names.")

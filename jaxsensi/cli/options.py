@@ -1,6 +1,9 @@
 """The command's arguments."""
 
 import argparse
+import importlib.metadata
+import os
+import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -13,16 +16,52 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """Read the arguments, or raise a ValueError."""
+    """Read the arguments, or raise a ValueError. `sampling` says whether they ask for a design."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    is_a_table = os.path.exists("sample") and any(each.startswith("--o") for each in argv)
+    return _sampling(argv[1:]) if argv[:1] == ["sample"] and not is_a_table else _analysis(argv)
+
+
+def _sampling(argv: list[str]) -> argparse.Namespace:
+    parser = _Parser(prog="jaxsensi sample", description="Write a table of the runs that a simulator is to make.")
+    add = parser.add_argument
+    add("file", metavar="INPUTS", help="the inputs and their distributions, in TOML or as SALib's parameter file")
+    add(
+        "--n",
+        "-n",
+        type=int,
+        required=True,
+        help="rows, a power of two such as 256; with d inputs, each takes d + 2 runs",
+    )
+    add("--to", default="design.csv", metavar="TABLE", help="where to write the runs (default: design.csv)")
+    add(
+        "--seed", type=int, default=0, help="with the same seed, a larger design begins with a smaller one (default: 0)"
+    )
+    add("--sampler", choices=["replicated", "sobol", "random"], default="replicated", help="default: replicated")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--second-order", action="store_true", help="add the runs for the interactions of pairs")
+    either("--shapley", action="store_true", help="write the runs for Shapley effects")
+    add("--encoding", help="of the file of inputs, such as cp1251 or shift_jis")
+    return parser.parse_args(argv, argparse.Namespace(sampling=True))
+
+
+def _analysis(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="jaxsensi",
-        usage="%(prog)s FILE --output COLUMN [options]",
+        usage="%(prog)s FILE --output COLUMN ... [options]\n       %(prog)s sample INPUTS --n N [options]",
         description="Find which inputs drive an output, from a table with one row per run.",
+        epilog="To plan the runs of a simulator, see jaxsensi sample --help.",
     )
     columns: dict = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
     add = parser.add_argument
-    add("file", metavar="FILE", help=f"CSV, TSV, spaced text, Parquet or xlsx, of up to {MAX_BYTES // 10**6} MB")
-    add("--output", required=True, action="append", metavar="COLUMN", help="the column to explain; repeat it for more")
+    add(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help=f"CSV, TSV, spaced text, Parquet or xlsx, of up to {MAX_BYTES // 10**6} MB",
+    )
+    add("--output", required=True, nargs="+", action="append", metavar="COLUMN", help="the columns to explain")
+    add("--version", action="version", version=f"jaxsensi {_version()}")
     add("--inputs", **columns, help="default: the other columns, without row numbers and identifiers")
     add("--index", choices=["sobol", "cvm"], default="sobol", help="Sobol' (default) or Cramer-von Mises")
     either = parser.add_mutually_exclusive_group().add_argument
@@ -37,13 +76,32 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--format", choices=["table", "csv", "json"], default="table", help="of standard output (default: table)")
     add("--plot", metavar="PICTURE", help="also save a plot, such as out.png, out.svg or out.pdf")
+    add = parser.add_argument_group("for the runs of jaxsensi sample").add_argument
+    add("--design", metavar="NPZ", help="the design that it wrote; the table then needs only run numbers and outputs")
+    add("--run", metavar="COLUMN", help="the column of the runs' numbers (default: run)")
+    add("--surrogate", metavar="INPUTS", help="cut the error with a surrogate, which needs the file of inputs")
     add = parser.add_argument_group("where the file is ambiguous").add_argument
     add("--encoding", help="of a text file, such as cp1251 or shift_jis")
     add("--separator", choices=list(SEPARATORS), help="between the fields of a text file")
     add("--decimal", choices=["point", "comma"], help="the decimal mark; the other one may group thousands")
+    add("--de", choices=["point", "comma"], dest="decimal", help=argparse.SUPPRESS)  # from before --design
     add("--sheet", help="the name of a workbook's sheet")
     add("--sh", dest="sheet", help=argparse.SUPPRESS)  # an abbreviation from before --shapley
-    options = parser.parse_args(argv)
+    options = parser.parse_args(argv, argparse.Namespace(sampling=False))
+    if options.file is None:  # it may follow a column, as in: --output stress runs.csv
+        several = [names for names in options.output if names[1:]]
+        options.file = several[-1].pop() if several else parser.error("the following arguments are required: FILE")
+    options.output = [name for names in options.output for name in names]
+    for name in ("inputs", "categorical", "clusters", "no_clusters") if options.design else ("run", "surrogate"):
+        if getattr(options, name):
+            parser.error(f"--{name.replace('_', '-')} {'does not go with' if options.design else 'needs'} --design")
     if not 0 < options.level < 1:
         parser.error(f"--level must lie strictly between 0 and 1, such as 0.95 for 95%; got {options.level:g}")
     return options
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("jaxsensi")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"

@@ -12,9 +12,8 @@ from jaxsensi.report.tables import label
 _INDICES = {"sobol": "Sobol'", "cvm": "Cramer-von Mises"}
 
 
-def render(result: Estimate | Indices, x: Any, outputs: list[str], options: Namespace) -> str:
+def render(result: Estimate | Indices, categorical: list[str], outputs: list[str], options: Namespace) -> str:
     """All that goes to standard output."""
-    categorical = list(x.select_dtypes("category").columns)
     if options.format == "table":
         kinds = f" (categorical: {', '.join(map(label, categorical))})" if categorical else ""
         return f"{_title(', '.join(outputs), options)}{kinds}\n\n{result.to_text(options.level)}\n"

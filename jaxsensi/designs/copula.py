@@ -1,6 +1,6 @@
 """Dependent inputs: a Gaussian copula, and its conditional draws."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.base.names import input_names, positions
-from jaxsensi.base.pytree import Function, PyTree, is_traced
+from jaxsensi.base.names import positions
+from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.base.warning import warn
 from jaxsensi.designs.distributions import scalar
+from jaxsensi.designs.inputs import Marginals
 from jaxsensi.intake import arrays
 from jaxsensi.intake.labels import axis_labels
 from jaxsensi.kernels.backend import einsum
@@ -26,7 +27,7 @@ class Correlated(PyTree):
     is `2 * sin(π * ρ / 6)`.
 
     Args:
-        inputs: a sequence of d distributions, or a dict of them by name.
+        inputs: as in `sample`, with d numbers that vary. An entry of an array has a name such as `w[0]`.
         correlation: a matrix `(d, d)` in the order of `inputs`, a data frame with their names, or a dict from pairs of
             inputs to numbers, where all other pairs are 0. JAX sorts a dict of `inputs` that passes through a
             transform, so inside one, give pairs. An invalid traced correlation gives NaN.
@@ -37,19 +38,16 @@ class Correlated(PyTree):
         Array([1. , 0.6], dtype=float32)
     """
 
-    static = ("names",)
-
-    def __init__(self, inputs: Sequence[Any] | Mapping[str, Any], correlation: Any) -> None:
-        if isinstance(inputs, str) or not isinstance(inputs, Sequence | Mapping) or len(inputs) < 2:
+    def __init__(self, inputs: Any, correlation: Any) -> None:
+        self.marginals = Marginals(inputs)
+        names, by_name = self.marginals.names, self.marginals.by_name
+        if len(names) < 2:
             raise TypeError(f"inputs must be a list or a dict of two or more distributions; got {inputs!r}.")
-        self.names = tuple(inputs) if isinstance(inputs, Mapping) else None
-        self.laws = [Function(law) for law in (inputs.values() if isinstance(inputs, Mapping) else inputs)]
-        names = input_names(self.names, len(inputs))
         if isinstance(correlation, Mapping):
-            matrix = _from_pairs(correlation, names, by_position=self.names is None)
+            matrix = _from_pairs(correlation, names, by_position=not by_name)
         else:
-            matrix = _from_matrix(correlation, names, by_name=self.names is not None)
-            if self.names and is_traced(self.laws) and list(names) == sorted(names) and not axis_labels(correlation):
+            matrix = _from_matrix(correlation, names, by_name=by_name)
+            if by_name and is_traced(self.marginals) and list(names) == sorted(names) and not axis_labels(correlation):
                 _warn_of_order(matrix)
         if not is_traced(matrix):
             matrix = np.array(matrix, float)
@@ -57,10 +55,9 @@ class Correlated(PyTree):
         self.correlation = matrix
 
     @property
-    def inputs(self) -> list[Any] | dict[str, Any]:
+    def inputs(self) -> Any:
         """The marginal laws, as they were given."""
-        laws = [law.wrapped for law in self.laws]
-        return laws if self.names is None else dict(zip(self.names, laws, strict=True))
+        return self.marginals.as_given()
 
 
 def _warn_of_order(matrix: Any) -> None:

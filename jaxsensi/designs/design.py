@@ -10,6 +10,7 @@ import numpy as np
 from jaxsensi.base.pytree import PyTree
 from jaxsensi.base.settings import unchecked
 from jaxsensi.designs import storage
+from jaxsensi.designs.form import Form, argument
 from jaxsensi.designs.layout import Layout
 
 
@@ -19,6 +20,7 @@ class Design(PyTree):
     Attributes:
         a, b: The two independent base samples, each `(n, d)` with columns in the order of `names`.
         layout: Which runs make up a row. It is static.
+        form: How the columns make up the model's argument, for a pytree, a `Choice` or a fixed input; else None.
         redrawn: For dependent inputs, the points `(n, runs - 2, d)` of the runs between A and B; else None.
         correlation: For dependent inputs, the matrix `(d, d)` that they were drawn with; else None.
         positions: For Shapley effects of many groups, the step `(n, groups)` at which each is redrawn; else None.
@@ -32,9 +34,17 @@ class Design(PyTree):
     static = ("layout",)
 
     def __init__(
-        self, a: Any, b: Any, layout: Layout, *, redrawn: Any = None, correlation: Any = None, positions: Any = None
+        self,
+        a: Any,
+        b: Any,
+        layout: Layout,
+        *,
+        redrawn: Any = None,
+        correlation: Any = None,
+        positions: Any = None,
+        form: Form | None = None,
     ) -> None:
-        self.a, self.b, self.layout = a, b, layout
+        self.a, self.b, self.layout, self.form = a, b, layout, form
         self.redrawn, self.correlation, self.positions = redrawn, correlation, positions
 
     @property
@@ -49,13 +59,17 @@ class Design(PyTree):
 
     @property
     def x(self) -> Any:
-        """The model's argument: `(n * runs, d)`, or a dict of `(n * runs,)` arrays. It is built on each access.
+        """The model's argument: `(n * runs, d)`, or the structure of the inputs with leaves `(n * runs, ...)`.
 
-        The runs of row 0 come first, then those of row 1, so a smaller design is a prefix of a larger one.
+        It is built on each access. The runs of row 0 come first, then those of row 1, so a smaller design is a prefix
+        of a larger one.
         """
+        return argument(self._runs(), self.layout, self.form)
+
+    def _runs(self) -> Any:
+        """`(n * runs, d)`."""
         points = self._points()
-        points = points.reshape(*points.shape[:-3], -1, len(self.names))
-        return {name: points[..., j] for j, name in enumerate(self.names)} if self.layout.as_dict else points
+        return points.reshape(*points.shape[:-3], -1, len(self.names))
 
     @unchecked()
     def _points(self) -> Any:
@@ -90,16 +104,19 @@ class Design(PyTree):
             ...     js.Design.load(f"{folder}/design.npz")
             Design(n=16, runs=3, names=('x1',), sampler='sobol')
         """
-        storage.write(path, self.layout, {name: getattr(self, name) for name in storage.members(self.layout)})
+        storage.write(
+            path, self.layout, self.form, {name: getattr(self, name) for name in storage.members(self.layout)}
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Design":
         """Read a design that `save` wrote; see the example there. A damaged, foreign or newer file is a ValueError.
 
-        Its `a`, `b` and `x` are NumPy arrays of the dtype that was saved, whether x64 is on or off.
+        Its `a`, `b` and `x` are NumPy arrays of the dtype that was saved, whether x64 is on or off. A file
+        holds no code, so a module among the inputs comes back as a dict, with None for each function in it.
         """
-        layout, arrays = storage.read(path)
-        return cls(layout=layout, **arrays)
+        layout, form, arrays = storage.read(path)
+        return cls(layout=layout, form=form, **arrays)
 
     def __repr__(self) -> str:
         rows = self.n if np.ndim(self.a) >= 2 else None  # JAX may put placeholders in the leaves.

@@ -1,8 +1,5 @@
-"""The laws of the inputs, and one form for the quantile functions of other libraries."""
+"""The package's continuous laws."""
 
-import contextlib
-import inspect
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -11,40 +8,60 @@ import jax.scipy.special
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsensi.base.pytree import Function, Method, PyTree, is_traced
+from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.base.settings import unchecked
 from jaxsensi.intake import precision
 from jaxsensi.intake.arrays import unmasked
 
-_PROBE = (np.arange(256) + 0.5) / 256
+PROBE = (np.arange(256) + 0.5) / 256
 
 
 def scalar(value: Any, argument: str) -> Any:
-    """Check for one real, finite number. A concrete one becomes a Python float, which x64 being off does not narrow."""
-    array = value if isinstance(value, jax.core.Tracer) else np.asarray(unmasked(value))
-    if array.shape != () or not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
+    """Check for one real, finite number."""
+    if np.shape(value) != ():
         raise TypeError(f"{argument} must be one real number; got {value!r}.")
+    return real(value, argument)
+
+
+def real(value: Any, argument: str) -> Any:
+    """Check for real, finite numbers. Concrete ones become float64 on the host, which x64 being off does not narrow."""
+    array: Any = jnp.asarray(value) if is_traced(value) else np.asarray(unmasked(value))
+    if not array.size or not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
+        raise TypeError(f"{argument} must be one real number, or an array of them; got {value!r}.")
     if is_traced(value):
-        return value if jnp.issubdtype(array.dtype, jnp.floating) else value.astype(float)
-    if not np.isfinite(float(array)):
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    if not np.isfinite(array.astype(float)).all():
         raise ValueError(f"{argument} must be finite; got {value!r}.")
-    return float(array)
+    return array.astype(float) if array.ndim else float(array)
 
 
 class Distribution(PyTree):
-    """The law of one input. Parameters are checked when concrete; traced ones that break the rule give NaN."""
+    """The law of one input, or with arrays as parameters of an array of independent ones.
+
+    Parameters are checked when concrete; traced ones that break the rule give NaN.
+    """
 
     _rule: ClassVar[str]
 
     def __init__(self, **parameters: Any) -> None:
         for name, value in parameters.items():
-            setattr(self, name, scalar(value, f"{type(self).__name__}'s {name}"))
-        if not is_traced(self) and not self._valid():
+            setattr(self, name, real(value, f"{type(self).__name__}'s {name}"))
+        shapes = {name: np.shape(value) for name, value in vars(self).items()}
+        try:
+            np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise ValueError(f"{type(self).__name__}'s parameters must broadcast to one shape; got {shapes}.") from None
+        if not is_traced(self) and not np.all(self._valid()):
             raise ValueError(f"{type(self).__name__} needs {self._rule}; got {self!r}.")
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of one draw, to which the parameters broadcast."""
+        return np.broadcast_shapes(*map(np.shape, vars(self).values()))
 
     @unchecked()
     def quantile(self, u: ArrayLike) -> jax.Array:
-        """The value below which the share `u` of the law lies, in the shape of `u`. It is NaN outside [0, 1].
+        """The value below which the share `u` of the law lies, broadcast with `u`. It is NaN outside [0, 1].
 
         Example:
             >>> js.Uniform(2, 6).quantile(jnp.array([0.25, 0.5])).tolist()
@@ -56,7 +73,7 @@ class Distribution(PyTree):
 
     @unchecked()
     def cdf(self, x: ArrayLike) -> jax.Array:
-        """The probability of a value of at most `x`, in the shape of `x`.
+        """The probability of a value of at most `x`, broadcast with `x`.
 
         Example:
             >>> js.Uniform(2, 6).cdf(jnp.array([0.0, 3.0, 7.0])).tolist()
@@ -74,8 +91,9 @@ class Distribution(PyTree):
 
     def _check_resolved(self, label: str) -> None:
         if not is_traced(self):
+            wide = jax.tree.map(lambda parameter: np.asarray(parameter, float)[..., None], self)
             with np.errstate(all="ignore"):
-                precision.check_resolved(jax.tree.map(np.float64, self)._quantile(_PROBE, np), label)
+                precision.check_resolved(wide._quantile(PROBE, np), label)
 
     def _valid(self) -> Any:
         raise NotImplementedError
@@ -89,7 +107,7 @@ class Distribution(PyTree):
 
 
 class Uniform(Distribution):
-    """The uniform law between the scalars `low` and `high`.
+    """The uniform law between `low` and `high`, which are numbers or arrays.
 
     Example:
         >>> float(js.Uniform(-1, 3).quantile(0.5))
@@ -114,11 +132,13 @@ class Uniform(Distribution):
 
 
 class Normal(Distribution):
-    """The normal law with the scalar `mean` and standard deviation `std`.
+    """The normal law with this `mean` and standard deviation `std`, which are numbers or arrays.
 
     Example:
         >>> round(float(js.Normal(0, 1).quantile(0.975)), 2)
         1.96
+        >>> js.sample({"w": js.Normal(jnp.zeros(10), 1.0)}, n=16, key=jax.random.key(0)).x["w"].shape
+        (48, 10)
     """
 
     _rule = "std > 0"
@@ -139,7 +159,7 @@ class Normal(Distribution):
 
 
 class LogNormal(Distribution):
-    """The law whose natural logarithm is normal, with the scalar mean `mu` and standard deviation `sigma`.
+    """The law whose natural logarithm is normal, with mean `mu` and standard deviation `sigma`: numbers or arrays.
 
     Example:
         >>> float(js.LogNormal(0, 2).cdf(1))
@@ -165,7 +185,7 @@ class LogNormal(Distribution):
 
 
 class LogUniform(Distribution):
-    """The law between the positive scalars `low` and `high` whose logarithm is uniform.
+    """The law between the positive numbers or arrays `low` and `high` whose logarithm is uniform.
 
     Example:
         >>> round(float(js.LogUniform(1, 100).quantile(0.5)), 3)
@@ -229,78 +249,3 @@ def _ndtri(u: Any, xp: Any) -> Any:
     import scipy.special  # Here, to keep importing the package quick.
 
     return scipy.special.ndtri(u) if xp is np else jax.scipy.special.ndtri(u)
-
-
-class _WholeNumbers(PyTree):
-    """The quantile function of a discrete law of NumPyro's, whose own may run on between the values."""
-
-    def __init__(self, law: Any) -> None:
-        self.law = law
-
-    def __call__(self, u: Any) -> Any:
-        x = jnp.ceil(jnp.asarray(self.law.icdf(u), float))
-        ends = (getattr(self.law.support, end, None) for end in ("lower_bound", "upper_bound"))
-        return jnp.clip(x, *(None if end is None else jnp.asarray(end, float) for end in ends))
-
-
-def quantile_function(law: Any, name: str) -> tuple[Function, bool]:
-    """Check the law of the input `name`. Return its quantile function, and whether JAX can trace that."""
-    label = f"Input {name!r}"
-    method = next((m for m in ("ppf", "icdf", "quantile") if callable(getattr(law, m, None))), None)
-    if isinstance(law, type) or not (method or callable(law)):
-        raise TypeError(
-            f"{label} must be a distribution such as js.Uniform(0, 1), a quantile function, or an object with "
-            f"ppf, icdf or quantile; got {law!r}."
-        )
-    function = Function(Method(law, method) if method else law)
-    if isinstance(law, Distribution):
-        law._check_resolved(label)
-        return function, True
-    owner = law.__self__ if inspect.ismethod(law) and law.__name__ == "icdf" else law
-    if getattr(getattr(owner, "support", None), "is_discrete", False) and hasattr(owner, "icdf"):
-        function = Function(_WholeNumbers(owner))
-    try:
-        function = function.as_of_now(jax.ShapeDtypeStruct(_PROBE.shape, jnp.result_type(float)))
-    except Exception:  # Host code fails on a tracer in many ways. A real fault comes back on the plain call.
-        precision.check_resolved(evaluate(function, _PROBE.copy(), name), label)
-        return function, False
-    if not is_traced(function) and isinstance(function.fingerprint, bytes):  # so it reads no tracer either
-        probe = None
-        # A function written for float32 alone may refuse float64, and then has no wider values to lose.
-        with contextlib.suppress(TypeError, ValueError):
-            fresh = jax.tree.map(lambda leaf: leaf, function)  # with new views of its NumPy arrays
-            probe = precision.in_float64(lambda: np.asarray(fresh(jnp.asarray(_PROBE.copy())), np.float64))
-        if probe is not None:
-            precision.check_resolved(probe, label)
-    return function, True
-
-
-def kind_of(function: Function) -> Any:
-    """A key shared by the quantile functions of one of this module's classes. It is None for any other function."""
-    is_own = isinstance(function.wrapped, Method) and isinstance(function.wrapped.owner, Distribution)
-    return (function.structure, function.constants) if is_own else None
-
-
-def evaluate(function: Callable[[Any], Any], u: Any, name: str) -> Any:
-    """Call the quantile function of the input `name`, and check that it gives one real number per probability."""
-    remedy = "It must map an array of probabilities to real numbers of the same shape."
-    try:
-        x = function(u)
-        x = jnp.asarray(x) if is_traced(x) else np.asarray(unmasked(x))
-    except Exception as error:
-        raise TypeError(f"The quantile function of input {name!r} raised {error!r}. {remedy}") from error
-    if x.shape != u.shape or x.dtype.kind in "cOSUmM":
-        raise ValueError(
-            f"The quantile function of input {name!r} gave {x.dtype} of shape {x.shape} for shape {u.shape}. {remedy}"
-        )
-    return x
-
-
-def check_finite(x: np.ndarray, label: str) -> None:
-    """Refuse the values of an input if any is NaN or infinite."""
-    if not np.isfinite(x).all():
-        overflow = f" If the values are beyond float32's range, {precision.USE_X64}." if x.dtype == np.float32 else ""
-        raise ValueError(
-            f"{label} has NaN or infinity in {np.sum(~np.isfinite(x))} of {x.size} values. Check its parameters: a "
-            f"quantile function must be finite strictly between 0 and 1.{overflow}"
-        )

@@ -1,5 +1,6 @@
 """Drawing the rows of a design."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -13,7 +14,8 @@ from jax.scipy.special import ndtr, ndtri
 from jaxsensi.base.pytree import Function, PyTree, is_traced
 from jaxsensi.designs import copula
 from jaxsensi.designs.design import Design
-from jaxsensi.designs.distributions import check_finite, evaluate, kind_of
+from jaxsensi.designs.inputs import Marginals
+from jaxsensi.designs.laws import check_finite, evaluate, kind_of, quantile_function, shape_of
 from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.sequences import check_range, typed_key, unit_points
 from jaxsensi.kernels import loops
@@ -21,13 +23,17 @@ from jaxsensi.kernels.backend import einsum
 
 
 class Quantiles(PyTree):
-    """One quantile function per input, and the names of the inputs whose function JAX cannot trace."""
+    """The quantile function of each law, with its name and the shape of a draw, which takes a column an entry."""
 
-    static = ("host_only",)
+    static = ("names", "shapes", "host_only")
 
-    def __init__(self, functions: tuple[Function, ...], host_only: tuple[str, ...], correlation: Any = None) -> None:
-        self.functions, self.host_only = functions, host_only
+    def __init__(self, marginals: Marginals, correlation: Any) -> None:
+        laws, self.names = [law.wrapped for law in marginals.laws], marginals.law_names
+        self.shapes = tuple(map(shape_of, laws))
+        self.functions, traceable = zip(*map(quantile_function, laws, self.names), strict=True)
+        self.host_only = tuple(name for name, ok in zip(self.names, traceable, strict=True) if not ok)
         self.correlation = correlation  # (d, d) of a Gaussian copula, or None for independent inputs
+        self.form = marginals.form
 
     @property
     def traceable(self) -> bool:
@@ -38,13 +44,13 @@ class Quantiles(PyTree):
 def draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: int | jax.Array, count: int) -> Design:
     """Rows `start` to `start + count - 1` of a design. `start` may be traced. A direct call checks for NaN and inf."""
     run = _draw_compiled if quantiles.traceable else _draw
-    design = run(layout, quantiles, typed_key(key), check_range(start, count), count)
+    design = run(layout, quantiles.replace(form=None), typed_key(key), check_range(start, count), count)
     if not is_traced(design):
         a, b = np.asarray(design.a), np.asarray(design.b)
         if not (np.isfinite(a).all() and np.isfinite(b).all()):
             for j, name in enumerate(layout.names):
                 check_finite(np.append(a[:, j], b[:, j]), f"Input {name!r}")
-    return design
+    return design.replace(form=quantiles.form)
 
 
 def _draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: jax.Array, count: int) -> Design:
@@ -63,12 +69,12 @@ def _draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: jax.Array
         keys = u[2 * d + _alphabetical([name for name, _ in layout.groups])]
         positions = jnp.argsort(jnp.argsort(keys.T, axis=1), axis=1).astype(jnp.int32)
     if not layout.dependent:
-        both = _through_quantiles(names, quantiles, jnp.concatenate([u_a, u_b], axis=1))
+        both = _through_quantiles(quantiles, jnp.concatenate([u_a, u_b], axis=1))
         return Design(both[:count], both[count:], layout, positions=positions)
     correlation = copula.or_nan(jnp.asarray(quantiles.correlation, float))
     z = _scores(layout, correlation, ndtri(u_a), ndtri(u_b), positions)
     least = jnp.finfo(u.dtype).epsneg  # keeps a far score from becoming a probability of exactly 1
-    x = _through_quantiles(names, quantiles, jnp.clip(ndtr(z), least, 1 - least).swapaxes(0, 1).reshape(d, -1))
+    x = _through_quantiles(quantiles, jnp.clip(ndtr(z), least, 1 - least).swapaxes(0, 1).reshape(d, -1))
     x = x.reshape(layout.runs, count, d)
     return Design(x[0], x[-1], layout, redrawn=x[1:-1].swapaxes(0, 1), correlation=correlation, positions=positions)
 
@@ -95,23 +101,26 @@ def _scores(layout: Layout, correlation: Array, white_a: Array, white_b: Array, 
     return jnp.concatenate([a[None], between, b[None]])
 
 
-def _through_quantiles(names: tuple[str, ...], quantiles: Quantiles, u: Array) -> Array:
+def _through_quantiles(quantiles: Quantiles, u: Array) -> Array:
     """From probabilities `(d, m)` to the inputs' values `(m, d)`."""
     # The package's own laws of one kind share one vmapped call, or the time to compile would grow with d.
     kinds: dict[Any, list[int]] = {}
     for j, function in enumerate(quantiles.functions):
         kinds.setdefault(kind_of(function) or j, []).append(j)
-    parts = []
+    starts = np.cumsum([0, *map(math.prod, quantiles.shapes)])
+    parts, columns = [], []
     for members in kinds.values():
-        p = u[np.array(members)]
-        functions, name = [quantiles.functions[j] for j in members], names[members[0]]
+        functions, name = [quantiles.functions[j] for j in members], quantiles.names[members[0]]
+        columns.append(np.concatenate([np.arange(starts[j], starts[j + 1]) for j in members]))
+        p = u[columns[-1]]
         if len(members) > 1:
             parts.append(jax.vmap(Function.__call__)(jax.tree.map(lambda *v: jnp.array(v, float), *functions), p))
             continue
-        x = evaluate(functions[0], np.array(p[0], np.float64) if name in quantiles.host_only else p[0], name)
+        p = p.T.reshape(-1, *quantiles.shapes[members[0]])
+        x = evaluate(functions[0], np.array(p, np.float64) if name in quantiles.host_only else p, name)
         with np.errstate(over="ignore"):  # The caller reports the infinity, with the input's name.
-            parts.append(jnp.asarray(x, float)[None])
-    return jnp.concatenate(parts)[np.argsort(np.concatenate(list(kinds.values())))].T
+            parts.append(jnp.asarray(x, float).reshape(len(p), -1).T)
+    return jnp.concatenate(parts)[np.argsort(np.concatenate(columns))].T
 
 
 _draw_compiled = jax.jit(_draw, static_argnums=(0, 4))

@@ -54,7 +54,7 @@ class Layout:
             raise ValueError(
                 f"second_order=True needs at least two inputs or groups; got {len(self.groups)}. Leave it out."
             )
-        shared = [name for j, name in enumerate(self.names) if members.count(j) > 1]
+        shared = [self.names[j] for j in np.flatnonzero(self.members.sum(0) > 1)]
         if shared:
             raise ValueError(
                 f"second_order=True needs disjoint groups, but {shared} are in more than one. "
@@ -85,7 +85,10 @@ class Layout:
     @property
     def members(self) -> np.ndarray:
         """Whether each group has each input: `(groups, d)` bool."""
-        return np.array([[j in group for j in range(len(self.names))] for _, group in self.groups])
+        members = np.zeros((len(self.groups), len(self.names)), bool)
+        for row, (_, group) in zip(members, self.groups, strict=True):
+            row[list(group)] = True
+        return members
 
     @property
     def from_b(self) -> np.ndarray:

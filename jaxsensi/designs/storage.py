@@ -11,6 +11,12 @@ A file is an uncompressed NumPy `.npz` archive, which needs no pickle. Every ver
     - `second_order`, `as_dict`: booleans.
     - `sampler`: "sobol" or "random". Version 2 adds "replicated", where row i is from scramble i mod 8.
     - `dependent`, `shapley`: booleans, from version 3, which is for designs where one of them is true.
+    - `form`: in version 4, which is for inputs that are a pytree, or have a `Choice` or a fixed value. Its keys are:
+        - `structure`: null for one array, or a node `[kind, keys, children]`, where a null child is a leaf.
+          The kinds are "dict", "list", "tuple", "namedtuple", "module" and "none".
+        - `slots`: for each leaf in order, its `name` and its `shape`. One that varies has its first column as `start`,
+          and if it is a `Choice` its `values`, among which the column holds positions. One that does not has a null
+          `start`, its value as `fixed`, and a NumPy `dtype` if that is an array.
 
 Version 3 adds three members, each only where the layout needs it:
 
@@ -35,10 +41,11 @@ import numpy as np
 from jaxsensi.base.names import input_names
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.warning import warn
+from jaxsensi.designs import form as forms
 from jaxsensi.designs.layout import Layout
 
 FORMAT = "jaxsensi.design"
-VERSION = 3  # the newest
+VERSION = 4  # the newest
 _ADDED = ("dependent", "shapley")  # to the header, in version 3
 _OTHER_FORMATS = {f".{end}" for end in "csv tsv txt json xlsx xls parquet feather h5 nc mat npy".split()}  # noqa: SIM905
 
@@ -48,16 +55,16 @@ def members(layout: Layout) -> list[str]:
     return ["a", "b"] + ["redrawn", "correlation"] * layout.dependent + ["positions"] * layout.has_orders
 
 
-def write(path: str | os.PathLike[str], layout: Layout, arrays: dict[str, Any]) -> None:
+def write(path: str | os.PathLike[str], layout: Layout, form: forms.Form | None, arrays: dict[str, Any]) -> None:
     """Write a design at exactly `path`. A reader finds the old file or the new one, never a part of one."""
-    if is_traced(arrays):
+    if is_traced(arrays, form):
         raise TypeError("A design cannot be saved under jit, vmap or grad. Return it, and save it outside.")
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     _check_samples(layout, **arrays)
-    fields = {
-        name: value for name, value in dataclasses.asdict(layout).items() if name not in _ADDED or _version(layout) > 2
-    }
-    header = json.dumps({"format": FORMAT, "version": _version(layout), **fields})
+    version = _version(layout, form is not None)
+    fields = {name: value for name, value in dataclasses.asdict(layout).items() if name not in _ADDED or version > 2}
+    fields |= {} if form is None else {"form": forms.to_json(form)}
+    header = json.dumps({"format": FORMAT, "version": version, **fields})
     target = pathlib.Path(os.path.realpath(path))  # Write through a link, as open does.
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path is {os.fspath(path)!r}, whose folder does not exist. Create the folder first.")
@@ -92,8 +99,8 @@ def _copy_access(old: os.stat_result, path: pathlib.Path) -> None:
         path.chmod(mode)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Layout, dict[str, Any]]:
-    """Read the layout, and the arrays in the dtype in which they were saved."""
+def read(path: str | os.PathLike[str]) -> tuple[Layout, forms.Form | None, dict[str, Any]]:
+    """Read the layout, the form, and the arrays in the dtype in which they were saved."""
     with open(path, "rb") as file:
         try:
             if file.read(2) != b"PK":
@@ -109,7 +116,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Layout, dict[str, Any]]:
                     layout = _layout(header)
                     arrays = {name: archive[name] for name in members(layout)}
                     _check_samples(layout, **arrays)
-                    return layout, arrays
+                    form = forms.from_json(header["form"], len(layout.names)) if "form" in header else None
+                    return layout, form, arrays
         except MemoryError:
             raise
         except Exception as error:  # zipfile, NumPy and json have many kinds of error for bad bytes.
@@ -131,12 +139,14 @@ def _layout(header: dict[str, Any]) -> Layout:
     flags = {flag: header[flag] for flag in ("second_order", "as_dict", *(_ADDED if header["version"] > 2 else ()))}
     if groups and in_range and all(isinstance(flag, bool) for flag in flags.values()):
         layout = Layout(names, groups, sampler=header["sampler"], **flags)
-        if header["version"] == _version(layout):
+        if header["version"] == _version(layout, "form" in header):
             return layout
     raise ValueError(f"Its header is not valid: {header}.")
 
 
-def _version(layout: Layout) -> int:
+def _version(layout: Layout, has_form: bool) -> int:
+    if has_form:
+        return 4
     return 3 if layout.dependent or layout.shapley else 2 if layout.sampler == "replicated" else 1
 
 

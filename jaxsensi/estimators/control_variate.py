@@ -14,8 +14,6 @@ from jaxsensi.kernels import backend
 from jaxsensi.kernels.blocks import Blocks
 from jaxsensi.kernels.derivatives import norm, safe
 
-WORSE_BEYOND = 10  # times its relative error at the runs, a surrogate is taken to be off beyond their range
-
 
 class Corrected(NamedTuple):
     term: Term  # condensed
@@ -35,21 +33,19 @@ def correct(actual: Term, predicted: Term, large: Term, within_range: Term, fold
     usable = jnp.isfinite(predicted.value + large.value + within_range.value)  # a constant surrogate has no index
     predicted, large, within_range = (_or_zero(term, usable) for term in (predicted, large, within_range))
 
-    # β regresses one influence function on the other. `left` is the relative size of what it leaves.
-    slope = backend.dot(actual.rows, predicted.rows) / safe(backend.dot(predicted.rows, predicted.rows))
-    beta = jax.lax.stop_gradient(jnp.clip(jnp.nan_to_num(slope), 0, 1))
-    residual = actual.rows - beta[..., None] * predicted.rows
-    left = norm(backend.dot(residual, residual) / safe(backend.dot(actual.rows, actual.rows)))
-
-    # No run has tested the surrogate beyond that range. The more error that part may bring, the less it counts.
+    # No run has tested the surrogate beyond that range. The more its index owes to that part, the less the part counts.
     plain = jnp.maximum(actual.replace(blocks=folds).stderr, 4 * rounding(actual.value))
-    untested = jax.lax.stop_gradient(jnp.abs(large.value - within_range.value) * jnp.minimum(WORSE_BEYOND * left, 1))
+    untested = jax.lax.stop_gradient(jnp.abs(large.value - within_range.value))
     doubt = jax.lax.stop_gradient(untested**2 / safe(untested**2 + plain**2 / 4))
     large = _between(large, within_range, doubt)
+
+    # β regresses one influence function on the other.
+    slope = backend.dot(actual.rows, predicted.rows) / safe(backend.dot(predicted.rows, predicted.rows))
+    beta = jax.lax.stop_gradient(jnp.clip(jnp.nan_to_num(slope), 0, 1))
     value = actual.value - beta * (predicted.value - large.value)
 
     # The folds' surrogates differ, and so do their indices. That cancels within a fold, but not between the designs.
-    scrambles = Blocks(folds.number, interleaved=True)
+    residual, scrambles = actual.rows - beta[..., None] * predicted.rows, Blocks(folds.number, interleaved=True)
     weight = beta[..., None] / safe(large.n.astype(value.dtype))
     by_fold = folds.sums(residual) + actual.n.astype(value.dtype) * weight * scrambles.sums(large.rows)
     parts = {
@@ -57,6 +53,7 @@ def correct(actual: Term, predicted: Term, large: Term, within_range: Term, fold
         for name in ("nodes", "drawn")
         if getattr(actual, name) is not None
     }
+    left = norm(backend.dot(residual, residual) / safe(backend.dot(actual.rows, actual.rows)))
     floor = jnp.maximum(actual.floor * jnp.minimum(left, 1), 4 * rounding(value))
     status = jnp.where(actual.status == Status.OUT_OF_RANGE, 0, actual.status)
     term = actual.replace(value=value, rows=by_fold, blocks=folds, overlap=None, floor=floor, status=status, **parts)

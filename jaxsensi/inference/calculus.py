@@ -135,7 +135,9 @@ def compare(a: Term, b: Term) -> Estimate:
     difference = delta(jnp.subtract, a, b)
     if a.value.shape == difference.value.shape:
         names = a.names if b.names in (None, a.names) else None
-        difference = difference.replace(names=names, output_shape=a.output_shape, output_names=a.output_names)
+        difference = difference.replace(
+            names=names, output_shape=a.output_shape, output_names=a.output_names, output_axes=a.output_axes
+        )
     return difference.estimate()
 
 
@@ -183,4 +185,4 @@ def _stack(terms: tuple[Term, ...]) -> Term:
             blanks = (jnp.zeros((term.value.size, size), term.value.dtype) for term in terms)
             filled = [blank if p is None else p.reshape(-1, size) for p, blank in zip(parts, blanks, strict=True)]
             fields[name] = jnp.concatenate(filled)
-    return terms[0].replace(**fields, names=None, output_shape=(), output_names=None)
+    return terms[0].replace(**fields, names=None, output_shape=(), output_names=None, output_axes=())

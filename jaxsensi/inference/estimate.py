@@ -1,6 +1,6 @@
 """The results that the estimators return."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import scipy.special
 from jax import Array
 from jax.scipy import special
 
+from jaxsensi.base.axes import Axes, Axis
 from jaxsensi.base.settings import unchecked
 from jaxsensi.inference.status import Status
 from jaxsensi.kernels import student
@@ -32,7 +33,8 @@ class Estimate(Result):
         stderr: the standard error, shaped as `value`.
         status: a `Status` code for each value.
         n: the number of rows that were used.
-        names: the inputs' names, or None where `value` has no axis of inputs.
+        dropped: the number of rows that `nan_policy="omit"` left out.
+        names: the inputs' names, or None where `value` has no axis of inputs. `estimate["load"]` picks one.
         surrogate: None, or with a surrogate its `r2`, the share of the variance that it predicts at runs it has not
             seen, and its `gain`, by which it divided each standard error.
 
@@ -43,17 +45,45 @@ class Estimate(Result):
         True
     """
 
-    static = ("names", "output_shape", "output_names", "dof", "notes")
+    static = ("names", "output_shape", "output_names", "output_axes", "dof", "notes", "rows_given")
 
     def __init__(self, value: Array, stderr: Array, n: Array, status: Array, dof: int | None = None) -> None:
         self.value, self.stderr, self.n, self.status = value, stderr, n, status
         self.dof = dof  # of Student's t; None is the normal law
         self.inverse_dof: Any = None  # for each value, 1 over the degrees of freedom that few rows or clusters leave it
         self.surrogate: SurrogateEffect | None = None
+        self.rows_given: int | None = None  # where some may have been dropped
         self.notes: tuple[str, ...] = ()  # sentences that are printed below the table
         self.names: tuple[str, ...] | None = None
         self.output_shape: tuple[int, ...] = ()
         self.output_names: tuple[str, ...] | None = None
+        self.output_axes: Axes = ()  # their names and labels, if they came with any
+
+    @property
+    def dropped(self) -> Any:
+        return 0 if self.rows_given is None else self.rows_given - self.n
+
+    def __getitem__(self, key: str | list[str]) -> Self:
+        """The estimate of one input, with no axis of inputs, or of a list of them.
+
+        Example:
+            >>> x = dict(zip(["load", "width"], np.random.default_rng(0).normal(size=(2, 2000))))
+            >>> round(float(js.given_data(x, 3 * x["load"] + x["width"])["load"].value), 1)
+            0.9
+        """
+        wanted, names = [key] if isinstance(key, str) else key, self.names or ()
+        if not isinstance(wanted, list) or not all(isinstance(name, str) for name in wanted):
+            raise TypeError(f"An estimate is indexed by a name or a list of names; got {key!r}. Or index its `value`.")
+        for name in set(wanted) - set(names):
+            raise KeyError(f"There is no index of {name!r}. The names are {list(names)}.")
+        chosen = names.index(key) if isinstance(key, str) else np.array([names.index(name) for name in wanted], int)
+        shape, at = np.shape(self.value), (..., chosen, *[slice(None)] * len(self.output_shape))
+        fields = {name: getattr(self, name) for name in ("value", "stderr", "status", "inverse_dof")}
+        picked = {name: each[at] for name, each in fields.items() if np.shape(each) == shape}
+        surrogate = self.surrogate and self.surrogate._replace(gain=self.surrogate.gain[at])
+        return self.replace(**picked, surrogate=surrogate, names=None if isinstance(key, str) else tuple(wanted))
+
+    __iter__ = None  # Python would otherwise iterate through `__getitem__`
 
     @property
     @unchecked()
@@ -93,7 +123,7 @@ class Estimate(Result):
         """Plain Python values, with the interval at `level`.
 
         `value`, `stderr`, `low`, `high`, `pvalue` and `status` (a word) are nested lists shaped as `value`. The other
-        keys are `names`, `output_names`, `n` and `level`.
+        keys are `names`, `output_names`, `n` and `level`, and with `nan_policy="omit"` `dropped`.
 
         Example:
             >>> plain = js.Estimate(jnp.array([0.5, 0.25]), jnp.full(2, 0.02), n=1000, status=0).to_dict()
@@ -101,13 +131,17 @@ class Estimate(Result):
             ([0.5, 0.25], ['ok', 'ok'])
         """
         columns = summarise(self, level).columns()
-        return {
-            "names": self.names and list(self.names),
-            "output_names": self.output_names and list(self.output_names),
-            **{name: column.reshape(np.shape(self.value)).tolist() for name, column in columns.items()},
-            "n": np.asarray(self.n).tolist(),
-            "level": float(level),
-        } | ({"surrogate": jax.tree.map(lambda a: a.tolist(), self.surrogate._asdict())} if self.surrogate else {})
+        return (
+            {
+                "names": self.names and list(self.names),
+                "output_names": self.output_names and list(self.output_names),
+                **{name: column.reshape(np.shape(self.value)).tolist() for name, column in columns.items()},
+                "n": np.asarray(self.n).tolist(),
+                "level": float(level),
+            }
+            | ({} if self.rows_given is None else {"dropped": np.asarray(self.dropped).tolist()})
+            | ({"surrogate": jax.tree.map(lambda a: a.tolist(), self.surrogate._asdict())} if self.surrogate else {})
+        )
 
     def _summaries(self, level: float) -> Summaries:
         return {"estimate": summarise(self, level)}
@@ -115,6 +149,13 @@ class Estimate(Result):
     def _outputs(self) -> tuple[str, np.ndarray]:
         """What the trailing axes are called, and a label for each of their entries."""
         return "output", np.array(self.output_names, object) if self.output_names else positions(self.output_shape)
+
+    def _axes(self) -> Axes:
+        """The trailing axes, with what is known of their names and labels."""
+        title, labels = self._outputs()
+        if self.output_shape and not self.output_axes and (title != "output" or self.output_names):
+            return (Axis.of(None if title == "output" else title, labels),)
+        return self.output_axes or tuple(Axis(None, size) for size in self.output_shape)
 
     def _explain(self, status: Status) -> str:
         return status.message

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     DEPENDENT = 10
     FEW_ROWS = 11
     OUT_OF_RANGE = 12
+    MISSING = 13
 
     @property
     def message(self) -> str:
@@ -81,4 +82,5 @@ _MESSAGES = {
         "The index is too far outside [0, 1] to be trusted. Add rows, and check that the outputs are in the right "
         "order and that all runs have the same law."
     ),
+    Status.MISSING: "This cell of the output is missing in every run, so it has no index.",
 }

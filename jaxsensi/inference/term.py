@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.base.axes import Axes
 from jaxsensi.base.names import positions
 from jaxsensi.base.pytree import PyTree
 from jaxsensi.base.settings import unchecked
@@ -41,7 +42,7 @@ class Term(PyTree):
         ((2, 500), (500,))
     """
 
-    static = ("names", "output_shape", "output_names", "blocks", "notes")
+    static = ("names", "output_shape", "output_names", "output_axes", "blocks", "notes")
     parts = ("rows", "nodes", "drawn", "overlap", "by_cluster")  # everything that is linear in the value
     entries = ("value", "floor", "status", "inverse_dof")  # everything that is shaped as the value
 
@@ -64,6 +65,7 @@ class Term(PyTree):
         self.names: tuple[str, ...] | None = None
         self.output_shape: tuple[int, ...] = ()
         self.output_names: tuple[str, ...] | None = None
+        self.output_axes: Axes = ()  # their names and labels, if they came with any
 
     @unchecked()
     def errors(self) -> list[tuple[int, Array]]:
@@ -102,7 +104,7 @@ class Term(PyTree):
     def estimate(self) -> Estimate:
         """The value with its standard error, without the rows."""
         estimate = Estimate(self.value, self.stderr, self.n, self.status, self.blocks and self.blocks.number - 1)
-        shared = ("inverse_dof", "names", "output_shape", "output_names")
+        shared = ("inverse_dof", "names", "output_shape", "output_names", "output_axes")
         notes = self.notes + (_APPROXIMATE,) * bool(self.blocks and not self.blocks.interleaved)
         return estimate.replace(notes=notes, **{name: getattr(self, name) for name in shared})
 
@@ -130,7 +132,7 @@ class Term(PyTree):
         if plain and len(key) == batch + 1 and self.names is not None:
             names = np.array(self.names)[key[-1]]
             return picked.replace(names=tuple(names.tolist()) if names.ndim == 1 else None)
-        return picked.replace(names=None, output_shape=(), output_names=None)
+        return picked.replace(names=None, output_shape=(), output_names=None, output_axes=())
 
     def _pick(self, key: tuple[Any, ...], n: Any) -> "Term":
         chosen = np.arange(self.value.size).reshape(self.value.shape)[key]  # NumPy checks the bounds, JAX does not

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxsensi.base import trees
+from jaxsensi.base.axes import Axes, Axis
+
 
 def column_names(table: Any) -> list[Any] | None:
     """The names of the columns of a pandas or polars frame, an Arrow table or a record array."""
@@ -23,6 +26,30 @@ def axis_labels(data: Any) -> list[Any]:
         return list(data.axes)
     names = column_names(data)
     return [] if names is None else [None, names]
+
+
+def is_tree(data: Any) -> bool:
+    """Whether data are a dict or another pytree of arrays. A plain list or tuple is one array."""
+    if isinstance(data, list | tuple):
+        return len(data) > 0 and (hasattr(data, "_fields") or isinstance(data[0], Mapping)) and _holds_arrays(data)
+    return data is not None and trees.flatten(data, lambda leaf: bool(leaf.path))[1] is not None
+
+
+def _holds_arrays(data: Any) -> bool:
+    return all(hasattr(leaf.value, "shape") and np.ndim(leaf.value) for leaf in data_leaves(data)[0])
+
+
+def data_leaves(data: Any) -> tuple[list[trees.Leaf], trees.Node | None]:
+    """The arrays of a pytree of data, in which a list of numbers or of strings is one array."""
+    return trees.flatten(data, lambda leaf: bool(leaf.path) and is_listed_array(leaf.value))
+
+
+def is_listed_array(values: Any) -> bool:
+    """Whether this is a list or a tuple of single values, or of such lists."""
+    if type(values) not in (list, tuple):
+        return False
+    first = values[0] if values else None
+    return is_listed_array(first) or not (is_tree(first) or len(getattr(first, "shape", ())))
 
 
 def check_aligned(*tables: Any, axis: str = "index") -> None:
@@ -91,14 +118,42 @@ def run_numbers(y: Any) -> np.ndarray | None:
     return numbers if (np.diff(np.sort(numbers)) == 1).all() else None
 
 
+def labelled_axes(data: Any, first: int) -> Axes:
+    """The axes of pandas or xarray data, from the `first` on. It is empty for data that have no labels."""
+    labels = axis_labels(data)[first:]
+    if not labels:
+        return ()
+    names = data.dims[first:] if hasattr(type(data), "dims") else [getattr(each, "name", None) for each in labels]
+    axes: list[Axis] = []
+    for at, (name, each) in enumerate(zip(names, labels, strict=True), first):
+        if each is None:
+            axes.append(Axis(str(name), data.shape[at]))
+        else:
+            axes += _levels(each) or [Axis.of(name, each)]
+    return tuple(axes)
+
+
+def _levels(index: Any) -> list[Axis]:
+    """An axis for each level of a pandas MultiIndex that lists all their combinations, in order."""
+    if getattr(index, "nlevels", 1) < 2:
+        return []
+    levels = [index.unique(level) for level in range(index.nlevels)]
+    return list(map(Axis.of, index.names, levels)) if index.equals(type(index).from_product(levels)) else []
+
+
 def output_labels(y: Any, shape: tuple[int, ...], per_output: bool) -> dict[str, Any]:
-    """The static fields of a result that describe its trailing axes."""
-    labels = column_labels(y) if per_output else ()
-    return {"output_shape": shape if per_output else (), "output_names": labels[0] if len(labels) == 1 else None}
+    """The static fields of a result that describe its trailing axes. `y` is the data, or just their `Axes`."""
+    if not per_output:
+        return {"output_shape": (), "output_names": None, "output_axes": ()}
+    if isinstance(y, tuple) and all(isinstance(each, Axis) for each in y):
+        axes, labels = y, tuple(axis.texts if axis.labels else None for axis in y)
+    else:
+        axes, labels = labelled_axes(y, 1), column_labels(y)
+    return {"output_shape": shape, "output_names": labels[0] if len(labels) == 1 else None, "output_axes": axes}
 
 
 def _parts(table: Any) -> Sequence[Any]:
-    return list(table.values()) if isinstance(table, Mapping) else [table]
+    return [leaf.value for leaf in data_leaves(table)[0]] if is_tree(table) else [table]
 
 
 def _is_series(data: Any) -> bool:

@@ -108,14 +108,15 @@ def flatten_constant(y: np.ndarray) -> np.ndarray:
 
 
 def check_resolved(x: np.ndarray, label: str) -> None:
-    """Refuse quantiles of which float32 would merge over a quarter. Counting suits discrete and skewed laws alike."""
+    """Refuse quantiles `(..., m)` of which float32 would merge over a quarter. That suits discrete laws too."""
     if jnp.result_type(float) != np.float32:
         return
-    before, after = np.unique(x).size, np.unique(as_device_float32(x)).size
-    if after < 0.75 * before:
+    x = np.sort(x.reshape(-1, x.shape[-1]))
+    before, after = (1 + (each[:, 1:] > each[:, :-1]).sum(1) for each in (x, as_device_float32(x)))
+    for j in np.flatnonzero(after < 0.75 * before)[:1]:
         raise ValueError(
-            f"{label} cannot be resolved in float32: {before} distinct quantiles from {x.min()} to {x.max()} "
-            f"round to {after}. Shift or rescale it and undo that inside the model, or {USE_X64}."
+            f"{label} cannot be resolved in float32: {before[j]} distinct quantiles from {x[j, 0]} to {x[j, -1]} "
+            f"round to {after[j]}. Shift or rescale it and undo that inside the model, or {USE_X64}."
         )
 
 

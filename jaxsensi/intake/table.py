@@ -1,6 +1,5 @@
-"""From the inputs that users pass, as an array, a dict or a data frame, to columns."""
+"""From the inputs that users pass, as an array, a pytree or a data frame, to columns."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.base.names import input_names, positions
+from jaxsensi.base.names import entry_names, input_names, positions, resolve_groups
 from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.intake.arrays import as_numbers
 from jaxsensi.intake.columns import encode, from_lists
 from jaxsensi.intake.devices import to_host
-from jaxsensi.intake.labels import check_alike, column_names
+from jaxsensi.intake.labels import check_alike, column_names, data_leaves, is_tree
 from jaxsensi.intake.precision import is_wide, standardise
 from jaxsensi.kernels.dtypes import float_type
 from jaxsensi.kernels.sorting import order_words
@@ -30,19 +29,27 @@ class _Wide(NamedTuple):
 class Table(PyTree):
     """Blocks of columns `(n, d)`, as they came, so that the kernel and not the host transposes them."""
 
-    static = ("names", "categorical", "ordered", "single")
+    static = ("names", "leaves", "categorical", "ordered", "single")
 
     def __init__(self, x: Any, names: Any, categorical: Any) -> None:
         given, raw = _split(x)
-        self.ordered = not isinstance(x, Mapping)
-        blocks, discrete = zip(*map(encode, raw, given or ["x"]), strict=True)
+        self.ordered, shapes = not is_tree(x), [_shape(each)[1:] for each in raw]
+        blocks, discrete = zip(*map(_encoded, raw, given or ["x"]), strict=True)
         if len({len(block) for block in blocks}) > 1:
             lengths = {label: len(block) for label, block in zip(given or (), blocks, strict=True)}
             raise ValueError(f"The columns of x must have one length; got {lengths}.")
         widths = [block.shape[1] for block in blocks]
         if names is not None and not self.ordered:
             raise ValueError("x is a dict, whose keys are its names and have no order. Leave out `names`.")
-        self.names = input_names(given if names is None else names, sum(widths))
+        entries = given and [
+            entry for name, shape in zip(given, shapes, strict=True) for entry in entry_names(name, shape)
+        ]
+        self.names = input_names(entries if names is None else names, sum(widths))
+        leaves = resolve_groups(None, self.names)
+        if any(shapes) and given:
+            columns = (tuple(each.tolist()) for each in np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1]))
+            leaves = tuple(zip(input_names(given, len(given)), columns, strict=True))
+        self.leaves = leaves  # the groups that have an index, unless others are asked for
         self.single = len(_shape(raw[0])) == 1 and given is None
         labelled = () if categorical is None else categorical
         listed = positions(labelled, self.names, "categorical", by_position=self.ordered)
@@ -78,7 +85,17 @@ class Table(PyTree):
 
 def _split(x: Any) -> tuple[list[Any] | None, list[Any]]:
     """The names that came with `x`, and its columns or its one block."""
-    labels = list(x) if isinstance(x, Mapping) else column_names(x)
+    if is_tree(x):
+        leaves = data_leaves(x)[0]
+        if not leaves:
+            raise ValueError("x has no columns. Give it at least one.")
+        for leaf in leaves:
+            if not _shape(leaf.value) or 0 in _shape(leaf.value)[1:]:
+                raise ValueError(
+                    f"Column {leaf.name!r} of x must have shape (n,) or (n, ...); got {_shape(leaf.value)}."
+                )
+        return [leaf.name for leaf in leaves], [leaf.value for leaf in leaves]
+    labels = column_names(x)
     if labels is not None:
         input_names(labels, len(labels))
         for label in labels:
@@ -96,6 +113,18 @@ def _split(x: Any) -> tuple[list[Any] | None, list[Any]]:
     if len(shape) == 2 and x.dtype.kind in "OUST":
         return [f"x{j + 1}" for j in range(shape[1])], list(x.T)
     return None, [x]
+
+
+def _encoded(leaf: Any, label: Any) -> tuple[Any, bool]:
+    """`encode`, with a column for each entry of a leaf `(n, ...)`."""
+    shape = _shape(leaf)
+    if len(shape) < 2:
+        return encode(leaf, label)
+    array = leaf if hasattr(leaf, "reshape") else from_lists(leaf)
+    if array.dtype.kind in "OUST":
+        block, discrete = encode(array.reshape(-1), label)
+        return block.reshape(shape[0], -1), discrete
+    return encode(array if len(shape) == 2 else array.reshape(shape[0], -1), label)
 
 
 def _shape(block: Any) -> tuple[int, ...]:

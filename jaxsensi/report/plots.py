@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxsensi.base.axes import Axis
 from jaxsensi.base.extras import require
+from jaxsensi.report import panels
 from jaxsensi.report.summary import Summaries
 from jaxsensi.report.tables import label
 
@@ -32,26 +34,39 @@ def draw(summaries: Summaries, ax: Any) -> Any:
     if "batch" in last.labels:
         raise ValueError("The result has axes from vmap. Plot one member: jax.tree.map(lambda a: a[0], result).plot()")
     names = [label(name, _NAME_WIDTH) for name in dict.fromkeys(last.labels.get("input", [""]))]
-    along = next((axis for axis in last.labels if axis != "input"), None)
-    if ax is None:
-        height = 4.2 if along else 1.3 + min(len(names), _MAX_INTERVALS) * (0.12 + 0.1 * len(summaries))
-        size = (6.4 + 1.2 * bool(along) + 0.07 * max(map(len, names)), max(height, 2.2))
-        ax = require("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
     # NaN sorts last, as the least important.
     peaks = np.fmax.reduce([each.value.reshape(len(names), -1) for each in summaries.values()], axis=(0, 2))
     order = np.argsort(-peaks, kind="stable")
-    legend = _bands(ax, summaries, names, order, along) if along else _intervals(ax, summaries, names, order)
+    if panels.is_map(last.axes):
+        return panels.draw_maps(summaries, names, ax)
+    if last.axes:
+        along, curves = panels.curves(last.axes)
+        places = panels.grid(ax, len(curves), (7.6 + 0.07 * max(map(len, names)), 4.2))
+        legends = [
+            _bands(place, summaries, names, order, along, cells)
+            for place, cells in zip(places, curves.values(), strict=True)
+        ]
+        legend = list({text: style for each in legends for text, style in each}.items())
+        panels.finish(places, list(curves))
+    else:
+        height = max(1.3 + min(len(names), _MAX_INTERVALS) * (0.12 + 0.1 * len(summaries)), 2.2)
+        places = panels.grid(ax, 1, (6.4 + 0.07 * max(map(len, names)), height))
+        legend = _intervals(places[0], summaries, names, order)
     for status, (beside, above, meaning) in _BOUNDS.items():
         if any(status in each.status for each in summaries.values()):
-            legend.append((meaning, {"marker": above if along else beside, "color": "0.3", "linestyle": ""}))
+            legend.append((meaning, {"marker": above if last.axes else beside, "color": "0.3", "linestyle": ""}))
     if legend:
         handles = [require("matplotlib.lines", "plot").Line2D([], [], **style) for _, style in legend]
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if along else {"loc": "best"}
-        for text in ax.legend(handles, [name for name, _ in legend], **place).get_texts():
+        outside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        corner = places[panels.columns(len(places)) - 1]
+        for text in corner.legend(
+            handles, [name for name, _ in legend], **outside if last.axes else {"loc": "best"}
+        ).get_texts():
             text.set_parse_math(False)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.set_axisbelow(True)
-    return ax
+    for place in places:
+        place.spines[["top", "right"]].set_visible(False)
+        place.set_axisbelow(True)
+    return places[0]
 
 
 def _intervals(ax: Any, summaries: Summaries, names: list[str], order: np.ndarray) -> Legend:
@@ -78,13 +93,17 @@ def _intervals(ax: Any, summaries: Summaries, names: list[str], order: np.ndarra
     return legend
 
 
-def _bands(ax: Any, summaries: Summaries, names: list[str], order: np.ndarray, along: str) -> Legend:
+def _bands(
+    ax: Any, summaries: Summaries, names: list[str], order: np.ndarray, along: Axis, cells: np.ndarray
+) -> Legend:
+    """Curves through the `cells` of the output, which lie `along` one of its axes."""
     first = next(iter(summaries.values()))
-    x = _abscissa(ax, first.labels[along][: first.outputs])
-    steps = np.argsort(x, kind="stable")
+    x = panels.places_on(ax.xaxis, along)
+    ascending = np.argsort(x, kind="stable")
+    steps = cells[ascending]
     colors = {j: f"C{rank}" for rank, j in enumerate(order[:_MAX_BANDS])}
     legend: Legend = [(names[j], {"color": color}) for j, color in colors.items() if names[j]]
-    x, rest = x[steps], order[_MAX_BANDS:]
+    x, rest = x[ascending], order[_MAX_BANDS:]
     if len(rest):
         legend.append((f"{len(rest):,} more", {"color": "0.75"}))
     for (title, each), dashes in zip(summaries.items(), ("-", "--"), strict=False):
@@ -102,24 +121,14 @@ def _bands(ax: Any, summaries: Summaries, names: list[str], order: np.ndarray, a
             legend.append((_TITLES[title], {"color": "0.3", "linestyle": dashes}))
     missing = np.isnan(first.value.reshape(len(names), -1)[:, steps]).all(0)
     if missing.any():
-        ax.plot(x[missing], 0 * x[missing], "x", color="0.3")
+        ax.plot(x[missing], np.zeros(missing.sum()), "x", color="0.3")
         legend.append(("no value", {"marker": "x", "color": "0.3", "linestyle": ""}))
-    if np.array_equal(x, np.arange(len(x))) and len(x) <= 10 and along == "output":
+    if along.labels is None and len(x) <= 10:
         ax.set_xticks(x)
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-    if along == "rows":
+    if along.name == "rows":
         ax.set_xscale("log", base=2)
         ax.set_xticks(x, [f"{rows:,.0f}" for rows in x])
-    ax.set(xlabel=along, ylabel=f"index, with a pointwise {100 * first.level:.6g}% band")
+    ax.set(xlabel=along.name or "output", ylabel=f"index, with a pointwise {100 * first.level:.6g}% band")
     ax.grid(color="0.93")
     return legend
-
-
-def _abscissa(ax: Any, labels: np.ndarray) -> np.ndarray:
-    """Where each output lies: at its label if those are numbers, such as times, and else at a tick with its name."""
-    try:
-        return labels.astype(float)
-    except ValueError:
-        ticks = range(0, len(labels), 1 + len(labels) // 16)
-        ax.set_xticks(ticks, [label(labels[j], 20) for j in ticks], rotation=30, ha="right", parse_math=False)
-        return np.arange(len(labels))

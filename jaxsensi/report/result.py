@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxsensi.base.pytree import PyTree
-from jaxsensi.report import plots, summary, tables
+from jaxsensi.report import dataset, plots, summary, tables
 
 
 class Result(PyTree):
@@ -29,7 +29,8 @@ class Result(PyTree):
         """A pandas frame with a row per value: `value`, `stderr`, `low`, `high`, `pvalue`, `status` and `n`.
 
         Its index has those of these levels that apply: `order` ("first", "total" or "second"), `batch` (from `vmap`),
-        `input`, and `output` or `threshold`. `status` is a word, such as "ok" or "lower_bound".
+        `input`, and `output` or `threshold`. `status` is a word, such as "ok" or "lower_bound". The named axes of
+        an output, such as its times, each have a column too.
 
         Example:
             >>> estimate = js.Estimate(jnp.array([0.5, 0.25]), jnp.full(2, 0.02), n=1000, status=0)
@@ -38,12 +39,28 @@ class Result(PyTree):
         """
         return summary.frame(self._summaries(level))
 
+    def to_xarray(self, level: float = 0.95) -> Any:
+        """An xarray dataset of `value`, `stderr`, `low`, `high`, `pvalue` and `status`, which saves as netCDF.
+
+        Its dimensions are those of these that apply: `order` ("first" or "total"), `batch` (from `vmap`), `input`, and
+        the output's own. Second-order indices are `second_value` and so on, along `pair`. It needs the `xarray` extra.
+
+        Example:
+            >>> estimate = js.Estimate(jnp.array([0.5, 0.25]), jnp.full(2, 0.02), n=1000, status=0)
+            >>> float(estimate.replace(names=("a", "b")).to_xarray()["value"].sel(input="b"))
+            0.25
+        """
+        return dataset.dataset(self._summaries(level))
+
     def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
         """Draw on a Matplotlib `Axes`, by default a new one, and return it.
 
         The 50 largest indices are drawn as sorted intervals, first-order beside total. A result with an axis of
         outputs is drawn as pointwise bands along it, with the 7 largest inputs in colour. A triangle marks a bound.
         Pairs have their own plot, `indices.second.plot()`.
+
+        An output of times × variables has a panel for each of up to 12 variables, and a map has one for each of the 6
+        largest inputs. The panels share the place of `ax`, and the first of them is returned.
 
         Example:
             >>> js.Estimate(jnp.array(0.5), jnp.array(0.02), n=1000, status=0).plot().get_xlabel()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsensi.base.axes import Axes
 from jaxsensi.base.extras import require
 from jaxsensi.base.pytree import is_traced
 
@@ -36,6 +37,8 @@ class Summary(NamedTuple):
     faults: list[Fault]  # those that occur
     notes: tuple[str, ...]
     surrogate: Any  # its `r2` and `gain`, or None
+    axes: Axes  # of the output. Their sizes multiply to `outputs`.
+    dropped: int  # the most rows that were left out
 
     @property
     def covers_zero(self) -> np.ndarray:
@@ -45,6 +48,14 @@ class Summary(NamedTuple):
     @property
     def below_zero(self) -> np.ndarray:
         return (self.status == "ok") & (self.high < 0)
+
+    def along_axes(self, *, as_text: bool = False) -> dict[str, np.ndarray]:
+        """Each row's label on each axis of the output, where those say more than `labels` does."""
+        if "output" not in self.labels or not any(axis.name or (axis.labels and self.axes[1:]) for axis in self.axes):
+            return {}
+        places = np.unravel_index(np.arange(len(self.value)) % self.outputs, [axis.size for axis in self.axes])
+        labels = (np.array(axis.texts, object) if as_text else axis.values for axis in self.axes)
+        return {title: each[at] for title, each, at in zip(axis_titles(self.axes), labels, places, strict=True)}
 
     def columns(self) -> dict[str, np.ndarray]:
         """The numbers, and each status as a word."""
@@ -88,8 +99,32 @@ def summarise(estimate: Any, level: float) -> Summary:
     status = np.array([words[code] for code in np.broadcast_to(estimate.status, shape).ravel().tolist()], str)
     n = flat(estimate.n, -1, 1, 1)
     return Summary(
-        labels, value, stderr, low, high, pvalue, status, n, level, grid[2], faults, estimate.notes, estimate.surrogate
+        labels,
+        value,
+        stderr,
+        low,
+        high,
+        pvalue,
+        status,
+        n,
+        level,
+        grid[2],
+        faults,
+        estimate.notes,
+        estimate.surrogate,
+        estimate._axes(),
+        int(np.max(estimate.dropped, initial=0)),
     )
+
+
+def axis_titles(axes: Axes) -> list[str]:
+    """A distinct title for each axis, which is none of a result's own."""
+    taken, titles = {*NUMBERS, "status", "n", "order", "batch", "input", "pair"}, []
+    for j, axis in enumerate(axes):
+        title = axis.name or ("output" if len(axes) == 1 else f"output_{j}")
+        titles.append(f"output_{title}" if title in taken else title)
+        taken.add(titles[-1])
+    return titles
 
 
 def positions(shape: tuple[int, ...]) -> np.ndarray:
@@ -103,6 +138,6 @@ def frame(summaries: Summaries) -> Any:
     parts = []
     for title, each in summaries.items():
         labels = ({"order": title} if len(summaries) > 1 else {}) | each.labels
-        part = pd.DataFrame(labels | each.columns() | {"n": each.n})
+        part = pd.DataFrame(each.along_axes() | labels | each.columns() | {"n": each.n})
         parts.append(part.set_index(list(labels)) if labels else part)
     return pd.concat(parts)

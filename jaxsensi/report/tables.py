@@ -73,9 +73,11 @@ def _layout(summaries: Summaries, max_rows: int | None) -> tuple[list[list[_Colu
             continue
         last = list(group.values())[-1]
         rows, cut = _shown(last, max_rows)
+        by_axis = last.along_axes(as_text=True)
+        labels = {axis: names for axis, names in last.labels.items() if axis != "output" or not by_axis} | by_axis
         table = [
             _Column("pair" if pairs and axis == "input" else axis, [label(name) for name in names[rows]])
-            for axis, names in last.labels.items()
+            for axis, names in labels.items()
         ]
         tables.append(table + [column for title, each in group.items() for column in _columns(title, each, rows)])
         if cut:
@@ -90,7 +92,8 @@ def _shown(summary: Summary, max_rows: int | None) -> tuple[np.ndarray, str]:
     curves = summary.value.reshape(-1, summary.outputs)
     points = min(summary.outputs, max_rows, max(max_rows // len(curves), 3))
     largest = np.sort(np.argsort(-np.fmax.reduce(curves, axis=1), kind="stable")[: max_rows // points])
-    spaced = np.linspace(0, summary.outputs - 1, points).round().astype(int)
+    present = np.flatnonzero((summary.status.reshape(curves.shape) != "missing").any(0))
+    spaced = present[np.linspace(0, len(present) - 1, min(points, len(present))).round().astype(int)]
     rules = ["the largest"] * (len(largest) < len(curves)) + ["evenly spaced"] * (points < summary.outputs)
     return (largest[:, None] * summary.outputs + spaced).ravel(), ", ".join(rules)
 
@@ -128,6 +131,10 @@ def _notes(summaries: Summaries) -> list[str]:
     everything = summaries.values()
     counts = np.concatenate([each.n for each in everything])
     notes = ["n = " + " to ".join(dict.fromkeys(f"{n:,.0f}" for n in (counts.min(), counts.max())))]
+    if dropped := max(each.dropped for each in everything):
+        notes[0] += (
+            f", after {'up to ' * bool(np.ptp(counts))}{dropped:,} row{'s were' if dropped > 1 else ' was'} dropped"
+        )
     if any(each.covers_zero.any() for each in everything):
         notes.append(f"{_ZERO} marks an index that cannot be told from 0.")
     if any(each.below_zero.any() for each in everything):

@@ -12,10 +12,13 @@ TUNING_STEPS = 20
 class Kriging:
     """The posterior mean for the targets `(n, k)` at points `x` `(n, d)`. Its `residuals` are those of held-out rows.
 
-    Each input has its own length scale. Those and the noise maximise the likelihood of the first runs.
+    Each input has its own length scale. Those and the noise maximise the likelihood of the first runs. An input
+    that spans a factor of 2 to 30 is taken on a logarithmic scale. With more, its range may simply begin near 0.
     """
 
     def __init__(self, x: np.ndarray, targets: np.ndarray) -> None:
+        self.wide, self.least = (x.max(0) > 2 * x.min(0)) & (x.max(0) < 30 * x.min(0)), x.min(0)
+        given, x = x, self._warped(x)
         self.origin, spread, self.mean = x.mean(0), np.where(x.std(0) > 0, x.std(0), np.inf), targets.mean(0)
         weights, noise = _tuned(((x - self.origin) / spread)[:TUNING_RUNS], guides(targets[:TUNING_RUNS]))
         self.weights = weights / spread
@@ -25,10 +28,13 @@ class Kriging:
         # The errors of a stretch of runs under a fit to the others follow from its block of the inverse.
         stretches = np.array_split(np.arange(len(self.centres)), PARTS)
         held_out = [np.linalg.solve(inverse[np.ix_(part, part)], self.coefficients[part]) for part in stretches]
-        self.residuals = np.concatenate([*held_out, targets[MOST_CENTRES:] - self(x[MOST_CENTRES:])])
+        self.residuals = np.concatenate([*held_out, targets[MOST_CENTRES:] - self(given[MOST_CENTRES:])])
+
+    def _warped(self, x: np.ndarray) -> np.ndarray:
+        return np.where(self.wide, np.log(np.where(self.wide, np.maximum(x, self.least / 100), 1)), x)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        scaled = (x - self.origin) * self.weights
+        scaled = (self._warped(x) - self.origin) * self.weights
         pieces = np.array_split(scaled, 1 + len(x) // 128)  # each stays in the cache
         return self.mean + np.concatenate([_kernel(piece, self.centres) @ self.coefficients for piece in pieces])
 

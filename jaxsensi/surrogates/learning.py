@@ -1,7 +1,7 @@
 """Fitting a surrogate to a model's runs, so that no row is predicted by a fit that has seen it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,10 +14,10 @@ from jaxsensi.surrogates.sparse import PENALTY, Dictionary, SparseFit
 MOST_RUNS = 8192  # that one fit learns from
 MOST_TERMS = 250
 ROUGH = 1e-3  # the share of the variance that a fit misses before it tries kinks and steps
-CLOSE = 1e-5  # the share that it misses before kriging is tried
+CLOSE = 1e-5  # the share that a learner misses before another is tried
 TRUSTED = 1e-2  # the share that it may miss and still predict outputs beyond those that it has seen
-CLEARLY = 0.7  # kriging is slower to run, so it is taken only at this share of the expansion's error
-HOPELESS = 10  # times the expansion's error, from which kriging is not tried on the logarithm too
+CLEARLY = 0.7  # a later learner is slower to run, so it is taken only at this share of the error
+HOPELESS = 1.5  # times that error in two folds, and it is not tried on the others
 CHUNK = 4096  # points that are predicted at once
 
 Predict = Callable[[np.ndarray], np.ndarray]  # from points `(n, d)` to outputs `(n, k)`
@@ -28,20 +28,37 @@ class FoldSurrogates:
     """For each fold of a design's rows, a surrogate that was learnt from the other folds.
 
     Args:
+        learners: the one that best predicts the folds that it has not seen serves them all.
         x, y: the inputs `(n, runs, d)` and the outputs `(n, runs, ...)`. A row with a failed run is not learnt from.
         folds: `(n,)`, the fold of each row.
     """
 
-    def __init__(self, learn: Learn, x: np.ndarray, y: np.ndarray, folds: np.ndarray) -> None:
+    def __init__(self, learners: Sequence[Learn], x: np.ndarray, y: np.ndarray, folds: np.ndarray) -> None:
         self.shape, y = y.shape[2:], y.reshape(*y.shape[:2], -1).astype(float)
-        usable, self.fits = np.isfinite(y).all((1, 2)), []
-        for fold in range(folds.max() + 1):
-            rows = np.flatnonzero(usable & (folds != fold))
-            if len(rows) < 4:
-                raise ValueError(
-                    "A surrogate needs rows whose outputs are all finite, and there are too few. Mend them."
-                )
-            self.fits.append(learn(*(part[rows].reshape(-1, part.shape[2]) for part in (x, y))))
+        usable, count = np.isfinite(y).all((1, 2)), folds.max() + 1
+        if any((usable & (folds != fold)).sum() < 4 for fold in range(count)):
+            raise ValueError("A surrogate needs rows whose outputs are all finite, and there are too few. Mend them.")
+        scale = np.maximum(y[usable].std((0, 1)), 1e-300)
+
+        def fit_and_test(learn: Learn, fold: int) -> tuple[Predict, float]:
+            """The fit to the other folds, and the share of the variance that it misses in this one."""
+            seen, unseen = (
+                [part[usable & rows].reshape(-1, part.shape[2]) for part in (x, y)]
+                for rows in (folds != fold, folds == fold)
+            )
+            fit, (points, outputs) = learn(*seen), (part[:CHUNK] for part in unseen)
+            return fit, float(np.mean(((fit(points.astype(float)) - outputs) / scale) ** 2)) if len(points) else 0.0
+
+        first, *others = learners
+        self.fits, errors = zip(*(fit_and_test(first, fold) for fold in range(count)), strict=True)
+        for learn in others:
+            if np.mean(errors) < CLOSE:
+                break
+            tried = [fit_and_test(learn, fold) for fold in range(2)]
+            if np.mean([error for _, error in tried]) < HOPELESS * np.mean(errors):
+                fits, own = zip(*tried, *(fit_and_test(learn, fold) for fold in range(2, count)), strict=True)
+                if np.mean(own) < CLEARLY * np.mean(errors):
+                    self.fits, errors = fits, own
 
     def __call__(self, x: np.ndarray, folds: np.ndarray) -> np.ndarray:
         """The predictions `(n, runs, ...)` for any rows `x` `(n, runs, d)`, each by the surrogate of its fold."""
@@ -51,25 +68,6 @@ class FoldSurrogates:
             parts = [predict(points[start : start + CHUNK]) for start in range(0, len(points), CHUNK)]
             y[folds == fold] = np.concatenate(parts).reshape(-1, *y.shape[1:])
         return y
-
-
-def learn_built_in(x: np.ndarray, y: np.ndarray) -> Predict:
-    """A `SparseFit` or `Kriging`, of the output or of its logarithm: whichever predicts held-out runs best."""
-    x, y = x[:MOST_RUNS].astype(float), y[:MOST_RUNS]
-    best = _best_expansion(x, y)
-    if best.unexplained > CLOSE:
-        tried = [_judged(partial(Kriging, x), y, logarithm=False)]
-        if y.min() > 0 and tried[0].unexplained < HOPELESS * best.unexplained:
-            tried.append(_judged(partial(Kriging, x), y, logarithm=True))
-        kriging = min(tried, key=lambda each: each.unexplained)
-        if kriging.unexplained < CLEARLY * best.unexplained:
-            best = kriging
-    tidy = _like_the_outputs(y, 2 if best.unexplained < TRUSTED else 0)
-    if not best.logarithm:
-        origin = np.median(y, axis=0)
-        return lambda x: tidy(origin + best.fit(x))
-    low, high = np.log(y.min(0)), np.log(y.max(0))
-    return lambda x: tidy(np.exp(np.clip(best.fit(x), 2 * low - high, 1.5 * high - 0.5 * low)))
 
 
 class _Judged(NamedTuple):
@@ -84,8 +82,18 @@ def _judged(learn: Callable[[np.ndarray], Any], y: np.ndarray, *, logarithm: boo
     return _Judged(fit, logarithm, max(float(np.mean((errors / np.maximum(y.std(0), 1e-300)) ** 2)), 1e-12))
 
 
-def _best_expansion(x: np.ndarray, y: np.ndarray) -> _Judged:
-    """A `SparseFit`, with kinks and steps if those pay."""
+def _predictor(best: _Judged, y: np.ndarray) -> Predict:
+    tidy = _like_the_outputs(y, 2 if best.unexplained < TRUSTED else 0)
+    if not best.logarithm:
+        origin = np.median(y, axis=0)
+        return lambda x: tidy(origin + best.fit(x))
+    low, high = np.log(y.min(0)), np.log(y.max(0))
+    return lambda x: tidy(np.exp(np.clip(best.fit(x), 2 * low - high, 1.5 * high - 0.5 * low)))
+
+
+def learn_expansion(x: np.ndarray, y: np.ndarray) -> Predict:
+    """A `SparseFit` of the output or of its logarithm, with kinks and steps if those pay."""
+    x, y = x[:MOST_RUNS].astype(float), y[:MOST_RUNS]
     smooth, most = Dictionary(x, rough=False), min(len(x) // 3, MOST_TERMS)
 
     def fit(dictionary: Dictionary, logarithm: bool, terms: int) -> _Judged:
@@ -99,8 +107,18 @@ def _best_expansion(x: np.ndarray, y: np.ndarray) -> _Judged:
     logarithm = bool(y.min() > 0) and penalised(fit(smooth, True, few)) < penalised(fit(smooth, False, few))
     best = fit(smooth, logarithm, most)
     if best.unexplained > ROUGH:
-        return min(best, fit(Dictionary(x, rough=True), logarithm, most), key=penalised)
-    return best
+        best = min(best, fit(Dictionary(x, rough=True), logarithm, most), key=penalised)
+    return _predictor(best, y)
+
+
+def learn_kriging(x: np.ndarray, y: np.ndarray) -> Predict:
+    """`Kriging` of the output or of its logarithm."""
+    x, y = x[:MOST_RUNS].astype(float), y[:MOST_RUNS]
+    tried = [_judged(partial(Kriging, x), y, logarithm=each) for each in ([False, True] if y.min() > 0 else [False])]
+    return _predictor(min(tried, key=lambda each: each.unexplained), y)
+
+
+BUILT_IN = learn_expansion, learn_kriging
 
 
 def learn_with(regressor: Any) -> Learn:

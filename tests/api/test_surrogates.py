@@ -142,7 +142,7 @@ def test_width_stops_at_the_first_narrow_step_and_reuses_every_run(options, caps
     indices = js.analyze(model, CUBE, n=2**20, key=KEY, width=0.15, backend="numpy", progress=True, **options)
     design = js.sample(CUBE, n=int(indices.first.n), key=KEY, sampler="replicated")
     np.testing.assert_array_equal(np.concatenate(points), design.x)
-    assert "row" in capsys.readouterr().err and (design.n == 64) == ("surrogate" in options)
+    assert "run" in capsys.readouterr().err and (design.n == 64) == ("surrogate" in options)
     assert max(np.diff(each.interval(), axis=0).max() for each in (indices.first, indices.total)) <= 0.15
     if not options:
         history = js.convergence(design, bilinear(design.x))

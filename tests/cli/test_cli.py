@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import jaxsensi as js
-from jaxsensi.cli import columns, files, main, options
+from jaxsensi.cli import bulk, columns, files, main, options
 
 BEAM = Path(__file__).parents[2] / "examples" / "beam.csv"
 RUNS = pd.read_csv(BEAM)
@@ -171,7 +171,7 @@ def test_true_and_false_as_the_output(read):
 def test_size_limit(tmp_path, capsys, run, monkeypatch):
     with open(tmp_path / "large.csv", "wb") as file:
         file.truncate(files.MAX_BYTES + 1)
-    assert main([file.name, "--output", "stress"]) == 2 and "limit of 100 MB" in capsys.readouterr().err
+    assert main([file.name, "--output", "stress"]) == 2 and "limit of 300 MB" in capsys.readouterr().err
     monkeypatch.setattr(files, "MAX_BYTES", 50_000)
     assert "Unpacked" in run(SAVED["xlsx"])[2]
     assert "Unpacked" in run(pd.DataFrame({"stress": np.zeros(10**5)}).to_parquet())[2]
@@ -254,3 +254,30 @@ def test_shapley_effects(run):
     rows, _ = indices(run, pd.DataFrame(x, columns=list("abc")).assign(stress=x @ [1, 2, 0]), "--shapley")
     assert set(rows.order) == {"shapley"} and list(rows.value) == pytest.approx([0.2, 0.8, 0], abs=1e-5)
     assert "not allowed with" in run(TEXT, "--shapley", "--total")[2]
+
+
+def outcome(read, content, *more):
+    try:
+        return read(content, *more).to_dict("list")
+    except ValueError as error:
+        return str(error).replace("'nan'", "''")
+
+
+@pytest.mark.parametrize("form", [*SAVED, *list(REFUSED)[:-5], "a slip in the middle", "a gap in the middle"])
+def test_the_short_cut_for_long_files_reads_what_the_plain_path_does(read, monkeypatch, form):
+    slips = {
+        "a slip in the middle": TEXT.replace("\n250,", "\n250,x"),
+        "a gap in the middle": TEXT.replace("\n250,", "\n\n250,"),
+    }
+    content = (SAVED | REFUSED | slips)[form]
+    plain = outcome(read, content)
+    monkeypatch.setattr(bulk, "LEAST_BYTES", 5000)
+    monkeypatch.setattr(bulk, "_END", 1000)
+    assert outcome(read, content) == plain
+
+
+def test_the_short_cut_is_taken_and_keeps_labels_as_text(save, monkeypatch):
+    monkeypatch.setattr(bulk, "LEAST_BYTES", 5000)
+    monkeypatch.setattr(bulk, "_END", 1000)
+    cells, _ = files.read(options.parse([save(TEXT), "--output", "stress", "--categorical", "width"]))
+    assert list(cells.select_dtypes(object)) == ["width", "material"] and cells.index[-1] == 501

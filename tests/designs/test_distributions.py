@@ -60,8 +60,8 @@ def test_invalid_parameters_give_a_nan_gradient():
     assert np.isnan(jax.jit(jax.grad(lambda std: js.Normal(0, std).quantile(0.3)))(-1.0))
 
 
-@pytest.mark.parametrize("value", [[0, 1], "0", None, 1j])
-def test_parameters_are_real_scalars(value):
+@pytest.mark.parametrize("value", [[], "0", None, 1j])
+def test_parameters_are_real(value):
     with pytest.raises(TypeError, match="Normal's mean must be one real number"):
         js.Normal(value, 1)
 

@@ -145,3 +145,18 @@ def test_version_3_stays_readable(path):
     chex.assert_trees_all_close(design.x, drawn.x, atol=1e-4)
     with pytest.raises(ValueError, match="one permutation"):
         design.replace(positions=0 * design.positions).save(path)
+
+
+def test_version_4_holds_a_pytree_with_choices_and_fixed_values(tmp_path):
+    inputs = {
+        "layer": {"w": js.Normal(np.zeros((2, 1)), 1), "c": np.array([1, 2])},
+        "more": [js.Choice(["a", "b"]), 2.5],
+    }
+    design = js.sample(inputs, n=16, key=jax.random.key(0))
+    design.save(tmp_path / "design.npz")
+    for path in tmp_path / "design.npz", FIXTURE.with_name("design_v4.npz"):
+        loaded = js.Design.load(path)
+        assert loaded.layout == design.layout and jax.tree.structure(loaded.x) == jax.tree.structure(design.x)
+        for ours, theirs in zip(jax.tree.leaves(loaded.x), jax.tree.leaves(design.x), strict=True):
+            assert ours.shape == theirs.shape and ours.dtype.kind == theirs.dtype.kind
+            assert np.allclose(ours, theirs, atol=1e-5) if ours.dtype.kind == "f" else np.array_equal(ours, theirs)

@@ -1,11 +1,14 @@
-"""Draw docs/indices.png: the first-order and total Sobol' indices of the borehole model."""
+"""Draw the pictures in docs/: the indices of the borehole model, and those that the tutorial saves."""
 
+import contextlib
+import re
 from pathlib import Path
 
 import jax
 
 import jaxsensi as js
 
+DOCS = Path(__file__).parents[1] / "docs"
 NAMES = {
     "rw": "borehole radius",
     "r": "radius of influence",
@@ -23,4 +26,8 @@ first, total, _ = js.analyze_design(design, model(design.x))
 names = tuple(NAMES[name] for name in model.names)
 ax = js.Indices(first.replace(names=names), total.replace(names=names)).plot()
 ax.set_title(f"What drives the flow through a borehole: Sobol' indices from {len(design.x):,} runs", size=11)
-ax.figure.savefig(Path(__file__).parents[1] / "docs" / "indices.png", dpi=150)
+ax.figure.savefig(DOCS / "indices.png", dpi=150)
+
+tutorial = (DOCS / "tutorial.md").read_text(encoding="utf-8")
+with contextlib.chdir(DOCS):
+    exec("\n".join(re.findall(r"^```python\n(.*?)^```", tutorial, re.DOTALL | re.MULTILINE)), {})

@@ -1,0 +1,141 @@
+"""Calling a user's model on points, whether it takes a block of runs or one, in JAX or not."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsensi.api import model_checks
+from jaxsensi.base import tracing
+from jaxsensi.base.pytree import is_traced
+from jaxsensi.designs.form import Form, argument
+from jaxsensi.designs.layout import Layout
+from jaxsensi.intake.output_trees import Outputs, joined
+
+ONE_ROW = (
+    "It gets many rows at once, as an array (rows, d) or in the structure of its inputs, and must give one output per "
+    "row, along axis 0. For a function of one row, pass vectorized=False, or wrap it in jax.vmap."
+)
+HOST_ONLY = (
+    "The model is not written with jax.numpy, so it cannot run under jit, vmap or grad, or on a mesh. "
+    "Call js.analyze outside any transform and with no mesh, or port the model."
+)
+# What Python, NumPy and JAX say when code for single numbers meets columns.
+_SCALAR_CODE = "values to unpack|to Python scalars|Only scalar arrays|truth value of an array|element with a sequence"
+
+
+class Calling(NamedTuple):
+    """The arguments of `analyze` that say how to call the model."""
+
+    stochastic: bool = False
+    vectorized: bool = True
+    backend: str = "auto"
+    mesh: Any = None
+    executor: Any = None
+    checkpoint: Any = None
+
+
+class Model:
+    """A user's function, as a map from points `(runs, d)` to `Outputs`."""
+
+    def __init__(self, function: Callable[..., Any], layout: Layout, form: Form | None, calling: Calling) -> None:
+        if not callable(function):
+            raise TypeError(f"model must be a function of a block of rows; got {type(function).__name__}.")
+        if calling.backend not in ("auto", "numpy"):
+            raise ValueError(f"backend must be 'auto' or 'numpy'; got {calling.backend!r}.")
+        if not isinstance(calling.vectorized, bool | np.bool_):
+            raise TypeError(f"vectorized must be True or False; got {calling.vectorized!r}.")
+        self.function, self.layout, self.form, self.calling = function, layout, form, calling
+        may_trace = calling.backend == "auto" and calling.executor is None and not (form and form.host_only)
+        self.traced: Any = self.trace(layout.runs) if may_trace else None
+        if self.traced is not None and not calling.vectorized and self._draws_its_own_noise():
+            self.traced = None
+        self.on_host = self.traced is None
+        self.one_by_one = self.on_host and not calling.vectorized
+
+    def trace(self, runs: int) -> Any:
+        """The jaxpr for a block, or None. Whatever stops it will show again, more clearly, on real numbers."""
+        points = jax.ShapeDtypeStruct((runs, len(self.layout.names)), jnp.result_type(float))
+        keys = [jax.ShapeDtypeStruct((runs,), jax.eval_shape(_noise_key).dtype)] if self.calling.stochastic else []
+
+        def block(points: Any, *keys: Any) -> Any:
+            if not self.calling.vectorized:
+                return self._mapped(points, keys)
+            y = self.function(argument(points, self.layout, self.form), *keys)
+            if isinstance(y, list) and len(y) == runs:
+                raise TypeError("A loop over the rows is better run on the host.")
+            return Outputs.of_block(y, runs)
+
+        try:
+            traced = tracing.trace(block, points, *keys)
+        except Exception:
+            return None
+        # A model that catches its own exceptions gives a constant in place of the tracer that it could not use.
+        return traced if model_checks.reads_its_arguments(traced) else None
+
+    def _draws_its_own_noise(self) -> bool:
+        """A draw from NumPy's generator, or any other state of Python's, would be one constant for all mapped runs."""
+        again = self.trace(self.layout.runs)
+        marks = [tracing.fingerprint(each) for each in (self.traced, again) if each is not None]
+        return again is None or (isinstance(marks[0], bytes) and marks[0] != marks[1])
+
+    def __call__(self, points: Any, keys: Sequence[Any] = ()) -> Outputs:
+        if is_traced(points) and (self.one_by_one or (self.form and self.form.host_only)):
+            argument(points, self.layout, self.form)  # it names an input that JAX cannot hold
+            raise TypeError(HOST_ONLY)
+        if self.on_host and not is_traced(points):
+            points, keys = on_host(points, keys)
+        if self.one_by_one:
+            runs = zip(points, *keys, strict=True)
+            return joined([Outputs.of_run(self.function(*self.arguments(point, keys))) for point, *keys in runs])
+        try:
+            y = self.function(*self.arguments(points, keys)) if self.calling.vectorized else self._mapped(points, keys)
+        except Exception as error:
+            self.explain(error)
+            raise
+        return self.outputs(y, len(points)) if self.calling.vectorized else y
+
+    def arguments(self, points: Any, keys: Sequence[Any]) -> tuple[Any, ...]:
+        """What the function is called with. It may change them."""
+        own = points.copy() if isinstance(points, np.ndarray) else points
+        return argument(own, self.layout, self.form), *keys
+
+    def outputs(self, y: Any, runs: int) -> Outputs:
+        """From what the function returned for a block of so many runs."""
+        outputs = Outputs.of_block(y, runs)
+        for name, part in zip(outputs.names, outputs.parts, strict=True):
+            if part.shape[:1] != (runs,) or not part.size:
+                raise ValueError(
+                    f"The model got {runs} rows and gave shape {part.shape}{f' for {name!r}' * bool(name)}. {ONE_ROW}"
+                )
+        return outputs
+
+    def _mapped(self, points: Any, keys: Sequence[Any]) -> Outputs:
+        def one(point: Any, *keys: Any) -> Outputs:
+            return Outputs.of_run(self.function(argument(point, self.layout, self.form), *keys)).pick(0)
+
+        return jax.vmap(one)(points, *keys)
+
+    def explain(self, error: BaseException) -> None:
+        """Raise a clearer error for one that the function raised on a block, or add a note to it."""
+        if isinstance(error, jax.errors.JAXTypeError):
+            raise TypeError(HOST_ONLY) from error
+        if not self.calling.vectorized or not isinstance(error, TypeError | ValueError | IndexError):
+            return
+        if type(error) in (TypeError, ValueError) and re.search(_SCALAR_CODE, str(error)):
+            raise type(error)(f"The model seems to be written for one row ({error}). {ONE_ROW}") from error
+        error.add_note(f"The model raised this in js.analyze. {ONE_ROW}")
+
+
+def on_host(points: Any, keys: Sequence[Any]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The points in float64, and the keys as seeds `(runs, 2)`."""
+    return np.array(points, float), [
+        each if isinstance(each, np.ndarray) else np.asarray(jax.random.key_data(each)) for each in keys
+    ]
+
+
+def _noise_key() -> jax.Array:
+    return jax.random.key(0, impl="threefry2x32")

@@ -1,0 +1,81 @@
+"""A short cut for a long, regular text file: its two ends are read cell by cell, and Arrow parses what they show.
+
+It gives up wherever the file is not like its ends, and the file is then read cell by cell.
+"""
+
+import re
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsensi.base.extras import require
+from jaxsensi.cli.cells import MARKS, clean, decimal_of, key, usual_decimal
+
+LEAST_BYTES = 2**20
+_END = 2**17  # bytes of each end
+_MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "null"]
+
+
+def read(data: bytes, options: Namespace, by_cell: Callable[[bytes, Namespace], tuple[Any, str]]) -> Any:
+    """The frame and its decimal mark, as `files.read` gives them but with numbers for numeric columns, or None."""
+    head, tail = data[: data.rfind(b"\n", 0, _END) + 1], data[data.find(b"\n", len(data) - _END) + 1 :]
+    if not head or b"\0" in head or options.encoding:
+        return None
+    try:
+        ends, separator = by_cell(head + tail, options)
+        decimal = options.decimal or decimal_of(ends, usual_decimal(separator))
+        numeric = _numeric_columns(ends, MARKS[decimal][0], options)
+        table = _parse(data, int(ends.index[0]) - 1, separator, MARKS[decimal][0], numeric) if any(numeric) else None
+    except ValueError:
+        return None
+    end = len(data) - (len(tail) - len(tail.rstrip()))
+    if (
+        table is None
+        or separator.encode() + b' "' in head
+        or table.num_rows != data.count(b"\n", 0, end) + 2 - ends.index[0]
+    ):
+        return None  # it has empty lines, or quotes that Arrow reads otherwise
+    pd = require("pandas", "tables")
+    columns = [
+        each.to_numpy() if is_numeric else _cleaned(each)
+        for each, is_numeric in zip(table.columns, numeric, strict=True)
+    ]
+    if np.logical_and.reduce(
+        [np.isnan(each) for each, is_numeric in zip(columns, numeric, strict=True) if is_numeric]
+    ).any():
+        return None  # a row with no number may be no run
+    lines = pd.RangeIndex(ends.index[0], ends.index[0] + table.num_rows, name="line")
+    frame = pd.DataFrame(
+        {j: pd.Series(each, lines, each.dtype, copy=False) for j, each in enumerate(columns)}, copy=False
+    )
+    return frame.set_axis(ends.columns, axis=1), decimal
+
+
+def _numeric_columns(ends: Any, mark: str, options: Namespace) -> list[bool]:
+    """Labels stay text, in which 1.1 and 1.10 differ."""
+    listed = [*options.categorical, *filter(None, [options.clusters])]
+    labels = {key(part) for name in listed for part in (name, *name.split(","))}
+    plain = re.compile(rf"[+-]?([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eE][+-]?[0-9]+)?")
+    cells = (set(ends.iloc[:, j]).difference(_MISSING) for j in range(ends.shape[1]))
+    return [
+        bool(each) and key(name) not in labels and all(map(plain.fullmatch, each))
+        for name, each in zip(ends.columns, cells, strict=True)
+    ]
+
+
+def _parse(data: bytes, skipped: int, separator: str, mark: str, numeric: list[bool]) -> Any:
+    pa, csv = require("pyarrow", "tables"), require("pyarrow.csv", "tables")
+    types = {str(j): pa.float64() if is_numeric else pa.string() for j, is_numeric in enumerate(numeric)}
+    return csv.read_csv(
+        pa.py_buffer(data),
+        csv.ReadOptions(skip_rows=skipped, column_names=list(types)),
+        csv.ParseOptions(delimiter=separator),
+        csv.ConvertOptions(column_types=types, null_values=_MISSING, decimal_point=mark),
+    )
+
+
+def _cleaned(column: Any) -> np.ndarray:
+    levels = column.combine_chunks().dictionary_encode()
+    return np.array([clean(each) for each in levels.dictionary.to_pylist()], object)[levels.indices.to_numpy()]

@@ -1,0 +1,122 @@
+"""Outputs that come as a pytree, such as a dict. Each leaf is analysed by itself."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsensi.base import trees
+from jaxsensi.base.axes import Axes
+from jaxsensi.base.pytree import PyTree, is_traced
+from jaxsensi.base.warning import about
+from jaxsensi.intake import arrays
+from jaxsensi.intake.labels import data_leaves, is_listed_array, is_tree, labelled_axes
+
+
+class Outputs(PyTree):
+    """What a model gave for some runs: an array `(runs, ...)` for each leaf. One plain array has the name ""."""
+
+    static = ("structure", "names", "axes")
+
+    def __init__(
+        self, parts: list[Any], structure: trees.Node | None, names: tuple[str, ...], axes: tuple[Axes, ...]
+    ) -> None:
+        self.parts, self.structure, self.names, self.axes = parts, structure, names, axes
+
+    @classmethod
+    def of_block(cls, y: Any, runs: int) -> "Outputs":
+        """From what a model returned for so many runs. A list with an entry for each run is stacked."""
+        is_pair = isinstance(y, tuple) and all(getattr(each, "shape", ())[:1] == (runs,) for each in y)
+        if isinstance(y, list | tuple) and len(y) == runs and not is_pair:
+            if is_tree(y[0]) or (labelled_axes(y[0], 0) and np.ndim(y[0])):
+                return joined([cls.of_run(each) for each in y])
+            return cls._of([trees.Leaf((), y, False)], None, 1)
+        return cls._of(
+            *trees.flatten(
+                y,
+                lambda leaf: (
+                    is_listed_array(leaf.value)
+                    or (bool(leaf.path) and isinstance(leaf.value, list) and len(leaf.value) == runs)
+                ),
+            ),
+            1,
+        )
+
+    @classmethod
+    def of_run(cls, y: Any) -> "Outputs":
+        """From what a model returned for one run. A list of numbers is one array, and None a failed run."""
+        leaves, structure = trees.flatten(
+            np.nan if y is None else y, lambda leaf: isinstance(leaf.value, list) and is_listed_array(leaf.value)
+        )
+        outputs = cls._of(leaves, structure, 0)
+        return outputs.replace(parts=[part[None] for part in outputs.parts])
+
+    @classmethod
+    def _of(cls, leaves: list[trees.Leaf], structure: trees.Node | None, first_axis: int) -> "Outputs":
+        if not leaves:
+            raise TypeError("The model returned no numbers. It must return an array, or a dict or a pytree of them.")
+        names = tuple(leaf.name for leaf in leaves)
+        parts = [
+            arrays.as_numbers(leaf.value, f"The model's output{f' {name!r}' if name else ''}", rows=False)
+            for leaf, name in zip(leaves, names, strict=True)
+        ]
+        return cls(parts, structure, names, tuple(labelled_axes(leaf.value, first_axis) for leaf in leaves))
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of one run's leaves."""
+        return {name: part.shape[1:] for name, part in zip(self.names, self.parts, strict=True)}
+
+    @property
+    def is_bare_nan(self) -> bool:
+        """Whether these are failed runs that say nothing of the shape that the others have."""
+        return (
+            self.shapes == {"": ()} and not is_traced(self) and bool(np.isnan(np.asarray(self.parts[0], float)).all())
+        )
+
+    def pick(self, runs: Any) -> "Outputs":
+        return self.replace(parts=[part[runs] for part in self.parts])
+
+    def side_by_side(self) -> np.ndarray:
+        """All the numbers `(runs, k)`, on the host."""
+        return np.hstack([np.asarray(part, float).reshape(len(part), -1) for part in self.parts])
+
+    def like(self, other: "Outputs") -> "Outputs":
+        """The same outputs, with their leaves in the order of `other`'s. They must have its shapes and labels."""
+        if self.shapes != other.shapes:
+            if self.is_bare_nan:
+                runs = len(self.parts[0])
+                return other.replace(
+                    parts=[np.full((runs, *shape), np.nan, np.float32) for shape in other.shapes.values()]
+                )
+            ours, theirs = (each.shapes.get("", each.shapes) for each in (self, other))
+            raise ValueError(f"Every run must give outputs of one shape, but one has {ours} and another {theirs}.")
+        order = [self.names.index(name) for name in other.names]
+        if tuple(self.axes[j] for j in order) != other.axes:
+            raise ValueError(
+                "The runs' outputs have different labels, such as times or names, or have them in different orders. "
+                "Put them on common ones, as with .reindex or .interp, or return .to_numpy() if positions are right."
+            )
+        return other.replace(parts=[self.parts[j] for j in order])
+
+
+def joined(pieces: Sequence[Outputs]) -> Outputs:
+    """The runs of all the pieces, one after another."""
+    model = next((piece for piece in reversed(pieces) if not piece.is_bare_nan), pieces[0])
+    if len(pieces) == 1:
+        return pieces[0]
+    return model.replace(parts=list(map(arrays.join, zip(*(piece.like(model).parts for piece in pieces), strict=True))))
+
+
+def each_leaf(analyse: Callable[[Any, str], Any], y: Any) -> Any:
+    """`analyse(y, "")`, or for a pytree that structure of `analyse(leaf, name)`. Faults then name their leaf."""
+    if not is_tree(y):
+        return analyse(y, "")
+    leaves, structure = data_leaves(y)
+    if not leaves:
+        raise ValueError("y holds no arrays. Give it at least one output.")
+    results = []
+    for leaf in leaves:
+        with about(leaf.name):
+            results.append(analyse(leaf.value, leaf.name))
+    return trees.unflatten(structure, results)

@@ -1,0 +1,147 @@
+"""From a file of inputs to a table of runs, and from the table that comes back to the indices."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from SALib.util import read_param_file, scale_samples
+
+from jaxsensi.cli import inputs_file, main
+
+TOML = """[inputs]
+load = { distribution = "normal", mean = 0, std = 1 }
+grade = { distribution = "choice", values = ["low", "high"] }
+gravity = 9.81
+"""
+SALIB = "a 1 3 g unif\nb 0.5 2 g norm\nc 0 0.5 NA lognorm\nd 1 100 NA logunif\ne 4 0.25 NA triang\n"
+
+
+@pytest.fixture
+def runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "inputs.toml").write_text(TOML)
+    assert main(["sample", "inputs.toml", "--n", "128"]) == 0 and "512 runs" in capsys.readouterr().out
+    table = pd.read_csv("design.csv")
+    return table.assign(y=table.load + 4 * (table.grade == "high"), z=table.load).sample(frac=1, random_state=0)
+
+
+@pytest.fixture
+def analyse(capsys):
+    def analyse(table, *more):
+        table.to_csv("results.csv", index=False, float_format="%.5g")
+        return main(["results.csv", "--design", "design.npz", "--format", "json", *more]), *capsys.readouterr()
+
+    return analyse
+
+
+def totals(text):
+    return [row["value"] for row in json.loads(text)["indices"] if row["order"] == "total"]
+
+
+def test_the_table_may_come_back_in_any_order(runs, analyse):
+    assert list(runs)[:4] == ["run", "load", "grade", "gravity"] and set(runs.gravity) == {9.81}
+    np.testing.assert_allclose(totals(analyse(runs, "--output", "y", "z")[1]), [0.2, 1, 0.8, 0], atol=0.08)
+
+
+def test_a_surrogate_needs_only_run_numbers_and_outputs(runs, analyse):
+    found = analyse(runs[["run", "y"]], "--output", "y", "--surrogate", "inputs.toml")
+    np.testing.assert_allclose(totals(found[1]), [0.2, 0.8], atol=0.02)
+
+
+def test_missing_runs_are_named_and_can_be_added(runs, analyse):
+    partial = runs[~runs.run.isin([3, 4, 5, 511])].assign(y=runs.y.mask(runs.run == 40))
+    code, _, error = analyse(partial, "--output", "y")
+    assert code == 2 and "5 of 512 runs: 3-5, 40, 511." in error
+    again = pd.concat([partial, runs[runs.run.isin([3, 4, 5, 6, 40, 511])]])
+    assert analyse(again, "--output", "y") == analyse(runs, "--output", "y")
+    assert json.loads(analyse(partial, "--output", "y", "--drop-missing")[1])["indices"][0]["n"] == 124
+
+
+WRONG = {
+    "is no run of this design": lambda runs: runs.assign(run=runs.run + 1),
+    "but the design has": lambda runs: runs.assign(run=np.arange(512)),
+    "has different outputs on lines 2 and 514": lambda runs: pd.concat([runs, runs.head(1).assign(y=99)]),
+    "no column 'run'": lambda runs: runs.drop(columns="run"),
+}
+
+
+@pytest.mark.parametrize("message", WRONG)
+def test_a_table_that_does_not_fit_is_refused(runs, analyse, message):
+    code, _, error = analyse(WRONG[message](runs), "--output", "y")
+    assert code == 2 and message in error
+
+
+def test_no_file_is_overwritten(runs, capsys):
+    assert main(["sample", "inputs.toml", "--n", "16"]) == 2 and "exists" in capsys.readouterr().err
+
+
+@pytest.fixture
+def read(tmp_path, recwarn):
+    def read(text, encoding="utf-8"):
+        (tmp_path / "inputs").write_text(text, encoding)
+        return inputs_file.read(str(tmp_path / "inputs"), None)
+
+    return read
+
+
+def test_salibs_file_means_what_it_means_to_salib(read, tmp_path):
+    described, u = read(SALIB), np.linspace(0.1, 0.9, 5)
+    theirs = scale_samples(np.tile(u, (5, 1)).T.copy(), read_param_file(str(tmp_path / "inputs")))
+    np.testing.assert_allclose(np.array([law.quantile(u) for law in described.inputs.values()]).T, theirs, atol=1e-4)
+    assert described.groups == {"g": ["a", "b"], "c": ["c"], "d": ["d"], "e": ["e"]}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    "text",
+    [
+        SALIB.replace(" ", ","),
+        SALIB.replace(" ", ", "),
+        SALIB.replace(" ", "\t"),
+        SALIB.replace(" ", ";").replace(".", ","),
+        SALIB.replace(".", ","),
+        "# n = 5\nname low high group law\n\n" + SALIB.replace("\n", "  # a remark\r\n"),
+    ],
+)
+def test_saved_forms_of_salibs_file(read, text):
+    assert repr(read(text, "utf-16")) == repr(read(SALIB))
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TOML.replace("std", "sd"), "input 'load': A normal distribution takes mean and std; got mean, sd"),
+        (TOML.replace('distribution = "normal", ', ""), "input 'load': Its distribution must be one of"),
+        (TOML.replace("9.81", "[1, 2]"), "input 'gravity': Give one fixed value"),
+        (TOML.replace("9.81", "9,81"), "not valid TOML.*line 4"),
+        (TOML + "[group]\nall = 'load'", "'group' outside"),
+        ("a 1 3\nb 3 1\n", "line 2: Uniform needs low < high"),
+        ("a 1O 20\nb 1 3\n", "line 1: '1O' is not a plain number"),
+        ("a 1 3\na 1 3\n", "listed twice"),
+        ("a 0 1 norm\n", "put NA before it"),
+        ("a,0,5,1,5\n", "decimal commas"),
+        ("a 1 1,500\n", "decimal or a thousands mark"),
+        ("", "lists no inputs"),
+    ],
+)
+def test_bad_files_of_inputs(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+def test_groups_and_correlations_in_toml(read):
+    described = read(TOML + "[groups]\nstress = ['load']\n[correlation]\nload.grade = 0.5\n", "utf-8-sig")
+    assert described.groups == {"stress": ["load"], "grade": ["grade"]} and described.inputs.correlation[0, 1] == 0.5
+
+
+def test_the_file_may_follow_the_output_and_there_is_a_version(tmp_path, capsys):
+    path = tmp_path / "table.csv"
+    pd.DataFrame(np.random.default_rng(0).normal(size=(50, 2)), columns=["x", "y"]).to_csv(path, index=False)
+    assert main(["--output", "y", str(path), "--format", "csv", "--de", "point"]) == 0
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out)).input.tolist() == ["x"]
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out.startswith("jaxsensi ")
