@@ -169,7 +169,7 @@ class Accumulator(PyTree):
 
     @unchecked()
     @devices.on_any_mesh
-    def _add(self, state: State, runs: Any, start: Any) -> State:
+    def _add(self, state: State, runs: Any, start: Any, *, check: bool = True) -> State:
         if runs.shape[1] > MAX_BATCH:
             raise ValueError(f"A batch has at most {MAX_BATCH:,} rows; got {runs.shape[1]:,}. Split it.")
         if runs.shape[1] == 0:
@@ -180,11 +180,13 @@ class Accumulator(PyTree):
             *state.rescaling.enter(self._through_cdf(runs)[1] if isinstance(self.index.q, Continuous) else runs),
             start,
         )
-        if self.nan_policy == "raise" and not is_traced(new) and np.any(new.stream.running.high.failed):
+        if check and self.nan_policy == "raise" and not is_traced(new) and np.any(new.stream.running.high.failed):
             offset = int(np.sum(state.stream.running.high.seen, dtype=float) if start is None else start)
             bad = outputs.failed_rows(self.index, runs)
             if self.layout is not None and len(bad) == self.layout.runs:
-                raise faults.not_finite(faults.FailedRuns(bad, offset))
+                error = faults.not_finite(faults.FailedRuns(bad, offset))
+                error.add_note("These are the failed runs of one batch. Later batches may have more.")
+                raise error
             raise faults.not_finite({f"The batch that starts at row {offset}": bad.any(0)})
         return new
 

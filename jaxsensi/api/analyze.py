@@ -18,6 +18,7 @@ from jaxsensi.designs.inputs import is_namedtuple_of_laws
 from jaxsensi.designs.sequences import typed_key
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.intake import devices
+from jaxsensi.jobs.checkpoint import sampler_of
 from jaxsensi.spaces.index import Index
 
 
@@ -52,7 +53,7 @@ def analyze(
             It is traced on a tiny block; one that JAX cannot trace gets NumPy float64 arrays.
         inputs, n, key, sampler, groups, second_order: as in `sample`.
         index, per_output, nan_policy: as in `analyze_design`.
-        stochastic: call `model(x, keys)`, with one key per row of `x`. A NumPy model gets `(rows, 2)` seeds.
+        stochastic: call `model(x, keys)`, with one key per row of `x`. A NumPy model gets two uint32 for each.
         batch_size: draw, run and summarise this many of the n rows at a time, with an `Accumulator`.
         progress: show a bar that counts the runs, in a direct call. It needs the `progress` extra.
         mesh: split the model's runs over these devices.
@@ -78,7 +79,11 @@ def analyze(
         (('load', 'width'), Array([0.3, 0.7], dtype=float32))
     """
     effort = Effort(n, batch_size, width, surrogate, progress)
-    design = {"sampler": effort.sampler(sampler), "groups": groups, "second_order": second_order}
+    design = {
+        "sampler": effort.sampler(sampler_of(checkpoint) if sampler is None else sampler),
+        "groups": groups,
+        "second_order": second_order,
+    }
     request = Request(index, per_output, nan_policy)
     calling = Calling(bool(stochastic), vectorized, backend, mesh, executor, checkpoint)
     return analyze_model(model, inputs, key, design, request, effort, calling)

@@ -53,8 +53,14 @@ class Model:
         self.traced: Any = self.trace(layout.runs) if may_trace else None
         if self.traced is not None and not calling.vectorized and self._draws_its_own_noise():
             self.traced = None
-        self.on_host = self.traced is None
-        self.one_by_one = self.on_host and not calling.vectorized
+
+    @property
+    def on_host(self) -> bool:
+        return self.traced is None
+
+    @property
+    def one_by_one(self) -> bool:
+        return self.on_host and not self.calling.vectorized
 
     def trace(self, runs: int) -> Any:
         """The jaxpr for a block, or None. Whatever stops it will show again, more clearly, on real numbers."""
@@ -89,14 +95,18 @@ class Model:
         if self.on_host and not is_traced(points):
             points, keys = on_host(points, keys)
         if self.one_by_one:
-            runs = zip(points, *keys, strict=True)
-            return joined([Outputs.of_run(self.function(*self.arguments(point, keys))) for point, *keys in runs])
+            return self.in_turn(points, keys)
         try:
             y = self.function(*self.arguments(points, keys)) if self.calling.vectorized else self._mapped(points, keys)
         except Exception as error:
             self.explain(error)
             raise
         return self.outputs(y, len(points)) if self.calling.vectorized else y
+
+    def in_turn(self, points: np.ndarray, seeds: Sequence[Any]) -> Outputs:
+        """Call a model of one run once for each point."""
+        runs = zip(points, *seeds, strict=True)
+        return joined([Outputs.of_run(self.function(*self.arguments(point, seed))) for point, *seed in runs])
 
     def arguments(self, points: Any, keys: Sequence[Any]) -> tuple[Any, ...]:
         """What the function is called with. It may change them."""

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxsensi.base import tracing
-from jaxsensi.intake.precision import USE_X64
+from jaxsensi.intake.precision import USE_X64, host_float64
 
 _EACH_ROW = (
     "The model gets many rows at once, so it must reduce along axis 1, or along axis 0 of stacked columns. For a "
@@ -21,7 +21,7 @@ MIXES_ROWS = f"A row's output depends on other rows, so the indices are not thos
 MAY_MIX_ROWS = f"The model reduces over its rows, so a row's output may depend on other rows. {_EACH_ROW}"
 ROUNDED = (
     "The model gives other outputs in float64 than in float32, whose rounding spoils the indices. Rewrite the step "
-    f"that loses digits, as with log1p and expm1, or {USE_X64}."
+    f"that loses digits, as with log1p and expm1, give large integers as floats, or {USE_X64}."
 )
 _REPEATS = 8  # of a difference between two runs, before it is not put down to noise
 _REDUCTIONS = ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min")
@@ -105,7 +105,7 @@ def share_unmoved(y: np.ndarray, runs: int) -> float:
 
 def differs_in_float64(model: Callable[..., Any], x: Any, y: np.ndarray) -> bool:
     """Whether the float32 outputs `y` at `x` miss those in float64 by over a hundredth of their variance."""
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    with host_float64(), jax.numpy_dtype_promotion("standard"):
         wide = np.asarray(tracing.call_on_copies(model, x.astype(float), widened=True), float)
     varies = wide.std(0) > 1e-12 * np.abs(wide).max(0)
     return bool(np.any(varies & ((wide - y).var(0) > 0.01 * wide.var(0))))

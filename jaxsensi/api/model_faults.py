@@ -14,6 +14,7 @@ from jaxsensi.intake.output_trees import Outputs
 from jaxsensi.intake.runs import by_run
 
 _PROBE_ROWS = 64  # that are run again in float64
+_PLAIN_ROWS = 8  # that are run again on Python numbers
 _ODD_ROWS = 1009  # a prime, which no other axis of a model is likely to have as its length
 _FEW_STEPS = 2000
 
@@ -83,11 +84,12 @@ def _mixes_rows(call: Callable[..., Any], model: Model, first: FirstBlock, leaf:
 
 
 def _is_rounded(model: Model, first: FirstBlock, leaf: int) -> bool:
-    """Rounding that matters makes some runs equal, so only then is the model run again."""
+    """Rounding that matters makes some runs equal, so only then is the model run again, or if integers may overflow."""
     if jnp.result_type(float) != np.float32 or first.outputs.parts[leaf].dtype != np.float32:
         return False
     (points, y), runs = _head(model, first, leaf), model.layout.runs
-    if model_checks.share_unmoved(y, runs) < 0.03 or model_checks.steps(model.traced) > _FEW_STEPS:
+    suspect = model_checks.share_unmoved(y, runs) >= 0.03 or (model.form is not None and model.form.has_integers)
+    if not suspect or model_checks.steps(model.traced) > _FEW_STEPS:
         return False
     if any(each.primitive.name.startswith(("random", "threefry")) for each in model_checks.equations(model.traced)):
         return False  # its noise would be other noise in float64
@@ -95,4 +97,35 @@ def _is_rounded(model: Model, first: FirstBlock, leaf: int) -> bool:
         if model_checks.differs_in_float64(lambda x: model(x).parts[leaf], points, y):
             again = np.asarray(_replay(model, points[:runs], [])[leaf], float)
             return bool(np.all(np.abs(again - y[:runs]) <= 1e-3 * y.std(0), where=~np.isnan(again)))  # or it is noisy
+    return False
+
+
+def changes_when_traced(model: Model, points: Any) -> bool:
+    """Whether a cheap model of one run gives other outputs under `vmap` than on Python numbers.
+
+    Plain Python may catch a tracer's error, test a value's type, add booleans or need long integers.
+    """
+    if (
+        model.on_host
+        or model.calling.vectorized
+        or model.calling.stochastic
+        or model_checks.steps(model.traced) > _FEW_STEPS
+    ):
+        return False
+    runs = model.layout.runs
+    points = np.asarray(points)[: _PLAIN_ROWS * runs]
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):  # a JAX model need not take Python numbers
+        plain = model.in_turn(points.astype(float), []).side_by_side()
+        mapped = np.vstack(
+            [
+                np.hstack([np.reshape(part, (runs, -1)) for part in _replay(model, row, [])])
+                for row in points.reshape(-1, runs, points.shape[1])
+            ]
+        )
+        return bool(
+            np.any(
+                np.abs(plain - mapped)
+                > 1e-2 * np.ptp(plain, axis=0) + 1e-5 * np.abs(plain).max(0) + 1e-6 * np.abs(plain).max()
+            )
+        )
     return False

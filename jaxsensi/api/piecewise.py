@@ -26,7 +26,8 @@ class Piecewise:
         self.model, self.advance, self.executor = model, advance, as_executor(model.calling.executor)
         self.checkpoint: Checkpoint | None = None
         self.stored: Finished | None = None
-        self.example: Outputs | None = None  # of a new run that did not fail, which all others must be like
+        self.example: Outputs | None = None  # the fullest so far, which all others must be like
+        self.lone: Finished | None = None  # the only run so far, whose shape no other has confirmed
 
     def resume(self, path: Any, points_of: Callable[[np.ndarray], np.ndarray], usable: Usable | None) -> None:
         """Take up the runs of a checkpoint. With `usable`, those that would stop the analysis are run again."""
@@ -52,6 +53,7 @@ class Piecewise:
             kept[np.argmax(kept)] = False
         if kept.any():
             self.stored = Finished(stored.numbers[kept], stored.points[kept], stored.outputs.pick(kept))
+            self.example, self.lone = self.stored.outputs, self.stored if kept.sum() == 1 else None
 
     def __call__(self, first: int, points: Any, keys: list[Any]) -> Outputs:
         """The outputs at `points` `(runs, d)`, whose numbers begin at `first`."""
@@ -65,7 +67,8 @@ class Piecewise:
                 self.advance(len(found))
 
         def finished(at: np.ndarray, y: Any) -> None:
-            outputs = self._checked(y, len(at))
+            is_first, outputs = self.example is None, self._checked(y, len(at))
+            self.lone = Finished(first + at, points[at], outputs) if is_first and len(at) == 1 else None
             if self.checkpoint is not None:
                 self.checkpoint.add(Finished(first + at, points[at], outputs))
             done.append((at, outputs))
@@ -96,13 +99,15 @@ class Piecewise:
         if not isinstance(y, Outputs):
             y = Outputs.of_run(y) if self.model.one_by_one else self.model.outputs(y, runs)
         outputs = y.replace(parts=[np.array(part) for part in y.parts])  # a model may reuse its buffer
-        if outputs.is_bare_nan:
-            return outputs
-        if self.example is not None:
-            return outputs.like(self.example)
-        if self.stored is not None and not self.stored.outputs.is_bare_nan:
-            outputs.like(self.stored.outputs)
-        self.example = outputs
+        if self.example is None:
+            self.example = outputs
+        smaller, self.example = sorted([self.example, outputs], key=lambda each: each.fullness)
+        try:
+            smaller.like(self.example)
+        except ValueError:
+            if self.checkpoint is not None and self.lone is not None:  # either may be the faulty one
+                self.checkpoint.add(self.lone._replace(outputs=Outputs.of_run(None)))
+            raise
         return outputs
 
     def _name_the_runs(self, numbers: np.ndarray, points: Any, keys: list[Any], error: BaseException) -> None:

@@ -12,11 +12,11 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from jaxsensi.api.model import HOST_ONLY, Calling, Model
-from jaxsensi.api.model_faults import FirstBlock, fault_of
+from jaxsensi.api.model_faults import FirstBlock, changes_when_traced, fault_of
 from jaxsensi.api.piecewise import Piecewise, Usable
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.designs.design import Design
-from jaxsensi.designs.drawing import Quantiles, draw, noise_keys
+from jaxsensi.designs.drawing import Quantiles, draw, draw_unchecked, noise_keys
 from jaxsensi.designs.layout import Layout
 from jaxsensi.intake.output_trees import Outputs
 
@@ -36,7 +36,13 @@ class Runner:
         in_pieces = self.model.one_by_one or calling.executor is not None or calling.checkpoint is not None
         self.piecewise = Piecewise(self.model, lambda runs: self.advance(runs)) if in_pieces else None
         self.first: FirstBlock | None = None
+        self.unread: list[Array] | None = None  # if a list, it gets whether each draw is finite, in place of a check
         self._spread = jax.jit(self._on_mesh, static_argnums=2)
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether the model runs on the device, and any rows can be run again."""
+        return not self.model.on_host and self.piecewise is None and self.laws.traceable
 
     def resume(self, usable: Usable | None) -> None:
         """Take up the runs of the checkpoint, if there is one."""
@@ -71,16 +77,22 @@ class Runner:
 
     def design(self, start: Any, count: int) -> Design:
         """The points of some rows."""
-        return draw(self.layout, self.laws, self.key, start, count)
+        return draw_unchecked(self.layout, self.laws, self.key, start, count)[0]
 
     def _run(self, key: Array, start: Any, count: int) -> Outputs:
-        design = draw(self.layout, self.laws, key, start, count)
+        if self.unread is None:
+            design = draw(self.layout, self.laws, key, start, count)
+        else:
+            design, finite = draw_unchecked(self.layout, self.laws, key, start, count)
+            self.unread += [] if is_traced(finite) else [finite]
         keys: list[Any] = [noise_keys(key, start, count, self.layout)] if self.calling.stochastic else []
         if self.calling.backend == "numpy" and is_traced(design):
             raise TypeError(f"backend='numpy' works in a direct call only. {HOST_ONLY}")
         if self.model.on_host and not is_traced(design):
             design = jax.tree.map(np.asarray, design.replace(form=None))
         points, began = design._runs(), time.perf_counter()
+        if self.first is None and not is_traced(points) and changes_when_traced(self.model, points):
+            self.model.traced, self.piecewise = None, self.piecewise or Piecewise(self.model, self.advance)
         if self.piecewise is None or is_traced(points):
             outputs = self.model(points, keys)
         else:

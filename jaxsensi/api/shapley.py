@@ -17,6 +17,7 @@ from jaxsensi.api.study import Effort
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.intake import devices
+from jaxsensi.jobs.checkpoint import sampler_of
 from jaxsensi.smoothers.base import Smoother
 from jaxsensi.spaces.index import Index
 
@@ -58,6 +59,7 @@ def shapley(
         >>> js.shapley(lambda x: x[:, 0], inputs, n=4096, key=jax.random.key(0)).value.round(2)
         Array([0.68, 0.32], dtype=float32)
     """
+    sampler = sampler_of(checkpoint) if sampler is None else sampler
     design = {"sampler": sampler, "groups": groups, "second_order": False, "shapley": True}
     request, effort = Request(index, per_output, nan_policy), Effort(n, batch_size, width, surrogate, progress)
     calling = Calling(False, vectorized, backend, mesh, executor, checkpoint)

@@ -30,6 +30,7 @@ from jaxsensi.intake.output_trees import Outputs, joined
 from jaxsensi.intake.runs import by_run
 
 FIRST_STEP = 64  # where the doubling of `width` starts
+UNREAD = 64  # batches of a JAX model that run between two looks for failed runs
 
 
 class Effort(NamedTuple):
@@ -97,8 +98,9 @@ def _widest(findings: Findings) -> float:
     members = [jax.tree.map(np.asarray, each) for each in findings.members()]
     status = np.concatenate([each.status.ravel() for each in members])
     widths = np.concatenate([np.diff(each.interval(), axis=0).ravel() for each in members])
-    # An output that is constant beside others that vary has no interval to wait for.
-    counts = (status != Status.CONSTANT) | (status == Status.CONSTANT).all()
+    # An output that is constant or missing beside others that vary has no interval to wait for.
+    settled = np.isin(status, [Status.CONSTANT, Status.MISSING])
+    counts = ~settled | settled.all()
     return float(np.where(status == Status.OK, widths, np.inf)[counts].max())
 
 
@@ -150,6 +152,7 @@ class _Streamed:
         accumulator = Accumulator(request.index, per_output=request.per_output, nan_policy=request.nan_policy)
         self.accumulator = accumulator.replace(layout=run.layout, n=n)
         self.run, self.size, self.done = run, size, 0
+        self.states: list[State] = []
         self.faults: list[str] = []
 
     def _runs(self, outputs: Outputs, start: Any) -> list[Any]:
@@ -160,8 +163,22 @@ class _Streamed:
         design = self.run.design(start, runs[0].shape[1])
         return [in_scheme_order(design, each) for each in runs]
 
-    def _add(self, states: list[State], outputs: Outputs, start: Any) -> list[State]:
-        return _each(partial(self.accumulator._add, start=start), self.first, states, self._runs(outputs, start))
+    def _add(self, states: list[State], outputs: Outputs, start: Any, *, check: bool = True) -> list[State]:
+        add = partial(self.accumulator._add, start=start, check=check)
+        return _each(add, self.first, states, self._runs(outputs, start))
+
+    def _add_ahead(self, starts: range, n: int) -> bool:
+        """Add some batches without reading anything back until the last. If one has failed, it adds none."""
+        states, self.run.unread = self.states, []
+        for start in starts:
+            earlier, states = states, self._add(states, self.run(start, min(self.size, n - start)), start, check=False)
+            jax.block_until_ready(earlier)  # one batch is queued while another runs, and no more pile up in memory
+        finite, self.run.unread = self.run.unread, None
+        failed = [state.stream.running.high.failed for state in states if self.accumulator.nan_policy == "raise"]
+        if not all(finite) or any(map(np.any, failed)):
+            return False
+        self.states = states
+        return True
 
     def up_to(self, n: int) -> tuple[Outputs, list[Findings]]:
         accumulator, run, size = self.accumulator, self.run, self.size
@@ -180,9 +197,11 @@ class _Streamed:
             self.done = n - n % size
             self.states = jax.lax.scan(step, self.states, jnp.arange(size, self.done, size, dtype=jnp.int32))[0]
             run.advance((self.done - size) * run.layout.runs)
-        for start in range(self.done, n, size):
-            # Waiting for each batch keeps them from piling up in memory.
-            self.states = jax.block_until_ready(self._add(self.states, run(start, min(size, n - start)), start))
+        for begin in range(self.done, n, UNREAD * size):
+            starts = range(begin, min(begin + UNREAD * size, n), size)
+            if not (run.is_pure and not is_traced(self.states) and self._add_ahead(starts, n)):
+                for start in starts:  # each batch is checked, so an error names its runs
+                    self.states = jax.block_until_ready(self._add(self.states, run(start, min(size, n - start)), start))
         self.done = n
         self.faults = self.faults or [run.fault(j, batched=True) for j in range(len(self.states))]
 

@@ -80,6 +80,12 @@ def has_module(node: Node | None) -> bool:
     return node is not None and (node.kind == "module" or any(map(has_module, node.children)))
 
 
+def module_settings(node: Node | None) -> list[str]:
+    """The class and the static fields of each module, as text."""
+    own = [str(node.treedef.node_data())] if node is not None and node.kind == "module" else []
+    return own + [text for child in (node.children if node else ()) for text in module_settings(child)]
+
+
 def to_json(node: Node | None) -> Any:
     """A structure as `[kind, keys, children]`, with null for a leaf. The classes of its nodes are left out."""
     if node is None:

@@ -31,7 +31,10 @@ def outputs_in_order(cells: Any, usual_decimal: str, design: Design, options: Na
     def numbers_in(name: str) -> Any:
         if names.count(name) > 1:
             raise ValueError(f"{names.count(name)} columns are called {name!r}. Rename them.")
-        return columns.convert(cells[name], decimal, bool(options.decimal), False, True).astype(float)
+        column = cells[name]
+        if column.dtype == object:  # a word such as "failed" is no output
+            column = column.mask(column.astype(str).str.fullmatch(r"(?i)(?!true$|false$)[^\d]+"), "")
+        return columns.convert(column, decimal, bool(options.decimal), False, True).astype(float)
 
     total = design.n * design.layout.runs
     run = _run_numbers(cells, numbers_in(_run_column(names, options.run)), total)

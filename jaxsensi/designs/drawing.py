@@ -18,7 +18,7 @@ from jaxsensi.designs.inputs import Marginals
 from jaxsensi.designs.laws import check_finite, evaluate, kind_of, quantile_function, shape_of
 from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.sequences import check_range, typed_key, unit_points
-from jaxsensi.kernels import loops
+from jaxsensi.kernels import loops, sorting
 from jaxsensi.kernels.backend import einsum
 
 
@@ -43,14 +43,27 @@ class Quantiles(PyTree):
 
 def draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: int | jax.Array, count: int) -> Design:
     """Rows `start` to `start + count - 1` of a design. `start` may be traced. A direct call checks for NaN and inf."""
-    run = _draw_compiled if quantiles.traceable else _draw
-    design = run(layout, quantiles.replace(form=None), typed_key(key), check_range(start, count), count)
-    if not is_traced(design):
-        a, b = np.asarray(design.a), np.asarray(design.b)
-        if not (np.isfinite(a).all() and np.isfinite(b).all()):
-            for j, name in enumerate(layout.names):
-                check_finite(np.append(a[:, j], b[:, j]), f"Input {name!r}")
-    return design.replace(form=quantiles.form)
+    design, finite = draw_unchecked(layout, quantiles, key, start, count)
+    if not is_traced(finite) and not finite:
+        for name, a, b in zip(layout.names, np.asarray(design.a).T, np.asarray(design.b).T, strict=True):
+            check_finite(np.append(a, b), f"Input {name!r}")
+    return design
+
+
+def draw_unchecked(
+    layout: Layout, quantiles: Quantiles, key: jax.Array, start: Any, count: int
+) -> tuple[Design, Array]:
+    """`draw` without waiting for the device: the design, and whether its points are finite."""
+    run = _draw_compiled if quantiles.traceable else _draw_and_screen
+    design, finite = run(layout, quantiles.replace(form=None), typed_key(key), check_range(start, count), count)
+    return design.replace(form=quantiles.form), finite
+
+
+def _draw_and_screen(
+    layout: Layout, quantiles: Quantiles, key: Array, start: Array, count: int
+) -> tuple[Design, Array]:
+    design = _draw(layout, quantiles, key, start, count)
+    return design, jnp.isfinite(design.a).all() & jnp.isfinite(design.b).all()
 
 
 def _draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: jax.Array, count: int) -> Design:
@@ -67,7 +80,9 @@ def _draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: jax.Array
     u_a, u_b, positions = u[dimension], u[d + dimension], None
     if layout.has_orders:
         keys = u[2 * d + _alphabetical([name for name, _ in layout.groups])]
-        positions = jnp.argsort(jnp.argsort(keys.T, axis=1), axis=1).astype(jnp.int32)
+        positions = jax.vmap(partial(sorting.unsort, jnp.arange(len(keys), dtype=jnp.int32)))(
+            sorting.sort(sorting.order_words(keys.T)).order
+        )
     if not layout.dependent:
         both = _through_quantiles(quantiles, jnp.concatenate([u_a, u_b], axis=1))
         return Design(both[:count], both[count:], layout, positions=positions)
@@ -123,7 +138,7 @@ def _through_quantiles(quantiles: Quantiles, u: Array) -> Array:
     return jnp.concatenate(parts)[np.argsort(np.concatenate(columns))].T
 
 
-_draw_compiled = jax.jit(_draw, static_argnums=(0, 4))
+_draw_compiled = jax.jit(_draw_and_screen, static_argnums=(0, 4))
 
 
 def noise_keys(key: Array, start: Any, count: int, layout: Layout) -> Array:

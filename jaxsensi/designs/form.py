@@ -1,5 +1,6 @@
 """From the columns of a design to the argument that a model takes."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -37,6 +38,12 @@ class Form(PyTree):
     def host_only(self) -> bool:
         """Whether it has values that JAX cannot hold."""
         return not all(_fits_jax(np.array(slot.values)) for slot in self.slots if slot.values)
+
+    @property
+    def has_integers(self) -> bool:
+        """Whether the model gets integers, which JAX may hold in too few bits."""
+        values = [*self.fixed.wrapped, *(slot.values[0] for slot in self.slots if slot.values)]
+        return any(type(value) is int for value in values)
 
     def leaves(self, points: Any) -> list[Any]:
         """The value of each slot, with the leading axes of `points` `(..., d)`."""
@@ -85,7 +92,8 @@ def _read(slot: Slot, points: Any, lead: tuple[int, ...]) -> Any:
 def _repeated(value: Any, slot: Slot, points: Any) -> Any:
     """A fixed value for each run, so that fixing an input needs no change to the model."""
     if slot.shape is None or points.ndim == 1:
-        return value
+        is_mutable = hasattr(type(value), "__array__") and not isinstance(value, jax.Array)
+        return copy.copy(value) if is_mutable else value  # a model may change it in place
     on_host = not is_traced(value) and (isinstance(points, np.ndarray) or not _fits_jax(np.asarray(value)))
     xp: Any = np if on_host else jnp
     array = xp.asarray(value)

@@ -10,8 +10,9 @@ import numpy as np
 from jaxsensi.base import trees
 from jaxsensi.base.names import Groups, entry_names, input_names
 from jaxsensi.base.pytree import Function, PyTree
+from jaxsensi.base.warning import warn
 from jaxsensi.designs.choice import Choice
-from jaxsensi.designs.distributions import PROBE
+from jaxsensi.designs.distributions import PROBE, Distribution
 from jaxsensi.designs.form import Form, Slot
 from jaxsensi.designs.laws import quantile_method, shape_of
 
@@ -42,6 +43,11 @@ class Marginals(PyTree):
                 values = leaf.value.values if isinstance(leaf.value, Choice) else None
                 slots.append(Slot(name, shape_of(leaf.value), len(names), values))
                 laws.append(Function(leaf.value))
+                if _is_data(leaf.value):
+                    warn(
+                        f"Input {name!r} varies, with the law of its values. To fix it, pass .to_numpy(). "
+                        "To vary it without this warning, pass its .quantile."
+                    )
                 names += entry_names(name, shape_of(leaf.value))
             else:
                 slots.append(Slot(name, _fixed_shape(leaf), None))
@@ -101,18 +107,35 @@ def _as_pytree(inputs: Any, keep_fields: bool) -> Any:
 def _is_leaf(leaf: trees.Leaf) -> bool:
     if leaf.path and hasattr(leaf.value, "marginals"):
         raise TypeError(f"js.Correlated must hold all the inputs, and is at {leaf.name!r}. Put it around the whole.")
-    return _is_law(leaf)
+    if _is_law(leaf):
+        return True
+    if hasattr(leaf.value, "rvs"):
+        raise TypeError(f"Input {leaf.name!r} has no quantile function. For dependent inputs, use js.Correlated.")
+    fields = getattr(leaf.value, "__dict__", {}).values() if jax.tree_util.all_leaves([leaf.value]) else ()
+    if any(isinstance(each, Distribution | Choice) or hasattr(each, "ppf") for each in fields):
+        raise TypeError(
+            f"Input {leaf.name!r} holds distributions, but a {type(leaf.value).__name__} is no pytree. Use a dict, or "
+            "register its class with jax.tree_util.register_dataclass."
+        )
+    return False
 
 
 def _is_law(leaf: trees.Leaf) -> bool:
     """A function is a quantile function, unless it is part of a module, as an activation is, or a module of laws."""
     value = leaf.value
+    if _is_data(value):
+        return len(leaf.path) == 1 and not leaf.in_module and value.ndim == 1
     if isinstance(value, Choice) or quantile_method(value):
         return True
     if leaf.in_module or not leaf.path or not callable(value):
         return False
     parts = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Choice) or bool(quantile_method(node)))
     return not any(isinstance(part, Choice) or quantile_method(part) for part in parts) or _maps_probabilities(value)
+
+
+def _is_data(value: Any) -> bool:
+    """Labelled data have a `quantile` too. A series among the inputs stands for its empirical law."""
+    return hasattr(type(value), "__array__") and quantile_method(value) is not None
 
 
 def _maps_probabilities(function: Any) -> bool:

@@ -29,6 +29,8 @@ def shape_of(law: Any) -> tuple[int, ...]:
     if isinstance(law, Distribution | Choice):
         return law.batch_shape
     shape, method = getattr(law, "batch_shape", None), quantile_method(law)
+    if type(law).__name__ == "Independent" and shape is not None:
+        shape = (*shape, *law.event_shape)
     if shape is None and method and type(law).__module__.startswith("scipy"):
         with contextlib.suppress(Exception):  # a real fault comes back when the law is used
             shape = np.shape(getattr(law, method)(0.5))
@@ -53,6 +55,8 @@ def quantile_function(law: Any, name: str) -> tuple[Function, bool]:
     if isinstance(law, Choice):
         return Function(Method(law, "_position")), True
     method, u = quantile_method(law), np.multiply.outer(PROBE, np.ones(shape_of(law)))
+    while type(law).__name__ in ("ExpandedDistribution", "Independent"):  # NumPyro's wrappers, which only set a shape
+        law = law.base_dist
     if isinstance(law, type) or not (method or callable(law)):
         raise TypeError(
             f"{label} must be a distribution such as js.Uniform(0, 1), a quantile function, or an object with "

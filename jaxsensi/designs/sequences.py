@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.designs.directions import direction_numbers
 from jaxsensi.kernels.blocks import REPLICATES
 from jaxsensi.kernels.hashing import SCRAMBLE_WORDS, owen_scramble, random_bits
 
@@ -85,10 +86,7 @@ def _seeds(key: jax.Array, dims: int, scrambles: int) -> jax.Array:
 
 def sobol_bits(start: jax.Array, count: int, dims: int) -> jax.Array:
     """Unscrambled Sobol' points in SciPy's order, times 2**32: `(dims, count)` uint32."""
-    from scipy.stats import qmc  # Here, since importing scipy.stats takes half a second.
-
-    # The public way to direction number k is to step over 2**k points, which takes seconds.
-    directions = qmc.Sobol(dims, scramble=False, bits=32)._sv.astype(np.uint32).T[..., None]  # (32, dims, 1)
+    directions = direction_numbers(dims)[..., None]  # (32, dims, 1)
 
     def points(i: jax.Array) -> jax.Array:
         digits = ((i ^ (i >> 1)) >> jnp.arange(32, dtype=jnp.uint32)[:, None, None]) & 1

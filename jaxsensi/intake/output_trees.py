@@ -48,6 +48,8 @@ class Outputs(PyTree):
         leaves, structure = trees.flatten(
             np.nan if y is None else y, lambda leaf: isinstance(leaf.value, list) and is_listed_array(leaf.value)
         )
+        if not leaves:
+            return cls.of_run(None)
         outputs = cls._of(leaves, structure, 0)
         return outputs.replace(parts=[part[None] for part in outputs.parts])
 
@@ -68,11 +70,9 @@ class Outputs(PyTree):
         return {name: part.shape[1:] for name, part in zip(self.names, self.parts, strict=True)}
 
     @property
-    def is_bare_nan(self) -> bool:
-        """Whether these are failed runs that say nothing of the shape that the others have."""
-        return (
-            self.shapes == {"": ()} and not is_traced(self) and bool(np.isnan(np.asarray(self.parts[0], float)).all())
-        )
+    def fullness(self) -> tuple[int, int]:
+        """A failed run has fewer leaves or axes than the others, as it may give one NaN or None for any part."""
+        return len(self.parts) * (self.structure is not None), sum(part.ndim for part in self.parts)
 
     def pick(self, runs: Any) -> "Outputs":
         return self.replace(parts=[part[runs] for part in self.parts])
@@ -82,30 +82,39 @@ class Outputs(PyTree):
         return np.hstack([np.asarray(part, float).reshape(len(part), -1) for part in self.parts])
 
     def like(self, other: "Outputs") -> "Outputs":
-        """The same outputs, with their leaves in the order of `other`'s. They must have its shapes and labels."""
+        """The same outputs in the form of `other`, whose shapes and labels they must have, unless they have failed."""
+        own = {name: (part, axes) for name, part, axes in zip(self.names, self.parts, self.axes, strict=True)}
         if self.shapes != other.shapes:
-            if self.is_bare_nan:
-                runs = len(self.parts[0])
-                return other.replace(
-                    parts=[np.full((runs, *shape), np.nan, np.float32) for shape in other.shapes.values()]
-                )
+            own = {name: each for name, each in own.items() if not _is_bare_nan(each[0])}
+        if any(other.shapes.get(name) != part.shape[1:] for name, (part, _) in own.items()):
             ours, theirs = (each.shapes.get("", each.shapes) for each in (self, other))
             raise ValueError(f"Every run must give outputs of one shape, but one has {ours} and another {theirs}.")
-        order = [self.names.index(name) for name in other.names]
-        if tuple(self.axes[j] for j in order) != other.axes:
+        if any(name in own and own[name][1] != axes for name, axes in zip(other.names, other.axes, strict=True)):
             raise ValueError(
                 "The runs' outputs have different labels, such as times or names, or have them in different orders. "
                 "Put them on common ones, as with .reindex or .interp, or return .to_numpy() if positions are right."
             )
-        return other.replace(parts=[self.parts[j] for j in order])
+        runs = len(self.parts[0])
+        return other.replace(
+            parts=[
+                own[name][0] if name in own else np.full((runs, *shape), np.nan, np.float32)
+                for name, shape in other.shapes.items()
+            ]
+        )
+
+
+def _is_bare_nan(part: Any) -> bool:
+    return part.ndim == 1 and not is_traced(part) and bool(np.isnan(np.asarray(part, float)).all())
 
 
 def joined(pieces: Sequence[Outputs]) -> Outputs:
     """The runs of all the pieces, one after another."""
-    model = next((piece for piece in reversed(pieces) if not piece.is_bare_nan), pieces[0])
     if len(pieces) == 1:
         return pieces[0]
-    return model.replace(parts=list(map(arrays.join, zip(*(piece.like(model).parts for piece in pieces), strict=True))))
+    fullest = max(reversed(pieces), key=lambda piece: piece.fullness)
+    return fullest.replace(
+        parts=list(map(arrays.join, zip(*(piece.like(fullest).parts for piece in pieces), strict=True)))
+    )
 
 
 def each_leaf(analyse: Callable[[Any, str], Any], y: Any) -> Any:

@@ -4,7 +4,8 @@ With x64 off, JAX rounds 64-bit host data to 32 bits, which can wipe out a signa
 data are first centred and scaled, or ranked. Where neither is allowed, the call runs in 64 bits.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -122,5 +123,16 @@ def check_resolved(x: np.ndarray, label: str) -> None:
 
 def in_float64(f: Callable[[], Any]) -> Any:
     """The result of a user's function, computed now and in 64 bits."""
-    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+    with jax.ensure_compile_time_eval(), host_float64():
         return f()
+
+
+@contextlib.contextmanager
+def host_float64() -> Iterator[None]:
+    """A context for our own checks in 64 bits. They run on the CPU, as an accelerator's float64 is slow or absent."""
+    try:
+        host = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS may leave it out
+        host = None
+    with jax.enable_x64(True), jax.default_device(host):
+        yield

@@ -1,5 +1,6 @@
 """From the inputs that users pass, as an array, a pytree or a data frame, to columns."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxsensi.base.names import entry_names, input_names, positions, resolve_groups
 from jaxsensi.base.pytree import PyTree, is_traced
+from jaxsensi.base.trees import Leaf
 from jaxsensi.intake.arrays import as_numbers
 from jaxsensi.intake.columns import encode, from_lists
 from jaxsensi.intake.devices import to_host
@@ -86,7 +88,7 @@ class Table(PyTree):
 def _split(x: Any) -> tuple[list[Any] | None, list[Any]]:
     """The names that came with `x`, and its columns or its one block."""
     if is_tree(x):
-        leaves = data_leaves(x)[0]
+        leaves = [part for leaf in data_leaves(x)[0] for part in _by_column(leaf)]
         if not leaves:
             raise ValueError("x has no columns. Give it at least one.")
         for leaf in leaves:
@@ -104,6 +106,8 @@ def _split(x: Any) -> tuple[list[Any] | None, list[Any]]:
         if not labels:
             raise ValueError("x has no columns. Give it at least one.")
         return labels, [x[label] for label in labels]
+    if isinstance(x, list | tuple) and x and isinstance(x[0], Mapping):
+        raise TypeError("x is a list of records. Make it a table first, as with pandas.DataFrame(x).")
     if not hasattr(x, "dtype") and not hasattr(x, "to_pylist"):
         check_alike(x)
         x = as_numbers(x, "x") if is_traced(x) else from_lists(x)
@@ -113,6 +117,12 @@ def _split(x: Any) -> tuple[list[Any] | None, list[Any]]:
     if len(shape) == 2 and x.dtype.kind in "OUST":
         return [f"x{j + 1}" for j in range(shape[1])], list(x.T)
     return None, [x]
+
+
+def _by_column(leaf: Leaf) -> list[Leaf]:
+    """A data frame within a pytree is a dict of its columns."""
+    names = column_names(leaf.value)
+    return [leaf] if names is None else [Leaf((*leaf.path, name), leaf.value[name], False) for name in names]
 
 
 def _encoded(leaf: Any, label: Any) -> tuple[Any, bool]:

@@ -13,14 +13,18 @@ line whose checksum fails was torn, and is passed over. There are three kinds of
 """
 
 import base64
+import dataclasses
 import hashlib
 import json
 import os
 import pathlib
+import re
 import time
+import types
 import zlib
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsensi.base import trees
@@ -44,10 +48,7 @@ class Checkpoint:
     """`stored` holds the runs that the file had when it was opened, in ascending order, or None."""
 
     def __init__(self, path: Any, layout: Layout, form: forms.Form | None, stochastic: bool) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a file, such as 'runs.checkpoint'; got {path!r}.")
-        path = pathlib.Path(path)
-        self.path = path / NAME_IN_A_FOLDER if path.is_dir() else path
+        self.path = _file(path)
         if not self.path.parent.is_dir():
             raise FileNotFoundError(
                 f"checkpoint is {str(path)!r}, whose folder does not exist. Create the folder first."
@@ -103,13 +104,52 @@ class Checkpoint:
                 self.synced = time.monotonic()
 
 
+def sampler_of(path: Any) -> str | None:
+    """The sampler of the runs in a checkpoint, if there is one."""
+    if path is None or not _file(path).exists():
+        return None
+    with open(_file(path), "rb") as file:
+        header = _parse(file.readline().rstrip())
+    return header and header.get("design", {}).get("sampler")
+
+
+def _file(path: Any) -> pathlib.Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a file, such as 'runs.checkpoint'; got {path!r}.")
+    return pathlib.Path(path, NAME_IN_A_FOLDER) if os.path.isdir(path) else pathlib.Path(path)
+
+
 def _describe(layout: Layout, form: forms.Form | None, stochastic: bool) -> Any:
     """What makes two designs the same, besides their points. The number of rows does not."""
     fields = {
         name: getattr(layout, name) for name in ("names", "groups", "sampler", "second_order", "dependent", "shapley")
     }
-    digest = form and hashlib.sha256(json.dumps(forms.to_json(form)["slots"]).encode()).hexdigest()
+    digest = form and hashlib.sha256((json.dumps(forms.to_json(form)["slots"]) + _objects(form)).encode()).hexdigest()
     return json.loads(json.dumps(fields | {"stochastic": stochastic, "form": digest}))
+
+
+def _objects(form: forms.Form) -> str:
+    """A text for what a form holds besides plain values: other fixed objects, and the settings of its modules."""
+    plain = int | float | str | np.ndarray | np.generic | jax.Array
+    texts = [_text(value) for value in form.fixed.wrapped if not isinstance(value, plain)]
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", "".join(texts + trees.module_settings(form.structure)))
+
+
+def _text(value: Any, depth: int = 4) -> str:
+    """It is the same in every process. Like the model, a function counts only by its name."""
+    if hasattr(type(value), "__array__"):
+        array = np.asarray(value)
+        return hashlib.sha256(repr(array.tolist()).encode() if array.dtype == object else array.tobytes()).hexdigest()
+    if isinstance(value, set | frozenset):
+        return str(sorted(map(repr, value)))
+    if dataclasses.is_dataclass(value) or isinstance(value, types.SimpleNamespace):
+        value = getattr(value, "__dict__", value)
+    elif type(value).__repr__ is object.__repr__:
+        value = {name: each for name, each in getattr(value, "__dict__", {}).items() if not name.startswith("_")}
+    if depth and isinstance(value, dict | list | tuple):
+        items = value.items() if isinstance(value, dict) else enumerate(value)
+        return str([(str(key), _text(each, depth - 1)) for key, each in items])
+    return getattr(value, "__qualname__", None) or repr(value)
 
 
 def _line(record: Any) -> bytes:
@@ -147,6 +187,9 @@ def _gather(records: list[Any]) -> Finished | None:
     if not pieces:
         return None
     pieces.reverse()  # so that the first of a number is the latest
+    ends = np.cumsum([len(piece.numbers) for piece in pieces])
+    counted = np.unique(np.concatenate([piece.numbers for piece in pieces]), return_index=True)[1]
+    pieces = [pieces[j] for j in np.unique(np.searchsorted(ends, counted, "right"))]  # the others may have any shape
     numbers, points, outputs = zip(*pieces, strict=True)
     distinct, latest = np.unique(np.concatenate(numbers), return_index=True)
     return Finished(distinct, np.concatenate(points)[latest], joined(outputs).pick(latest))

@@ -1,7 +1,9 @@
 """Running tasks one after another or on an executor, so that no finished one is lost."""
 
 import concurrent.futures
+import math
 import threading
+import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -44,19 +46,22 @@ class _Pool:
 
     def __init__(self, executor: Any) -> None:
         self.executor, self.changed = executor, threading.Condition()
+        self.is_dask = type(executor).__module__.startswith("distributed")
         # Dask would merge calls that have equal arguments, and with them a noisy model's runs.
-        self.options = {"pure": False} if type(executor).__module__.startswith("distributed") else {}
+        self.options = {"pure": False} if self.is_dask else {}
+        self.in_flight, self.counted = IN_FLIGHT, -math.inf
         self.pending: set[Any] = set()
         self.failures: list[tuple[Task, BaseException]] = []
 
     def run(self, tasks: Iterable[Task]) -> None:
         try:
             for task in tasks:
-                self._wait_until(lambda: len(self.pending) < IN_FLIGHT or bool(self.failures))
+                self._count_workers()
+                self._wait_until(lambda: len(self.pending) < self.in_flight or bool(self.failures))
                 if self.failures:
                     break
                 self._submit(task)
-            self._wait_until(lambda: not self.pending or bool(self.failures))
+            self._wait_until(lambda: not self.pending or (bool(self.failures) and not self.is_dask))
         finally:
             with self.changed:
                 waiting = list(self.pending)
@@ -66,6 +71,11 @@ class _Pool:
         for task, error in self.failures[:1]:
             task.failed(error)
             raise error
+
+    def _count_workers(self) -> None:
+        """Dask would discard a cancelled run that is under way. So it holds few runs, and all of them may finish."""
+        if self.is_dask and hasattr(self.executor, "_client") and time.monotonic() > self.counted + 1:
+            self.in_flight, self.counted = 2 * sum(self.executor._client.nthreads().values()) + 2, time.monotonic()
 
     def _submit(self, task: Task) -> None:
         try:

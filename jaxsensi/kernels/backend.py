@@ -10,6 +10,21 @@ from jax import Array
 
 LARGE = 2**16  # entries from which it pays to steer the compiler
 
+_ARRAYS_ALIVE = 32  # of a block's size, that a step of a loop may hold at once
+
+
+def accelerated() -> bool:
+    """Whether programs are being traced for an accelerator, which wants few, large steps."""
+    return jax.default_backend() != "cpu"
+
+
+def block_entries() -> int:
+    """How many entries one step of a loop should work on: what a CPU's cache holds, or a share of a device's memory."""
+    if not accelerated():
+        return 2**20
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**33)
+    return 1 << min((memory // (4 * _ARRAYS_ALIVE)).bit_length() - 1, 28)
+
 
 def on_cpu(tuned: Callable[..., Any], portable: Callable[..., Any], *args: Any) -> Any:
     """Call `tuned` where the program is compiled for a CPU, and `portable` elsewhere. They must agree."""

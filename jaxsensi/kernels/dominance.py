@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.kernels import backend, sorting, sums
+from jaxsensi.kernels import backend, loops, sorting, sums
 from jaxsensi.kernels.backend import einsum
 
 GRID = 2**18  # cells
@@ -83,7 +83,7 @@ class Dominance:
 
     def bins(self, columns: Array) -> Array:
         """How many nodes lie below each of the points `(k, ...)`, in each coordinate."""
-        return jax.lax.map(lambda pair: sorting.locate(*pair), (self.ascending, columns))
+        return loops.each(lambda pair: sorting.locate(*pair), (self.ascending, columns))
 
     def place(self, bins: Array) -> Places:
         """Where to look up the nodes above each point, from its `bins` `(k, n)`."""
@@ -105,7 +105,7 @@ class Dominance:
                 mask &= sorting.read(self.masks.ravel(), row * self.masks.shape[2] + column)
             return backend.stored(mask)
 
-        masks = jax.lax.map(mask_of, sums.counters(k * words))
+        masks = loops.each(mask_of, sums.counters(k * words))
         return Places(masks, slab, self._cell(slab + 1))
 
     def _entries(self, places: Places, word: Array, byte: Any) -> Array:
@@ -146,7 +146,7 @@ class Dominance:
             counts = histogram(self._entries(places, *sums.divide(byte, 4)), 256 * self.slabs)
             return (counts.reshape(256, -1) * _BITS.astype(np.int32)[..., None]).sum(1, dtype=jnp.int32)
 
-        by_slab = jax.lax.map(by_bit, sums.counters(4 * len(places.masks)))
+        by_slab = loops.each(by_bit, sums.counters(4 * len(places.masks)))
         in_order = by_slab.reshape(len(self.order), self.width, self.slabs).swapaxes(1, 2).reshape(self.order.shape)
         exact = jnp.float32 if len(places.cells) <= 2**24 else jnp.int32  # floats multiply faster
         grid = self._cumulate(histogram(places.cells, np.prod(self.grid)).astype(exact), reverse=False)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxsensi.base import tracing
 from jaxsensi.base.pytree import is_traced
-from jaxsensi.kernels import backend, sharding, sums
+from jaxsensi.kernels import backend, sharding
 
 
 class SortAhead(NamedTuple):
@@ -34,7 +35,8 @@ def each(f: Callable[..., Any], *arguments: Any, size: int | None = None, mesh: 
     """Stack `f(a[i], b[i], ...)` over the leading axis of the arguments, which are pytrees of arrays or `SortAhead`.
 
     Args:
-        size: about how many entries one call works on. Small calls then run together; by default each runs alone.
+        size: about how many entries one call works on, if a CPU gains from running small calls together. An accelerator
+            always runs as many together as its memory allows.
         mesh: give each of these devices a share of the items.
     """
     if not is_traced(jnp.zeros(())):  # outside a compiled program, `f` may call NumPy
@@ -52,7 +54,10 @@ def each(f: Callable[..., Any], *arguments: Any, size: int | None = None, mesh: 
             return each(f, *(a.sort(part) if isinstance(a, SortAhead) else part for a, part in pairs), size=size)
 
         return _in_batches(sort_then_run, sources, _sorts_at_once(max(lengths), _count(sources)))
-    at_once = 1 if size is None else sums.BLOCK // size
+    if backend.accelerated() and _count(arguments) > 1:
+        f = jax.jit(f)  # so that it is traced once
+        size = _largest_array(f, arguments)
+    at_once = 1 if size is None else backend.block_entries() // size
     if at_once > 1:
         return _in_batches(lambda batch: jax.vmap(f)(*batch), arguments, at_once)
     return lax.map(lambda item: f(*item), arguments)
@@ -62,8 +67,17 @@ def _count(items: Any) -> int:
     return len(jax.tree.leaves(items)[0])
 
 
+def _largest_array(f: Callable[..., Any], arguments: Any) -> int:
+    """The most entries of any array that `f` makes from one item. A loop within it has already taken its share."""
+    item = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), arguments)
+    equations = (each for program in tracing.programs(tracing.trace(f, *item)) for each in program.eqns)
+    return max([1, *(getattr(result.aval, "size", 0) for equation in equations for result in equation.outvars)])
+
+
 def _sorts_at_once(n: int, count: int) -> int:
-    """How many of `count` lists of length `n` to sort in one call. A long one takes a core, and more only memory."""
+    """How many of `count` lists of length `n` to sort in one call. On a CPU, a long one takes a core."""
+    if backend.accelerated():
+        return backend.block_entries() // n
     if n < backend.LARGE:
         return count
     cores = os.cpu_count() if jax.process_count() == 1 else None  # all processes must compile one program

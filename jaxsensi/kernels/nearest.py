@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.kernels import sorting
+from jaxsensi.kernels import loops, sorting
 
 LEAF = 4096  # rows that are searched exhaustively
 QUERIES = 256  # rows whose distances are held at once
@@ -67,7 +67,7 @@ def _search(points: Array, axes: Array, count: Array, pick: Callable[[Array, Arr
             return pick(jnp.where((part != row) & (part < count), distance, jnp.inf), part, row)
 
         padded = jnp.resize(part, (-(-len(part) // QUERIES), min(QUERIES, len(part))))
-        return jax.lax.map(jax.vmap(of_row), padded).reshape(padded.size, -1)[: len(part)]
+        return loops.each(jax.vmap(of_row), padded).reshape(padded.size, -1)[: len(part)]
 
-    found = jax.lax.map(search, rows.reshape(1 << depth, -1)).reshape(rows.size, -1)
+    found = loops.each(search, rows.reshape(1 << depth, -1)).reshape(rows.size, -1)
     return sorting.unsort(found.T, rows.ravel())[:, :n]

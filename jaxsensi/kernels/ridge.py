@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from jaxsensi.kernels import loops
 from jaxsensi.kernels.backend import einsum, inner
 from jaxsensi.kernels.derivatives import gram, safe
 from jaxsensi.kernels.sums import counters, less_mean
@@ -70,7 +71,7 @@ def _search(
             residuals = _fold_fits(features, products, use, use, clusters, penalty).residuals
             return (jax.vmap(lambda target: residuals(target)[0])(t) ** 2).sum()
 
-        return jnp.nan_to_num(jax.lax.map(error, penalties), nan=jnp.inf, posinf=jnp.inf)
+        return jnp.nan_to_num(loops.each(error, penalties), nan=jnp.inf, posinf=jnp.inf)
 
     def generalised(scale: Array) -> Array:
         features = _basis(points, use, scale * metric, centres).features
@@ -82,13 +83,13 @@ def _search(
             freedom = len(system) - ((root**2).sum(0) * jnp.diag(system - products)).sum()
             return einsum("ba,bk->ka", root, einsum("ba,ak->bk", root, moments)), freedom
 
-        coefficients, freedom = jax.lax.map(solve, penalties)
+        coefficients, freedom = loops.each(solve, penalties)
         residual = ((t - einsum("pka,an->pkn", coefficients, features)) ** 2).sum((1, 2))
         # Counting each degree of freedom 1.4 times is the usual guard against the criterion's overfitting.
         room = 1 - 1.4 * freedom / safe(use.sum())
         return jnp.where((room > 0.1) & jnp.isfinite(residual), residual / room**2, jnp.inf)
 
-    best = jnp.argmin(jax.lax.map(generalised if clusters is None else across_folds, scales))
+    best = jnp.argmin(loops.each(generalised if clusters is None else across_folds, scales))
     return scales[best // len(penalties)], penalties[best % len(penalties)]
 
 
@@ -210,12 +211,12 @@ def _training_rows(train: Array, clusters: Any) -> Array:
 
 
 def _fold_products(features: Array, train: Array) -> Array:
-    return jax.lax.map(lambda rows: gram(features * rows[None]), train)
+    return loops.each(lambda rows: gram(features * rows[None]), train)
 
 
 def _fold_fits(features: Array, products: Array, use: Array, train: Array, clusters: Any, penalty: Array) -> FoldFits:
     seen = _training_rows(train, clusters)
-    roots = jax.lax.map(lambda fold: _inverse_root(_penalised(fold[0], penalty, fold[1])), (products, seen))
+    roots = loops.each(lambda fold: _inverse_root(_penalised(fold[0], penalty, fold[1])), (products, seen))
     return FoldFits(features, roots, seen, use[None] - _training_rows(use, clusters))
 
 

@@ -94,7 +94,11 @@ def _sort_pairs(key: Array, shuffle: bool) -> tuple[Array, Array]:
             return unpack(lax.sort(pack(key, ties(jnp.uint64)), is_stable=True))
 
     def paired(key: Array) -> tuple[Array, Array]:
-        key, tie = lax.sort((key, ties(jnp.uint32)), num_keys=2, is_stable=False)
+        # Only a sort on one key reaches the radix sort of a GPU. So ties are put in order first, once for all lists.
+        position = lax.iota(jnp.uint32, key.shape[-1])
+        tie = lax.sort(permute(position)) if shuffle else position
+        key = read(key, permute(tie, inverse=True).astype(jnp.int32)) if shuffle else key
+        key, tie = lax.sort((key, jnp.broadcast_to(tie, key.shape)), num_keys=1, is_stable=True)
         return key, tie
 
     return backend.on_cpu(packed, paired, key)

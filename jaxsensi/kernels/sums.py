@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxsensi.kernels import backend
 from jaxsensi.kernels.derivatives import self_adjoint
 
-BLOCK = 2**20  # entries in one block of a sum over nodes
 WIDTH = 32  # of the blocks of a long running sum
 
 
@@ -188,8 +187,8 @@ def over_nodes(f: Callable[[Any], tuple[Array, Array]], z: Any, weights: Array, 
     """
     m = len(weights)
     chex.assert_tree_shape_prefix(z, (m,))
-    alone = size >= backend.LARGE and jax.default_backend() == "cpu"  # a long node keeps a CPU busy, and fits its cache
-    blocks = m if alone else -(-m // max(BLOCK // size, 1))
+    alone = size >= backend.LARGE and not backend.accelerated()  # a long node keeps a CPU busy, and fits its cache
+    blocks = m if alone else -(-m // max(backend.block_entries() // size, 1))
     width = -(-m // blocks)
 
     def block(z: Any, weights: Array) -> tuple[Array, Array]:

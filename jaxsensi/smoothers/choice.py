@@ -48,7 +48,10 @@ class Plan(PyTree):
 
     def members(self, d: int) -> Any:
         """Whether each group has each of the d columns: `(groups, d)`."""
-        return np.array([[j in group for j in range(d)] for group in self.groups])
+        members = np.zeros((len(self.groups), d), bool)
+        for row, group in zip(members, self.groups, strict=True):
+            row[list(group)] = True
+        return members
 
     @property
     def least_rows(self) -> int:

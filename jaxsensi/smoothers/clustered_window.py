@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.inference.term import centred
-from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels import loops, sorting, sums
 from jaxsensi.kernels.clusters import cluster_sums
 from jaxsensi.kernels.derivatives import gram, norm, safe
 from jaxsensi.kernels.geometry import Segments
@@ -69,9 +69,9 @@ def _widest_unbiased(
 
     def trial(reach: Array) -> Array:
         near = within(reach)
-        return jax.lax.map(lambda t: near.trial_shares(t, 2 * EACH_SIDE), sketch).sum(0)
+        return loops.each(lambda t: near.trial_shares(t, 2 * EACH_SIDE), sketch).sum(0)
 
-    trials = jax.lax.map(trial, reaches)
+    trials = loops.each(trial, reaches)
     count = safe(sums.count(len(clusters), keep).astype(trials.dtype))
     errors = cluster_sums(centred(trials, keep), clusters) / count
     products, means = gram(errors), sums.mean(trials, keep)

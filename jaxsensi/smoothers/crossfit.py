@@ -69,7 +69,7 @@ class CrossFit(Smoother):
                 f"{MAX_SINGLE_FITS}, with `nodes` or a smaller q, or use a scikit-learn regressor of several outputs."
             )
         shares, nodes = np.zeros((2, space.spread.rows.shape[1])), np.zeros(len(weights))
-        step = max(16 * sums.BLOCK // len(rows), 1) if joint else 1
+        step = max(2**24 // len(rows), 1) if joint else 1
         for first in range(0, len(weights), step):
             block = slice(first, first + step)
             t = np.asarray(jax.vmap(space.at)(jax.tree.map(lambda z, b=block: z[b], space.nodes.z)), float)

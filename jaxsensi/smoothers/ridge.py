@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.kernels import ridge, sorting, sums
+from jaxsensi.kernels import loops, ridge, sorting, sums
 from jaxsensi.kernels.clusters import clusters_in_order
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.hashing import permute
@@ -132,7 +132,7 @@ def _from_halves(points: Array, sketch: Array, use: Array, tuned: ridge.Tuned, c
 
     even = len(use) - len(use) % 2
     halves = (jnp.moveaxis(a[..., :even].reshape(*a.shape[:-1], -1, 2), -1, 0) for a in (points, sketch, use))
-    return jax.lax.map(half, tuple(halves)).T.ravel()
+    return loops.each(half, tuple(halves)).T.ravel()
 
 
 def standardised(values: Array, keep: Array | None) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.kernels import backend, sums
+from jaxsensi.kernels import backend, loops, sums
 from jaxsensi.kernels.geometry import Squared
 from jaxsensi.spaces.nodes import Nodes, importance_sample_nodes
 from jaxsensi.spaces.space import Average, Space, Statistic
@@ -51,7 +51,7 @@ class Features(Space):
 
     def sketch(self, size: int) -> Array:
         chosen, factors = importance_sample_nodes(self.nodes.weights, self.spread.nodes, size)
-        return jax.lax.map(lambda z: self.at(z)[0], jax.tree.map(lambda z: z[chosen], self.nodes.z)) * factors[:, None]
+        return loops.each(lambda z: self.at(z)[0], jax.tree.map(lambda z: z[chosen], self.nodes.z)) * factors[:, None]
 
     def _spread(self) -> Average:
         return self._given_spread or self._integrate(self._mean_distance, self.pooled_mean)

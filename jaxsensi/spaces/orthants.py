@@ -39,13 +39,13 @@ class _Tabulated(Features):
         runs = columns.shape[1]
         # The maximum of a lone pair goes along as a third run, so that each step is compiled once.
         points = jnp.concatenate([self.bins, self.bins.max(1, keepdims=True)], axis=1) if runs == 2 else self.bins
-        places = jax.lax.map(self.tables.place, points.swapaxes(0, 1))
-        self.cdf = jax.lax.map(self._cdf, places)
+        places = loops.each(self.tables.place, points.swapaxes(0, 1))
+        self.cdf = loops.each(self._cdf, places)
         cdf, q = self.cdf[:2].mean(0), nodes.weights
         # The spread is Σ q (T (1 − F) + (1 − T) F) / 2.
-        weights = jax.lax.map(self.tables.tabulate, jnp.stack([q, q * (1 - 2 * cdf)]))
+        weights = loops.each(self.tables.tabulate, jnp.stack([q, q * (1 - 2 * cdf)]))
         tasks = np.array([(run, 0) for run in range(len(self.cdf))] + [(run, 1) for run in range(runs)], np.int32)
-        above = jax.lax.map(lambda task: self.tables.weight_above(*map(sums.item, (places, weights), task)), tasks)
+        above = loops.each(lambda task: self.tables.weight_above(*map(sums.item, (places, weights), task)), tasks)
         self.above, self.weights = above[:-runs], sums.item(weights, 0)
         rows = (above[-runs:] + dot(cdf, q)) / 2
         by_node = cdf * (1 - cdf)

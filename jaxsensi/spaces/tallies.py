@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.base.pytree import PyTree
-from jaxsensi.kernels import sums
+from jaxsensi.kernels import loops, sums
 from jaxsensi.kernels.backend import dot, einsum
 from jaxsensi.kernels.derivatives import no_derivative, safe
 from jaxsensi.kernels.runs import pick_runs
@@ -168,7 +168,7 @@ class HistogramTally(Tally):
 
         mass = jnp.where(jnp.isnan(values).any(), jnp.nan, jax.vmap(counts, (0, None))(bins, 1))
         between = [jnp.abs(pick_runs(scores, each[:, 0]) - pick_runs(scores, each[:, 1])) / 2 for each in pairs]
-        by_node = ByNode([jax.lax.map(straddling, each) for each in pairs], mass, mass[:, :0])
+        by_node = ByNode([loops.each(straddling, each) for each in pairs], mass, mass[:, :0])
         return Batch(between, 0 * scores, 1 - scores, self._polynomials(take(self.middles, bins)), by_node)
 
     def close(self, means: ByNode) -> Closing:

@@ -1,12 +1,15 @@
 """Inputs and outputs as people write them, against closed forms and against the same model on a plain array."""
 
 import collections
+import math
+import types
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -24,7 +27,9 @@ def close(estimate, expected, atol=0.02):
     np.testing.assert_allclose(estimate.value, expected, atol=atol)
 
 
-@pytest.mark.parametrize("law", [js.Normal, dist.Normal, stats.norm])
+@pytest.mark.parametrize(
+    "law", [js.Normal, lambda mean, std: dist.Normal(0, std).expand([2, 2]).to_event(), stats.norm]
+)
 def test_an_array_is_one_input_named_by_its_path(law):
     inputs = {"layer": {"w": law(np.zeros((2, 2)), np.array([1.0, 2.0])), "b": NORMAL}, "scale": 3.0}
     result = analyze(lambda x: x["layer"]["w"].sum((1, 2)) + x["scale"] * x["layer"]["b"], inputs)
@@ -101,6 +106,8 @@ def test_choices_and_fixed_inputs_under_jit_and_grad():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
+        (lambda: js.sample({"a": types.SimpleNamespace(b=NORMAL)}, n=16, key=KEY), "is no pytree"),
+        (lambda: js.sample({"a": stats.multivariate_normal([0, 0])}, n=16, key=KEY), "no quantile function"),
         (lambda: js.Choice("ab"), "a list of values"),
         (lambda: js.Choice([1, "a"]), "all integers"),
         (lambda: js.Choice([1, 2], [1]), "one weight for each"),
@@ -174,3 +181,43 @@ def test_an_estimate_is_indexed_by_name():
     assert np.array_equal(estimate[["c", "a"]].value, value[:, [2, 0]])
     with pytest.raises(KeyError, match=r"'d'.*\['a', 'b', 'c'\]"):
         estimate["d"]
+
+
+def catches_errors(p):
+    try:
+        return math.exp(p["a"]) + p["u"]
+    except Exception:
+        return 1.0 * p["u"]
+
+
+def changes_its_argument(p):
+    p["state"][0] += float(p["a"])
+    return p["state"][0] + p["u"]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        catches_errors,
+        changes_its_argument,
+        lambda p: p["u"] + p["v"] + p["a"],
+        lambda p: p["a"] * (p["v"] * 2000) ** 3 / 8e9,
+    ],
+)
+def test_plain_python_means_what_it_says(model):
+    inputs = {"a": js.Uniform(0, 1), "u": js.Choice([True, False]), "v": js.Choice([True, False]), "state": np.zeros(1)}
+    design = js.sample(inputs, n=1024, key=KEY)
+    columns = {name: np.asarray(column).tolist() for name, column in design.x.items()}
+    y = [model(dict(zip(columns, run, strict=True))) for run in zip(*columns.values(), strict=True)]
+    close(analyze(model, inputs, vectorized=False).total, js.analyze_design(design, y).total.value, 1e-4)
+
+
+def test_an_integer_that_overflows_in_a_block_is_flagged():
+    with pytest.warns(js.SensitivityWarning, match="large integers"):
+        analyze(lambda p: p["a"] + p["b"] * p["size"] ** 3 / 8e9, {"a": NORMAL, "b": NORMAL, "size": 2000})
+
+
+def test_a_series_varies_with_a_warning_and_a_frame_is_fixed():
+    with pytest.warns(js.SensitivityWarning, match="'rain' varies"):
+        design = js.sample({"rain": pd.Series([0.0, 1]), "table": pd.DataFrame({"t": [1]})}, n=16, key=KEY)
+    assert design.names == ("rain",) and list(design.x["table"]) == ["t"]

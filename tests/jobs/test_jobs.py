@@ -4,6 +4,7 @@ import concurrent.futures
 import multiprocessing
 import operator
 import shutil
+import time
 from pathlib import Path
 
 import jax
@@ -48,7 +49,7 @@ EXECUTORS = {
 
 
 @pytest.mark.parametrize("kind", EXECUTORS)
-def test_an_executor_gives_the_result_of_a_plain_call(kind):
+def test_an_executor_gives_the_result_of_a_plain_call(kind, tmp_path):
     model = operator.itemgetter("a", "b")  # which a worker can run without importing these tests
     with EXECUTORS[kind]() as pool:
         executor = pool.get_executor() if kind == "dask" else pool
@@ -56,6 +57,15 @@ def test_an_executor_gives_the_result_of_a_plain_call(kind):
             same(analyze(model, executor=executor, vectorized=vectorized), analyze(model))
         with pytest.raises(KeyError, match=r"from run \d+.*'c': 2"):
             analyze(operator.itemgetter("d"), executor=executor)
+        if kind == "dask":  # which, unlike the others, can cancel a run that is under way
+            first = float(POINTS["b"][0]), float(POINTS["a"][0])
+            with pytest.raises(ZeroDivisionError):
+                analyze(
+                    lambda p: 1 / 0 if (p["b"], p["a"]) == first else time.sleep(0.2) or 1,
+                    executor=pool,
+                    checkpoint=tmp_path,
+                )
+            assert b'"runs":[1]' in (tmp_path / "runs.checkpoint").read_bytes()
 
 
 @pytest.mark.quick
@@ -161,3 +171,26 @@ def test_a_jax_model_is_kept_in_a_checkpoint_too(tmp_path):
 def test_the_bar_counts_runs(capsys):
     analyze(Simulator(), progress=True)
     assert "256/256" in capsys.readouterr().err
+
+
+def test_a_fixed_object_is_part_of_the_design_and_the_sampler_is_taken_up(tmp_path):
+    analyze(Simulator(), INPUTS | {"mesh": Path("a")}, checkpoint=tmp_path)
+    analyze(model := Simulator(), INPUTS | {"mesh": Path("a")}, checkpoint=tmp_path, width=5)
+    assert model.runs == 0
+    with pytest.raises(ValueError, match="fixed inputs or choices differ"):
+        analyze(model, INPUTS | {"mesh": Path("b")}, checkpoint=tmp_path)
+
+
+def test_a_first_run_of_the_wrong_shape_does_not_block_the_checkpoint(tmp_path):
+    with pytest.raises(ValueError, match="one shape"):
+        analyze(Simulator([0], lambda: {"y": 0, "curve": [0]}), checkpoint=tmp_path)
+    same(analyze(Simulator(), checkpoint=tmp_path), analyze(Simulator()))
+
+
+def test_one_output_of_a_run_may_fail():
+    result = analyze(Simulator([0, 9], lambda: {"y": 0.5, "curve": None}), nan_policy="omit")
+    assert (result["y"].first.dropped, result["curve"].first.dropped) == (0, 2)
+
+
+def test_width_does_not_wait_for_a_missing_cell():
+    assert analyze(lambda p: [p["a"] + p["b"], np.nan], n=256, width=5).first.n == 64

@@ -141,7 +141,7 @@ def test_nearest_is_exact_in_one_leaf_and_close_beyond():
         assert np.mean(exact == found.T) > share
 
 
-@pytest.mark.parametrize("size", [None, 1, sums.BLOCK // 3], ids=["alone", "all at once", "in threes"])
+@pytest.mark.parametrize("size", [None, 1, backend.block_entries() // 3], ids=["alone", "all at once", "in threes"])
 @pytest.mark.parametrize("length", [5, backend.LARGE], ids=["short", "long"])
 @pytest.mark.parametrize("compiled", [False, True])
 def test_the_loop_gives_one_result_however_many_items_run_at_once(compiled, length, size):
