@@ -220,7 +220,7 @@ def _from_rows(
     if not plan.traceable and is_traced(table, runs, request, jnp.zeros(())):
         raise TypeError("CrossFit calls a regressor outside JAX, so it cannot be traced. Use js.Ridge() there.")
     mesh = devices.automatic(mesh) or devices.mesh_of(table, runs)
-    arguments = table.narrowed(), structure.labels and structure.labels.narrowed(), plan, subsets
+    arguments = table.narrowed(plan.needs_values), structure.labels and structure.labels.narrowed(), plan, subsets
     return call(
         _estimate,
         request,

@@ -17,7 +17,7 @@ from jaxsensi.estimators.terms import one_count, set_status
 from jaxsensi.inference.term import Term, condensed
 from jaxsensi.kernels import loops, sums
 from jaxsensi.kernels.derivatives import gram, safe
-from jaxsensi.spaces.index import Index
+from jaxsensi.spaces.index import Index, Invariance
 from jaxsensi.spaces.space import Space
 
 
@@ -29,7 +29,9 @@ def estimate_design(index: Index, y: Array, scheme: Scheme, options: Options) ->
     def one_output(y: Array) -> dict[str, Term]:
         return _all_indices(*samples.embed(index, y, keep), scheme, options)
 
-    return one_count(samples.each_output(one_output, y, options, 1))
+    # The Sobol' index of one column is a few short passes over its runs, which gain from being made together.
+    size = 6 * scheme.runs * scheme.n if index.invariance is Invariance.COMMON_SCALE and index.q is None else None
+    return one_count(samples.each_output(one_output, y, options, 1, size))
 
 
 def _all_indices(space: Space, failed: Array, scheme: Scheme, options: Options) -> dict[str, Term]:

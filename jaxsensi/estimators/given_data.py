@@ -29,6 +29,8 @@ def estimate_table(index: Index, y: Array, columns: Columns, plan: Plan, options
     chex.assert_shape(y, (1, columns.values.shape[1], ...))
     members = plan.members(len(columns.values))
     y, columns, failed_groups, order = table_rows.usable_first(index, y, columns, plan, options)
+    outputs = y[0, 0].size if options.per_output else 1
+    plan = plan.replace(smoothers=[each.for_fits(len(plan.groups) * outputs) for each in plan.smoothers])
     prepared = [
         smoother.prepare(columns, members[list(batch)])
         for smoother, batch in zip(plan.smoothers, plan.batches, strict=True)

@@ -30,11 +30,14 @@ def embed(index: Index, y: Array, keep: Array | None, ahead: Sorted | None = Non
     return index.embed(Sample(y, keep, ahead)), failed
 
 
-def each_output(f: Callable[[Array], Any], y: Array, options: Options, axis: int) -> Any:
-    """`f(y)`, or with `per_output` `f` of each column, with the columns' axes at `axis` of each result."""
+def each_output(f: Callable[[Array], Any], y: Array, options: Options, axis: int, size: int | None = None) -> Any:
+    """`f(y)`, or with `per_output` `f` of each column, with the columns' axes at `axis` of each result.
+
+    `size` is as in `loops.each`.
+    """
     if not options.per_output or y.ndim == 2:
         return f(y)
-    results = loops.each(f, jnp.moveaxis(y.reshape(*y.shape[:2], -1), 2, 0))
+    results = loops.each(f, jnp.moveaxis(y.reshape(*y.shape[:2], -1), 2, 0), size=size)
 
     def arrange(leaf: Array) -> Array:
         at = min(axis, leaf.ndim - 1)  # a count of rows has no axis of its own

@@ -13,7 +13,7 @@ from jaxsensi.kernels import screening, sharding, sorting
 from jaxsensi.kernels.clusters import renumbered
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.smoothers.choice import Plan
-from jaxsensi.smoothers.columns import Columns
+from jaxsensi.smoothers.columns import Columns, member_lists
 from jaxsensi.spaces.index import Index
 
 _RANKS = (
@@ -38,7 +38,8 @@ def usable_first(index: Index, y: Array, columns: Columns, plan: Plan, options: 
     words, values, members = columns.words, columns.values, plan.members(len(columns.values))
     if not plan.differentiable:
         values = no_derivative(values, _RANKS)
-    failed_groups = (members & screening.any_failed(values, plan.needs_values, 1)[None]).any(1) & (not options.omit)
+    lists, listed = member_lists(members)
+    failed_groups = (screening.any_failed(values, plan.needs_values, 1)[lists] & listed).any(1) & (not options.omit)
     bad = ~jnp.isfinite(values) if plan.needs_values else jnp.isnan(values)
     values, keep, order = jnp.where(bad, 0, values), samples.kept_rows(index, y, options), None
     if keep is not None:
@@ -48,7 +49,14 @@ def usable_first(index: Index, y: Array, columns: Columns, plan: Plan, options: 
     clusters = columns.clusters
     if clusters is not None:
         clusters = renumbered(clusters if order is None else clusters[:, order], keep)
-    columns = Columns(sharding.by_column(words, options.mesh), values, columns.categorical, keep, clusters)
+    columns = Columns(
+        sharding.by_column(words, options.mesh),
+        values,
+        columns.categorical,
+        keep,
+        clusters,
+        columns.orders if keep is None else None,
+    )
     return Usable(y, columns, failed_groups, order)
 
 

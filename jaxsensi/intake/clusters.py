@@ -30,7 +30,7 @@ def coarsened(column: np.ndarray) -> np.ndarray:
 
 def repeating_columns(sample: list[np.ndarray]) -> list[int]:
     """Which of these numeric columns, on rows in random order, repeat their values together."""
-    counts = [_count_levels(column) for column in sample]
+    counts = _count_levels(sample)
     tied = [j for j, levels in enumerate(counts) if LEAST_LEVELS <= levels <= len(sample[j]) - LEAST_HITS]
     tied = tied[:: -(-len(tied) // MOST_COLUMNS) or 1]
     if len(tied) < 2:
@@ -40,9 +40,13 @@ def repeating_columns(sample: list[np.ndarray]) -> list[int]:
     return [j for j, found in zip(tied, evidence.any(0) | evidence.any(1), strict=True) if found]
 
 
-def _count_levels(column: np.ndarray) -> int:
-    ascending = np.sort(column)
-    return 1 + int(np.count_nonzero(ascending[1:] != ascending[:-1]))
+def _count_levels(columns: list[np.ndarray]) -> np.ndarray:
+    counts = np.ones(len(columns), int)
+    for dtype in {column.dtype for column in columns}:
+        alike = [j for j, column in enumerate(columns) if column.dtype == dtype]
+        ascending = np.sort([columns[j] for j in alike])
+        counts[alike] += np.count_nonzero(ascending[:, 1:] != ascending[:, :-1], axis=1)
+    return counts
 
 
 def level_numbers(column: np.ndarray) -> np.ndarray:

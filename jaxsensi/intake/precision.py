@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.intake.ranking import sort_columns
 from jaxsensi.kernels.screening import rounding_range
 
 NEEDS_FLOAT64 = (
@@ -75,11 +76,15 @@ def joint_ranks(y: np.ndarray, z: np.ndarray | None = None) -> tuple[np.ndarray,
     # No common dtype of 64 bits holds both a wide integer and a float.
     common = y.dtype if y.dtype == z.dtype else np.longdouble
     values = np.concatenate([y.reshape(-1, y[0, 0].size), z.reshape(-1, y[0, 0].size)], dtype=common)
-    ranks = np.empty(values.shape, np.float32)
-    for j, column in enumerate(values.T):
-        distinct, rank = np.unique(column, return_inverse=True)
-        # Past 2²⁴, whole numbers run out in float32, but its bit patterns do not.
-        ranks[:, j] = rank if len(distinct) <= 2**24 else (rank + 2**23).astype(np.int32).view(np.float32)
+    rank = np.empty(values.shape, np.int32)
+    if values.dtype.itemsize == 8:
+        order, fresh = sort_columns([values])
+        np.put_along_axis(rank.T, order, np.cumsum(fresh, 1, np.int32) - 1, 1)
+    else:
+        for j, column in enumerate(values.T):
+            rank[:, j] = np.unique(column, return_inverse=True)[1]
+    # Past 2²⁴, whole numbers run out in float32, but its bit patterns do not.
+    ranks = rank.astype(np.float32) if rank.max(initial=0) < 2**24 else (rank + 2**23).view(np.float32)
     ranks[np.isnan(values)] = np.nan
     return ranks[: len(values) - len(z)].reshape(y.shape), ranks[len(values) - len(z) :].reshape(z.shape)
 

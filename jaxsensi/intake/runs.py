@@ -1,5 +1,6 @@
 """From a model's outputs, in any layout, to the runs `(runs, n, ...)` that the estimators take."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -51,6 +52,8 @@ def by_run(y: Any, runs: int) -> Any:
 
 
 def _by_run(y: Any, runs: int) -> Any:
+    if math.prod(y.shape[1:]) >= 16:  # long outputs move in one pass
+        return y[_by_run(np.arange(len(y), dtype=np.int32), runs)]
     return y.reshape(-1, runs, *y.shape[1:]).swapaxes(0, 1)[np.r_[0, runs - 1, 1 : runs - 1]]
 
 

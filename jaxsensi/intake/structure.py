@@ -38,7 +38,7 @@ def row_structure(table: Table, clusters: Any, *, grids: bool, totals: bool, kep
     if (design := salib_order(columns)) is not None:
         return _as_design(design, given, table.n)
     rows = finding.sample_rows(table.n)
-    sample = [column for block in table.blocks for column in np.asarray(block)[rows].T]
+    sample = [column for block in table.blocks for column in np.ascontiguousarray(np.asarray(block)[rows].T)]
     planned = _planned(columns, sample, totals, kept) if grids else None
     if given is None:
         return planned or _repeated(table, columns, sample)

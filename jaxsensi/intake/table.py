@@ -16,16 +16,26 @@ from jaxsensi.intake.columns import encode, from_lists
 from jaxsensi.intake.devices import to_host
 from jaxsensi.intake.labels import check_alike, column_names, data_leaves, is_tree
 from jaxsensi.intake.precision import is_wide, standardise
+from jaxsensi.intake.ranking import sort_columns
 from jaxsensi.kernels.dtypes import float_type
-from jaxsensi.kernels.sorting import order_words
+from jaxsensi.kernels.sorting import order_words, unsort
 from jaxsensi.smoothers.columns import Columns
 
 
 class _Wide(NamedTuple):
     """64-bit host columns, in a form that 32 bits hold."""
 
-    words: Any  # (2, d, n) their exact order
-    values: Any  # (n, d) centred and scaled, with NaN where missing
+    order: Any  # (d, n) the rows in ascending order
+    fresh: Any  # (d, n) whether each of those differs from the one before, or None if all do
+    values: Any  # (n, d) with NaN where missing. If a smoother reads them, they are centred and scaled.
+
+    def words(self) -> Array:
+        rank = (
+            jnp.indices(self.order.shape, jnp.uint32)[1]
+            if self.fresh is None
+            else jnp.cumsum(self.fresh, 1, jnp.uint32)
+        )
+        return jax.vmap(unsort)(rank, self.order)[None]
 
 
 class Table(PyTree):
@@ -62,19 +72,32 @@ class Table(PyTree):
     def n(self) -> int:
         return len(self.blocks[0])
 
-    def narrowed(self) -> "Table":
-        return self.replace(blocks=[_narrow(block) if is_wide(block) else block for block in self.blocks])
+    def narrowed(self, needs_values: bool = False) -> "Table":
+        """The table in 32 bits. Unless a smoother `needs_values`, only their order is kept."""
+        blocks = [
+            block.astype(np.float32) if is_wide(block) and _fits_float32(block) else block for block in self.blocks
+        ]
+        wide = [j for j, block in enumerate(blocks) if is_wide(block)]
+        if wide:
+            ends = np.cumsum([blocks[j].shape[1] for j in wide])[:-1]
+            sorts = (np.split(part, ends) for part in sort_columns([blocks[j] for j in wide]))
+            for j, order, fresh in zip(wide, *sorts, strict=True):
+                values = standardise(blocks[j][None], ())[0][0] if needs_values else _rounded(blocks[j])
+                blocks[j] = _Wide(order, None if fresh.all() else fresh, values)
+        return self.replace(blocks=blocks)
 
     def columns(self) -> Columns:
         """All columns, stacked. Call it on a `narrowed` table."""
-        words = [b.words if isinstance(b, _Wide) else order_words(jax.lax.stop_gradient(b).T) for b in self.blocks]
+        words = [b.words() if isinstance(b, _Wide) else order_words(jax.lax.stop_gradient(b).T) for b in self.blocks]
         values: list[Array] = [b.values if isinstance(b, _Wide) else b for b in self.blocks]
         depth = max(map(len, words))
         dtype = max(map(float_type, values), key=lambda dtype: dtype.itemsize)
+        untied = all(isinstance(block, _Wide) and block.fresh is None for block in self.blocks)
         return Columns(
             jnp.concatenate([jnp.pad(w, [(0, depth - len(w)), (0, 0), (0, 0)]) for w in words], axis=1),
             jnp.concatenate([block.astype(dtype).T for block in values]),
             self.categorical,
+            orders=jnp.concatenate([block.order for block in self.blocks]) if untied else None,
         )
 
     def faulty_rows(self, needs_values: bool) -> dict[str, np.ndarray]:
@@ -142,9 +165,12 @@ def _shape(block: Any) -> tuple[int, ...]:
     return (len(block),) if hasattr(block, "to_pylist") else np.shape(block)
 
 
-def _narrow(block: np.ndarray) -> Any:
+def _rounded(block: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
-        narrow = block.astype(np.float32)
-    if np.array_equal(narrow, block, equal_nan=True) and (block.dtype.kind == "f" or np.abs(narrow).max() < 2**24):
-        return narrow
-    return _Wide(order_words(np.ascontiguousarray(block.T)), standardise(block[None], ())[0][0])
+        return block.astype(np.float32)
+
+
+def _fits_float32(block: np.ndarray) -> bool:
+    if block.dtype.kind != "f":
+        return bool(np.abs(_rounded(block)).max() < 2**24)
+    return all(np.array_equal(_rounded(rows), rows, equal_nan=True) for rows in (block[:64], block))

@@ -67,6 +67,12 @@ def inner(a: Array, b: Array) -> Array:
     return fence(by_piece).sum(0).reshape(*a.shape[:-1], len(b))
 
 
+def few_products(rows: Array) -> Array:
+    """`inner(rows, rows)` for a few short rows `(k, 8 m)`, on which a matrix product wastes most of its time."""
+    parts = jnp.split(rows, 8, axis=1)
+    return fence(sum(part[:, None] * part[None] for part in parts[1:]) + parts[0][:, None] * parts[0][None]).sum(-1)
+
+
 def fence(total: Array) -> Array:
     """The identity, which keeps XLA from fusing a sum with what its result is broadcast into, forwards or backwards.
 

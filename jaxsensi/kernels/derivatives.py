@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsensi.kernels.backend import inner
+from jaxsensi.kernels.backend import few_products, inner
 
 
 def norm(squared: Array) -> Array:
@@ -25,7 +25,11 @@ def safe(denominator: Array) -> Array:
 @jax.custom_jvp
 def gram(rows: Array) -> Array:
     """The inner products `(k, k)` of `rows` `(k, n)`. Its derivative takes one product, where autodiff takes two."""
-    return inner(rows, rows)
+    return (
+        few_products(rows)
+        if len(rows) <= 16 and rows.shape[1] <= 2048 and rows.shape[1] % 8 == 0
+        else inner(rows, rows)
+    )
 
 
 @gram.defjvp

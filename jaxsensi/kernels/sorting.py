@@ -17,12 +17,8 @@ class Sorted(NamedTuple):
     fresh: Array  # (..., n) whether that position's key differs from the one before
 
 
-def order_words(x: Any) -> Any:
-    """Map numbers `(...)` to uint32 words `(1 or 2, ...)` whose lexical order is that of the numbers.
-
-    NumPy in gives NumPy out, so 64-bit host data keep their order and their ties when x64 is off.
-    """
-    xp: Any = np if isinstance(x, np.ndarray) else jnp
+def order_keys(x: Any) -> Any:
+    """Map numbers to unsigned integers of 32 or 64 bits that have their order. NumPy in gives NumPy out."""
     floating = jnp.issubdtype(x.dtype, jnp.floating)
     if x.dtype.itemsize < 4:
         x = x.astype(np.float32 if floating else np.int32)
@@ -30,12 +26,22 @@ def order_words(x: Any) -> Any:
     sign = unsigned.type(1 << (8 * x.dtype.itemsize - 1))
     bits = x.view(unsigned)
     if floating:
-        bits = xp.where(bits > sign, ~bits + unsigned.type(1), bits | sign)  # -0.0 and 0.0 meet at `sign`
-    elif jnp.issubdtype(x.dtype, jnp.signedinteger):
-        bits = bits ^ sign
-    if x.dtype.itemsize == 4:
-        return bits[None]
-    return xp.stack([(bits >> unsigned.type(32)).astype(np.uint32), bits.astype(np.uint32)])
+        negative = (bits.view(f"int{8 * x.dtype.itemsize}") >> (8 * x.dtype.itemsize - 1)).view(unsigned)  # all ones
+        keys = bits & ~sign
+        keys ^= negative
+        keys -= negative  # the magnitude with its sign, so -0.0 and 0.0 meet
+        keys += sign
+        return keys
+    return bits ^ sign if jnp.issubdtype(x.dtype, jnp.signedinteger) else bits
+
+
+def order_words(x: Any) -> Any:
+    """`order_keys` of numbers `(...)`, as uint32 words `(1 or 2, ...)` with the most significant first."""
+    keys = order_keys(x)
+    if keys.dtype.itemsize == 4:
+        return keys[None]
+    xp: Any = np if isinstance(x, np.ndarray) else jnp
+    return xp.stack([(keys >> np.uint64(32)).astype(np.uint32), keys.astype(np.uint32)])
 
 
 def compare(a: Array, b: Array) -> Array:

@@ -1,7 +1,7 @@
 """What a smoother offers the Given-Data estimator."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,10 @@ class Smoother(PyTree, abc.ABC):
 
     least_rows = 8
     needs_values = False  # whether it uses more of the inputs than their order, so that infinity is a fault
+
+    def for_fits(self, count: int) -> Self:
+        """This smoother, for a call that will `fit` so many times."""
+        return self
 
     @abc.abstractmethod
     def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:

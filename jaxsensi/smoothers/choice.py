@@ -39,8 +39,10 @@ class Plan(PyTree):
             named = tuple((name, tuple(j for j in range(len(categorical)) if j not in group)) for name, group in named)
         self.on_grid, smoother = on_grid, Cells(plug_in=True) if on_grid else smoother
         chosen: dict[type, tuple[Smoother, list[int]]] = {}
+        by_kinds: dict[tuple[bool, ...], Smoother] = {}
         for position, (name, columns) in enumerate(named):
-            each = _choose(smoother, name, [categorical[j] for j in columns])
+            kinds = tuple(categorical[j] for j in columns)
+            each = by_kinds[kinds] = by_kinds.get(kinds) or _choose(smoother, name, kinds)
             chosen.setdefault(type(each), (each, []))[1].append(position)
         self.groups, self.complements = tuple(columns for _, columns in named), complements
         self.smoothers = tuple(each for each, _ in chosen.values())
@@ -76,7 +78,7 @@ class Plan(PyTree):
         return any(isinstance(each, Cells) and each.plug_in for each in self.smoothers)
 
 
-def _choose(given: Smoother | None, name: str, categorical: list[bool]) -> Smoother:
+def _choose(given: Smoother | None, name: str, categorical: tuple[bool, ...]) -> Smoother:
     """The smoother of one group, given which of its columns are categorical."""
     if isinstance(given, Cells):
         return given

@@ -18,6 +18,7 @@ class Columns(NamedTuple):
     categorical: tuple[bool, ...]
     keep: Array | None = None  # (n,) the rows that count, or None for all of them
     clusters: Array | None = None  # (n,) as in `kernels.clusters`. No row may be predicted from its own cluster.
+    orders: Array | None = None  # (d, n) the rows in ascending order, if the intake has found that, with no ties
 
     def levels(self) -> Array:
         """Name each row's level `(d, n)` by the first row that has it, so that labels cannot matter."""
@@ -37,7 +38,9 @@ class Columns(NamedTuple):
 
     def subset(self, columns: np.ndarray) -> "Columns":
         categorical = tuple(self.categorical[j] for j in columns)
-        return self._replace(words=self.words[:, columns], values=self.values[columns], categorical=categorical)
+        return self._replace(
+            words=self.words[:, columns], values=self.values[columns], categorical=categorical, orders=None
+        )
 
 
 def level_of_rows(words: Array, keep: Array | None) -> Array:

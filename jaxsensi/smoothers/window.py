@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels import backend, sorting, sums
 from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.geometry import Geometry, window_size
@@ -18,6 +18,8 @@ from jaxsensi.smoothers.base import Fit, Smoother, one_step_within
 from jaxsensi.smoothers.clustered_window import fit_across_clusters
 from jaxsensi.smoothers.columns import Columns
 from jaxsensi.spaces.space import Space
+
+MANY_FITS = 256  # inputs times outputs, from which the half-width is chosen on 8 test functions and not up to 64
 
 
 class Window(Smoother):
@@ -33,18 +35,24 @@ class Window(Smoother):
         1.0
     """
 
-    static = ("half_width",)
+    static = ("half_width", "many")
 
     def __init__(self, half_width: int | None = None) -> None:
         if half_width is not None and (half_width not in 2 ** np.arange(11) or isinstance(half_width, bool)):
             raise ValueError(f"half_width must be a power of two from 1 to 1024, or None; got {half_width!r}.")
         self.half_width = None if half_width is None else int(half_width)
+        self.many = False  # whether it makes `MANY_FITS`
+
+    def for_fits(self, count: int) -> Self:
+        return self.replace(many=count >= MANY_FITS)
 
     def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
         def orders(inputs: Array) -> Array:
             # Tables often come sorted by the output, so ties in row order would look like dependence.
             return sorting.sort_kept(columns.words[:, inputs], columns.keep, shuffle_ties=True).order
 
+        if columns.orders is not None:
+            return columns.clusters, columns.orders[members.argmax(1)]
         return columns.clusters, SortAhead(orders, members.argmax(1), columns.words.shape[2])
 
     def fit(self, shared: Array | None, own: Array, space: Space) -> Fit:
@@ -60,7 +68,9 @@ class Window(Smoother):
         n = space.points.shape[-1]
         if self.half_width is None:
             widest = min(1 << (math.isqrt(n).bit_length() - 1), space.geometry.widest)
-            h, bias = choose_half_width(lambda: space.sketch(min(max(2**20 // n, 4), 64)), count, widest)
+            h, bias = choose_half_width(
+                lambda: space.sketch(min(max(2**20 // n, 4), 8 if self.many else 64)), count, widest
+            )
         else:
             h, bias, widest = jnp.int32(self.half_width), jnp.zeros_like(space.spread.value), self.half_width
 
@@ -108,15 +118,21 @@ def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int) ->
     tail = jax.lax.dynamic_slice_in_dim(t, count - 2 * base, 2 * base, axis=1) if base > 1 else t[:, :0]
     leftover = ((tail[:, :base] - tail[:, base:]).sum(1) ** 2).sum()
 
-    def level(totals: Array, lag: Array) -> tuple[Array, Array]:
-        middle, last = (sums.shift(totals, by, 2 * reach) for by in (lag, 2 * lag))
-        ends = (totals - middle)[:, 0] ** 2 + (totals - middle)[:, jnp.maximum(blocks - 2 * lag, 0)] ** 2
-        total = energy(totals, middle, last, blocks - 3 * lag + 1) + lag.astype(t.dtype) * (ends.sum() + leftover) / 2
-        return totals + middle, total / (lag.astype(t.dtype) * safe((count - base * lag).astype(t.dtype)))
+    def level(totals: Array, lag: int) -> Array:
+        """The energy for `totals` over that many consecutive blocks."""
+        steps = totals[:, :-lag] - totals[:, lag:]
+        last = jax.lax.dynamic_index_in_dim(steps, jnp.maximum(blocks - 2 * lag, 0), 1, False)
+        ends = (steps[:, 0] ** 2 + last**2).sum() + leftover
+        total = energy(totals[:, : -2 * lag], totals[:, lag:-lag], totals[:, 2 * lag :], blocks - 3 * lag + 1)
+        return (total + lag * ends / 2) / (lag * safe((count - base * lag).astype(t.dtype)))
 
-    levels = sums.counters(reach.bit_length())
-    lags = 1 << levels
-    energies = jax.lax.scan(level, jnp.asarray(sum(t[:, j : n - n % base : base] for j in range(base))), lags)[1]
+    levels = sums.counters(min(reach, n // base // 3).bit_length())
+    lags, totals, found = 1 << levels, jnp.asarray(sum(t[:, j : n - n % base : base] for j in range(base))), []
+    for lag in lags.tolist():
+        totals = backend.barrier(totals)
+        found.append(level(totals, lag))
+        totals = totals[:, :-lag] + totals[:, lag:]
+    energies = jnp.stack(found)
     size, excess = base * lags, energies - baseline  # the baseline is 0 if its rows miss the few steps that there are
     # The last term keeps a chance pattern in a short table from narrowing the window, which would then fit it.
     allowed = 0.15 + 2.5 * jnp.sqrt(2.5 * concentration * size.astype(t.dtype) / rows) + 12 / jnp.sqrt(rows)
