@@ -49,6 +49,7 @@ def estimate_table(index: Index, y: Array, columns: Columns, plan: Plan, options
 
         by_smoother = []
         for smoother, batch, (shared, own) in zip(plan.smoothers, plan.batches, prepared, strict=True):
+            smoother = smoother.informed_by(shared, own, space)
             of_groups = own, failed_groups[np.array(batch)], members[list(batch)].sum(1, dtype=np.int32)
             by_smoother.append(loops.each(partial(one_group, smoother, shared), *of_groups, mesh=options.mesh))
         by_group = np.argsort(np.concatenate(plan.batches))

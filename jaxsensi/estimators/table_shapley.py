@@ -6,7 +6,7 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.estimators import samples, table_rows
+from jaxsensi.estimators import samples
 from jaxsensi.estimators.few_rows import flag_out_of_range
 from jaxsensi.estimators.given_data import estimate_table
 from jaxsensi.estimators.options import Options
@@ -18,7 +18,6 @@ from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import norm
 from jaxsensi.smoothers.choice import Plan
 from jaxsensi.smoothers.columns import Columns
-from jaxsensi.smoothers.ridge import Ridge
 from jaxsensi.spaces.index import Index
 
 TOLERATED = 0.15  # the weight that subsets with a bound may have in an effect that gets no status
@@ -32,7 +31,7 @@ def estimate_table_shapley(
     by_rows = dataclasses.replace(options, per_output=False, influence=True)
 
     def one_output(y: Array) -> Term:
-        terms = estimate_table(index, y, columns, _with_shared_metric(index, y, columns, plan, by_rows), by_rows)
+        terms = estimate_table(index, y, columns, plan, by_rows)
         assert isinstance(terms, Influence)
         effects = _combine(terms.index, subsets)
         return effects if options.influence else condensed(effects)
@@ -41,17 +40,6 @@ def estimate_table_shapley(
     if keep is not None and options.per_output and jnp.issubdtype(y.dtype, jnp.floating):
         y = jnp.where(keep.reshape(1, -1, *[1] * (y.ndim - 2)), y, jnp.nan)  # so that all outputs drop the same rows
     return one_count(samples.each_output(one_output, y, options, 1))
-
-
-def _with_shared_metric(index: Index, y: Array, columns: Columns, plan: Plan, options: Options) -> Plan:
-    """Learn once, from all inputs, the directions in which the output changes. That is most of a subset's cost."""
-    ridges = [smoother for smoother in plan.smoothers if isinstance(smoother, Ridge)]
-    if not ridges:
-        return plan
-    y, columns, *_ = table_rows.usable_first(index, y, columns, plan, options)
-    space = samples.embed(index, y, columns.keep)[0]
-    informed = ridges[0].informed_by(columns, plan.members(len(columns.values)).any(0), space)
-    return plan.replace(smoothers=tuple(informed if each is ridges[0] else each for each in plan.smoothers))
 
 
 def _combine(terms: Term, subsets: Subsets) -> Term:

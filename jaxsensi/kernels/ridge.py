@@ -27,6 +27,7 @@ class Tuned(NamedTuple):
     metric: Array  # (d, d) the kernel is exp(−½ Δ' metric Δ)
     penalty: Array  # ()
     relevance: Array  # (d, d) the learnt part of the metric, up to a factor
+    narrowing: Array  # () the metric over that of the pilot, which has fewer rows and centres
 
 
 class _Basis(NamedTuple):
@@ -105,10 +106,10 @@ def _relevance(points: Array, t: Array, use: Array, metric: Array, penalty: Arra
     return einsum("kan,kbn->ab", slopes * use[some], slopes)
 
 
-def tune(points: Array, t: Array, use: Array, clusters: Array | None, centres: int, relevance: Any = None) -> Tuned:
+def tune(points: Array, t: Array, use: Array, clusters: Array | None, centres: int, hint: Tuned | None = None) -> Tuned:
     """Learn the metric and the penalty for targets `t` `(k, n)`, on a bounded number of rows.
 
-    Given the `relevance` `(d, d)` of the directions, it learns only the metric's scale and the penalty.
+    A `hint` from a like problem saves most of the work: its relevance is refined once, and its narrowing is kept.
     """
     chex.assert_shape([points, t], (None, len(use)))
     t = less_mean(t, use / safe(use.sum())) * use
@@ -132,15 +133,14 @@ def tune(points: Array, t: Array, use: Array, clusters: Array | None, centres: i
         scale, penalty = _search(*pilot, metric_of(relevance), jnp.array(SCALES, t.dtype), few)
         return unit(_relevance(*pilot[:3], scale * metric_of(relevance), penalty, few)), scale
 
-    if relevance is None:
-        relevance, chosen = jax.lax.scan(refine, unit(identity), length=4)
-        # More rows and centres support a narrower kernel than the pilot's.
-        metric, scales = chosen[-1] * metric_of(relevance), jnp.array([0.7, 2, 6], t.dtype)
-    else:
-        relevance = unit(relevance)
-        metric, scales = metric_of(relevance), jnp.array(SCALES, t.dtype)
-    scale, penalty = _search(*first(8192), metric, scales, centres)
-    return Tuned(scale * metric, penalty, relevance)
+    relevance, chosen = jax.lax.scan(refine, unit(hint.relevance if hint else identity), length=1 if hint else 4)
+    # More rows and centres support a narrower kernel than the pilot's.
+    metric, narrowings = (
+        chosen[-1] * metric_of(relevance),
+        hint.narrowing[None] if hint else jnp.array([0.7, 2, 6], t.dtype),
+    )
+    narrowing, penalty = _search(*first(4096 if hint else 8192), metric, narrowings, centres)
+    return Tuned(narrowing * metric, penalty, relevance, narrowing)
 
 
 def seen_from(points: Array, use: Array, everything: Array, relevance: Array) -> Array:
@@ -161,10 +161,14 @@ class Hat(NamedTuple):
     shrinkage: Array  # (n,) the variance of a row's residual over that of its noise
     use: Array
 
+    def errors(self, t: Array) -> Array:
+        """Each row's residual for a target `(n,)`."""
+        t = less_mean(t, self.use / safe(self.use.sum())) * self.use
+        return t - einsum("an,a->n", self.root, inner(self.root, t[None])[:, 0])
+
     def unexplained(self, t: Array) -> Array:
         """Each row's squared leave-one-out error for a target `(n,)`, less the share that is the fit's own variance."""
-        t = less_mean(t, self.use / safe(self.use.sum())) * self.use
-        return (t - einsum("an,a->n", self.root, inner(self.root, t[None])[:, 0])) ** 2 / self.shrinkage
+        return self.errors(t) ** 2 / self.shrinkage
 
 
 def hat(points: Array, use: Array, tuned: Tuned, centres: int) -> Hat:
@@ -194,6 +198,9 @@ class FoldFits(NamedTuple):
         coefficients = einsum("fba,fb->fa", self.roots, einsum("fba,fa->fb", self.roots, moments))
         fits = means + einsum("fa,an->fn", coefficients, self.features)
         return ((t[None] - fits) * self.own).sum(0), fits
+
+    def errors(self, t: Array) -> Array:
+        return self.residuals(t)[0]
 
     def unexplained(self, t: Array) -> Array:
         """Each row's squared error, less the share that is the fit's own variance, which the other fits show."""

@@ -47,6 +47,10 @@ class Smoother(PyTree, abc.ABC):
         `loops.SortAhead` that makes them.
         """
 
+    def informed_by(self, shared: Any, own: Any, space: Space) -> Self:
+        """This smoother, once it has learnt from an output what all its groups can share."""
+        return self
+
     @abc.abstractmethod
     def fit(self, shared: Any, own: Any, space: Space) -> Fit:
         """Estimate U for one group. The space has one run."""

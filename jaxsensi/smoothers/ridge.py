@@ -11,11 +11,14 @@ from jaxsensi.kernels import loops, ridge, sorting, sums
 from jaxsensi.kernels.clusters import clusters_in_order
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.hashing import permute
+from jaxsensi.kernels.parts import Part, sum_over_parts
 from jaxsensi.smoothers.base import SKETCH, Fit, Smoother, drift
 from jaxsensi.smoothers.columns import Columns, member_lists
 from jaxsensi.spaces.space import Average, Space
 
 CODE = 8  # coordinates that stand for a categorical column
+MANY_GROUPS = 5
+MOST_ROWS = 2**16  # of one fit, which holds about 3 kB for each
 
 
 class Points(NamedTuple):
@@ -32,6 +35,7 @@ class Regression(NamedTuple):
     per_row: Array
     points: Array  # (p, n) the group's coordinates
     relevance: Array  # (p, p) the directions that matter among them
+    errors: Array  # (k, n) the residuals of the sketch
 
 
 class Ridge(Smoother):
@@ -57,21 +61,20 @@ class Ridge(Smoother):
         if isinstance(centres, bool) or not isinstance(centres, int | np.integer) or not 4 <= centres <= 4096:
             raise ValueError(f"centres must be an integer from 4 to 4096; got {centres!r}.")
         self.centres = int(centres)
-        self.relevance: Any = None  # (p, p) of the directions of all coordinates, once `informed_by` has learnt it
+        self.hint: ridge.Tuned | None = None  # the tuning for all coordinates, once `informed_by` has learnt it
 
-    def informed_by(self, columns: Columns, used: np.ndarray, space: Space) -> Self:
-        """This smoother, with the directions in which the output changes learnt from all the `used` columns `(d,)`."""
-        coordinates, owner = self.coordinates(columns)
-        order, dtype = sorting.shuffled_rows(coordinates.shape[1], columns.keep), space.spread.value.dtype
-        points = jnp.where(used[owner][:, None], sorting.take(coordinates, order), 0).astype(dtype)
-        sketch, use = (
-            space.features().in_order(order).sketch(SKETCH),
-            sums.masked(jnp.ones(len(order), dtype), columns.keep),
+    def informed_by(self, shared: Points, own: tuple[np.ndarray, np.ndarray], space: Space) -> Self:
+        """Many groups that overlap learn once, from all their coordinates, in which directions the output changes."""
+        lists, listed = own
+        used, n, dtype = np.isin(np.arange(len(shared.coordinates)), lists), len(shared.order), space.spread.value.dtype
+        if len(lists) < MANY_GROUPS or listed.sum() < 2 * used.sum():
+            return self
+        points, use = (
+            jnp.where(used[:, None], shared.coordinates, 0).astype(dtype),
+            sums.masked(jnp.ones(n, dtype), space.keep),
         )
-        tuned = ridge.tune(
-            points, sketch, use, clusters_in_order(columns.clusters, order), min(self.centres, len(order) // 4)
-        )
-        return self.replace(relevance=tuned.relevance)
+        sketch = space.features().in_order(shared.order).sketch(SKETCH)
+        return self.replace(hint=ridge.tune(points, sketch, use, shared.clusters, min(self.centres, n // 4)))
 
     def coordinates(self, columns: Columns) -> tuple[Array, np.ndarray]:
         """Coordinates `(p, n)` of mean 0, and the column that each belongs to."""
@@ -102,25 +105,38 @@ class Ridge(Smoother):
         clusters, keep, dtype = shared.clusters, space.keep, space.spread.value.dtype
         points = jnp.where(own[1][:, None], shared.coordinates[own[0]], 0).astype(dtype)
         n, centres = len(shared.order), min(self.centres, len(shared.order) // 4)
-        use = sums.masked(jnp.ones(n, dtype), keep)
-        known = self.relevance
-        relevance = None if known is None else ridge.seen_from(points, use, shared.coordinates.astype(dtype), known)
-        tuned = ridge.tune(points, sketch, use, clusters, centres, relevance)
-        fitted: ridge.Hat | ridge.FoldFits
-        if clusters is None:
-            fitted, fewer = ridge.hat(points, use, tuned, centres), _from_halves(points, sketch, use, tuned, centres)
-        else:
-            half = jnp.where(clusters // ridge.FOLDS % 2 == 0, use, 0)
-            fitted = ridge.fold_fits(points, use, use, clusters, tuned, centres)
-            fewer = jax.vmap(ridge.fold_fits(points, use, half, clusters, tuned, centres // 2).unexplained)(sketch).sum(
-                0
+        use, hint = sums.masked(jnp.ones(n, dtype), keep), self.hint
+        if hint is not None:
+            hint = hint._replace(
+                relevance=ridge.seen_from(points, use, shared.coordinates.astype(dtype), hint.relevance)
             )
-        sketched = jax.vmap(fitted.unexplained)(sketch).sum(0)[: len(fewer)]
+        tuned = ridge.tune(points, sketch, use, clusters, centres, hint)
+
+        def fit(part: Part) -> tuple[Average, Array, Array, Array]:
+            own_sketch = part.pick(sketch)
+            fitted, fewer = _fit(
+                part.pick(points), own_sketch, part.pick(use), jax.tree.map(part.pick, clusters), tuned, centres
+            )
+            sketched = jax.vmap(fitted.unexplained)(own_sketch).sum(0)[: len(fewer)]
+            unexplained = space.average(lambda geometry, t: part.place(fitted.unexplained(part.pick(t[0]))))
+            return unexplained, *map(part.place, (fewer, sketched, jax.vmap(fitted.errors)(own_sketch)))
+
+        unexplained, fewer, sketched, errors = sum_over_parts(fit, n, MOST_ROWS)
         bias = drift(fewer, sketched, None if keep is None else keep[: len(fewer)], clusters)
-        unexplained = space.average(lambda geometry, t: fitted.unexplained(t[0]))
         # Where nothing is explained the fit is flat, and only the noise of its tuning is left.
         per_row = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype))
-        return Regression(unexplained, bias, per_row, points, tuned.relevance)
+        return Regression(unexplained, bias, per_row, points, tuned.relevance, errors)
+
+
+def _fit(
+    points: Array, sketch: Array, use: Array, clusters: Array | None, tuned: ridge.Tuned, centres: int
+) -> tuple[ridge.Hat | ridge.FoldFits, Array]:
+    """The fit, and the rows' shares of the sketch under a fit to half of the data."""
+    if clusters is None:
+        return ridge.hat(points, use, tuned, centres), _from_halves(points, sketch, use, tuned, centres)
+    half = jnp.where(clusters // ridge.FOLDS % 2 == 0, use, 0)
+    smaller = ridge.fold_fits(points, use, half, clusters, tuned, centres // 2)
+    return ridge.fold_fits(points, use, use, clusters, tuned, centres), jax.vmap(smaller.unexplained)(sketch).sum(0)
 
 
 def _from_halves(points: Array, sketch: Array, use: Array, tuned: ridge.Tuned, centres: int) -> Array:
