@@ -1,5 +1,6 @@
 """The rows of bench/speed.py for many outputs, many inputs, 64-bit data, whole scripts and totals."""
 
+import compileall
 import importlib.util
 import os
 import subprocess
@@ -186,6 +187,7 @@ def buffers(f: Callable[..., Any], arrays: tuple[Any, ...]) -> int:
 
 
 def script(report: Report) -> None:
+    compileall.compile_dir(ROOT / "jaxsensi", quiet=1)  # as an installed package is
     scripts = [OUR_SCRIPT, *[SALIB_SCRIPT] * bool(importlib.util.find_spec("SALib"))]
     ours, *theirs = best([lambda each=each: python("-c", each) for each in scripts], 3)
     row(

@@ -175,7 +175,7 @@ class _Streamed:
             jax.block_until_ready(earlier)  # one batch is queued while another runs, and no more pile up in memory
         finite, self.run.unread = self.run.unread, None
         failed = [state.stream.running.high.failed for state in states if self.accumulator.nan_policy == "raise"]
-        if not all(finite) or any(map(np.any, failed)):
+        if (finite and not jnp.stack(finite).all()) or any(map(np.any, failed)):
             return False
         self.states = states
         return True

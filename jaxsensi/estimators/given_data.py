@@ -51,7 +51,10 @@ def estimate_table(index: Index, y: Array, columns: Columns, plan: Plan, options
         for smoother, batch, (shared, own) in zip(plan.smoothers, plan.batches, prepared, strict=True):
             smoother = smoother.informed_by(shared, own, space)
             of_groups = own, failed_groups[np.array(batch)], members[list(batch)].sum(1, dtype=np.int32)
-            by_smoother.append(loops.each(partial(one_group, smoother, shared), *of_groups, mesh=options.mesh))
+            size = smoother.size(y.shape[1]) if columns.clusters is None else None
+            by_smoother.append(
+                loops.each(partial(one_group, smoother, shared), *of_groups, size=size, mesh=options.mesh)
+            )
         by_group = np.argsort(np.concatenate(plan.batches))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts)[by_group] if parts[1:] else parts[0], *by_smoother)
 

@@ -5,22 +5,23 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from jaxsensi.kernels.sorting import Sorted, order_keys
+from jaxsensi.kernels.sorting import order_keys
 
 _CHUNK = 2**19  # entries, at least, that one thread sorts at a time
 
 
-def sort_columns(columns: list[np.ndarray]) -> Sorted:
-    """The stable order `(d, n)` of the columns of some blocks `(n, k)`. NaN comes at an end."""
-    step = -(-_CHUNK // len(columns[0]))
-    chunks = [block[:, start : start + step] for block in columns for start in range(0, block.shape[1], step)]
+def sort_columns(blocks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """As `sorting.sort`, the `order` and the `fresh` flags `(d, n)` of the columns of some blocks `(n, k)`."""
+    step = -(-_CHUNK // len(blocks[0]))
+    chunks = [block[:, start : start + step] for block in blocks for start in range(0, block.shape[1], step)]
     if len(chunks) == 1:
         return _sort(chunks[0])
     with ThreadPoolExecutor(min(len(chunks), os.cpu_count() or 1, 8)) as pool:
-        return Sorted(*map(np.concatenate, zip(*pool.map(_sort, chunks), strict=True)))
+        orders, flags = zip(*pool.map(_sort, chunks), strict=True)
+    return np.concatenate(orders), np.concatenate(flags)
 
 
-def _sort(block: np.ndarray) -> Sorted:
+def _sort(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """NumPy sorts numbers three times as fast as it finds their order. So each key's last bits give way to its row."""
     keys, n = order_keys(np.ascontiguousarray(block.T)), len(block)
     last_bits = np.uint64((1 << n.bit_length()) - 1)
@@ -35,4 +36,4 @@ def _sort(block: np.ndarray) -> Sorted:
         order[j], ascending[j] = order[j, mend], ascending[j, mend]
     fresh = np.ones(order.shape, bool)
     np.not_equal(ascending[:, 1:], ascending[:, :-1], out=fresh[:, 1:])
-    return Sorted(order.astype(np.int32), fresh)  # type: ignore[arg-type]
+    return order.astype(np.int32), fresh

@@ -39,6 +39,10 @@ class Smoother(PyTree, abc.ABC):
         """This smoother, for a call that will `fit` so many times."""
         return self
 
+    def size(self, n: int) -> int | None:
+        """For `loops.each`: the size of a fit to n rows, if a CPU gains from making several together."""
+        return None
+
     @abc.abstractmethod
     def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
         """Do the work that needs no output, for the groups whose columns `members` `(groups, d)` marks.

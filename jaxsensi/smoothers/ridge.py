@@ -119,7 +119,8 @@ class Ridge(Smoother):
             )
             sketched = jax.vmap(fitted.unexplained)(own_sketch).sum(0)[: len(fewer)]
             unexplained = space.average(lambda geometry, t: part.place(fitted.unexplained(part.pick(t[0]))))
-            return unexplained, *map(part.place, (fewer, sketched, jax.vmap(fitted.errors)(own_sketch)))
+            errors = jax.vmap(fitted.errors)(own_sketch)
+            return unexplained, part.place(fewer), part.place(sketched), part.place(errors)
 
         unexplained, fewer, sketched, errors = sum_over_parts(fit, n, MOST_ROWS)
         bias = drift(fewer, sketched, None if keep is None else keep[: len(fewer)], clusters)

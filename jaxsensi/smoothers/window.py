@@ -46,6 +46,9 @@ class Window(Smoother):
     def for_fits(self, count: int) -> Self:
         return self.replace(many=count >= MANY_FITS)
 
+    def size(self, n: int) -> int | None:
+        return max(8 * n, backend.LARGE) if self.many else None
+
     def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
         def orders(inputs: Array) -> Array:
             # Tables often come sorted by the output, so ties in row order would look like dependence.

@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -281,3 +282,10 @@ def test_the_short_cut_is_taken_and_keeps_labels_as_text(save, monkeypatch):
     monkeypatch.setattr(bulk, "_END", 1000)
     cells, _ = files.read(options.parse([save(TEXT), "--output", "stress", "--categorical", "width"]))
     assert list(cells.select_dtypes(object)) == ["width", "material"] and cells.index[-1] == 501
+
+
+def test_the_process_keeps_its_programs_and_is_quiet_about_it(tmp_path):
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": str(BEAM.parents[1])}
+    arguments = [sys.executable, "-m", "jaxsensi", BEAM, "--output", "stress", "--inputs", "load"]
+    first, second = (subprocess.run(arguments, env=environment, capture_output=True, check=True) for _ in range(2))
+    assert first.stdout == second.stdout and not second.stderr and list(tmp_path.glob("jaxsensi/*-cache"))

@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxsensi as js
 from jaxsensi.api.sample import plan_design
+from jaxsensi.designs.directions import direction_numbers
 from jaxsensi.designs.drawing import draw
 from jaxsensi.designs.sequences import sobol_bits, unit_points
 
@@ -165,3 +166,7 @@ def test_bad_arguments(change, error, message):
 def test_the_sequence_ends():
     with pytest.raises(ValueError, match=r"2\*\*30 points"):
         unit_points(KEY, 2**30 - 1, 2, 1, "sobol")
+
+
+def test_all_direction_numbers_are_scipys():
+    assert np.array_equal(direction_numbers(21201).T, stats.qmc.Sobol(21201, scramble=False, bits=32)._sv)

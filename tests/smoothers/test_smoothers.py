@@ -109,3 +109,21 @@ def test_the_default_works_under_vmap_for_outputs_in_a_metric_space():
     both = jax.vmap(lambda y: js.given_data(x, y, index, groups={"g": [0, 1]}))(jnp.stack([y, y[::-1]]))
     assert both.pvalue[0, 0] < 1e-6
     assert abs(both.value[1, 0]) < 3 * both.stderr[1, 0]
+
+
+def test_many_inputs_at_once_give_what_each_gives_alone():
+    x = np.random.default_rng(0).uniform(size=(1000, 300)).astype(np.float32)
+    y = np.sin(40 * x[:, 0]) + x[:, 1]
+    wide, alone = js.given_data(x, y), js.given_data(x[:, :3], y)
+    np.testing.assert_allclose([wide.value[:3], wide.stderr[:3]], [alone.value, alone.stderr], atol=1e-5)
+    wide, alone = (js.given_data(part, y, js.CramerVonMises()) for part in (x, x[:, :3]))
+    np.testing.assert_allclose(wide.value[:3], alone.value, atol=0.015)
+
+
+def test_totals_that_share_a_metric_and_are_fitted_in_parts(monkeypatch):
+    monkeypatch.setattr("jaxsensi.smoothers.ridge.MOST_ROWS", 1024)
+    x, weights = np.random.default_rng(0).normal(size=(3001, 5)), np.arange(5)
+    y = np.where(np.arange(3001) % 50 == 0, np.nan, x @ weights + 2 * x[:, 0] * x[:, 1])
+    totals = js.given_data_total(x, y, nan_policy="omit")
+    assert not totals.status.any()
+    assert np.all(np.abs(totals.value - (weights**2 + [4, 4, 0, 0, 0]) / 34) < 3 * totals.stderr)
