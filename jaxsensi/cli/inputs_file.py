@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import io
+import math
 import re
 import tomllib
 from collections.abc import Iterator
@@ -39,6 +40,7 @@ def read(path: str, encoding: str | None) -> Described:
     if data.startswith((b"PK\x03\x04", b"PAR1")):
         raise ValueError(f"{path!r} is no text file. List the inputs in TOML, or as in SALib's parameter file.")
     text = io.StringIO(files.decode(data, encoding), newline=None).read()
+    text = re.sub(r"[^\S\t\n]", " ", text)  # such as a space that does not break
     is_toml = re.search(r"^(?!\s*#|\W*sep=.\W*$)(\s*\[.*\]\s*(#.*)?$|[^#\n]*=)", text, re.MULTILINE)
     with _at(repr(path)):
         return _toml(text) if is_toml else _salib(text.splitlines(keepends=True))
@@ -54,7 +56,7 @@ def _at(place: str) -> Iterator[None]:
 
 def _toml(text: str) -> Described:
     try:
-        tables = tomllib.loads(text.replace("\u00a0", " "))
+        tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"It is not valid TOML. {error}. Write an input as in: width = {_EXAMPLE}") from None
     groups, pairs = tables.pop("groups", None), tables.pop("correlation", None)
@@ -108,12 +110,21 @@ def _salib(lines: list[str]) -> Described:
     groups: dict[str, list[str]] = {}
     for number, line in enumerate(lines, 1):
         cells = _fields(line)
-        if not inputs and cells and not any(map(is_number, cells[1:3])):
+        if (
+            not inputs
+            and cells
+            and sum(map(is_number, re.split(r"[\s,;|]+", line))) < 2
+            and not any(map(is_number, cells[1:3]))
+        ):
             warn(f"Left out line {number}, which looks like a title or a header: {line.strip()[:60]!r}")
         elif cells:
             with _at(f"line {number}"):
                 group, inputs[cells[0]] = _parameter(cells, inputs)
                 groups.setdefault(group, []).append(cells[0])
+    spellings: dict[str, str] = {}
+    for group in groups:
+        if (usual := spellings.setdefault(key(group).rstrip("."), group)) != group and not {usual, group} & set(inputs):
+            raise ValueError(f"The groups {usual!r} and {group!r} differ only in letter case or a full stop. Mend one.")
     if not inputs:
         raise ValueError(f"It lists no inputs. Write each as in 'width 1 3', or in TOML as in: width = {_EXAMPLE}")
     return Described(inputs, groups)
@@ -127,6 +138,11 @@ def _fields(line: str) -> list[str]:
     for cells in splits:
         while cells and not cells[-1]:
             cells.pop()
+    words = splits[3]
+    if (
+        first := next((j for j in range(2, len(words) - 1) if all(map(is_number, words[j : j + 2]))), 0)
+    ) and not is_number(words[1]):
+        splits.append([" ".join(words[:first]), *words[first:]])  # a name of several words
     fitting = (
         cells for cells in splits if len(cells) > 2 and all(is_number(each) and each[-1] != "," for each in cells[1:3])
     )
@@ -138,6 +154,10 @@ def _parameter(cells: list[str], known: dict[str, Any]) -> tuple[str, Any]:
     if not 3 <= len(cells) <= 5 or not cells[0]:
         raise ValueError(f"It needs a name, two numbers, and perhaps a group and a distribution; got {cells}.")
     name, first, second, group, kind = (*cells, "", "")[:5]
+    if '"' in name:
+        raise ValueError(f"The name {name!r} has a stray quote. Keep each input on one line.")
+    if known and key(name) in ("total", "totals", "sum") and _adds_up(_number(first), known):
+        raise ValueError(f"{name!r} looks like a summary and not an input. Remove it.")
     if name in known:
         raise ValueError(f"{name!r} is listed twice. Keep one.")
     if is_number(kind):
@@ -147,6 +167,11 @@ def _parameter(cells: list[str], known: dict[str, Any]) -> tuple[str, Any]:
     if key(kind or "unif") not in _SALIB:
         raise ValueError(f"The distribution must be one of {', '.join(_SALIB)}; got {kind!r}.")
     return name if group in ("", "NA") else group, _SALIB[key(kind or "unif")](_number(first), _number(second))
+
+
+def _adds_up(number: float, known: dict[str, Any]) -> bool:
+    """Whether this is the sum of the first parameters of the laws above it."""
+    return math.isclose(number, sum(next(iter(vars(law).values())) for law in known.values()), rel_tol=1e-3)
 
 
 def _number(cell: str) -> float:

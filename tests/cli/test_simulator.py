@@ -102,6 +102,7 @@ def test_salibs_file_means_what_it_means_to_salib(read, tmp_path):
         SALIB.replace(" ", "\t"),
         SALIB.replace(" ", ";").replace(".", ","),
         SALIB.replace(".", ","),
+        SALIB.replace(" ", "\u00a0", 4),
         "# n = 5\nname low high group law\n\n" + SALIB.replace("\n", "  # a remark\r\n"),
     ],
 )
@@ -121,6 +122,8 @@ def test_saved_forms_of_salibs_file(read, text):
         ("a 1 3\nb 3 1\n", "line 2: Uniform needs low < high"),
         ("a 1O 20\nb 1 3\n", "line 1: '1O' is not a plain number"),
         ("a 1 3\na 1 3\n", "listed twice"),
+        ("a 1 3\nb 2 4\nTotal 3 7\n", "looks like a summary"),
+        ("a 1 3 shape\nb 2 4 Shape\n", "differ only in letter case"),
         ("a 0 1 norm\n", "put NA before it"),
         ("a,0,5,1,5\n", "decimal commas"),
         ("a 1 1,500\n", "decimal or a thousands mark"),
