@@ -1,15 +1,18 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
 
 # The suite's time goes into compiling small programs, which is several times quicker without LLVM's optimiser.
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
+gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and each full collection walks all of JAX's caches
 
 import jax
 import jax.numpy as jnp

@@ -27,7 +27,6 @@ class Tuned(NamedTuple):
     metric: Array  # (d, d) the kernel is exp(−½ Δ' metric Δ)
     penalty: Array  # ()
     relevance: Array  # (d, d) the learnt part of the metric, up to a factor
-    narrowing: Array  # () the metric over that of the pilot, which has fewer rows and centres
 
 
 class _Basis(NamedTuple):
@@ -106,10 +105,10 @@ def _relevance(points: Array, t: Array, use: Array, metric: Array, penalty: Arra
     return einsum("kan,kbn->ab", slopes * use[some], slopes)
 
 
-def tune(points: Array, t: Array, use: Array, clusters: Array | None, centres: int, hint: Tuned | None = None) -> Tuned:
+def tune(points: Array, t: Array, use: Array, clusters: Array | None, centres: int, hint: Array | None = None) -> Tuned:
     """Learn the metric and the penalty for targets `t` `(k, n)`, on a bounded number of rows.
 
-    A `hint` from a like problem saves most of the work: its relevance is refined once, and its narrowing is kept.
+    A `hint` `(d, d)` of the relevance, from a like problem, is refined only once.
     """
     chex.assert_shape([points, t], (None, len(use)))
     t = less_mean(t, use / safe(use.sum())) * use
@@ -133,14 +132,12 @@ def tune(points: Array, t: Array, use: Array, clusters: Array | None, centres: i
         scale, penalty = _search(*pilot, metric_of(relevance), jnp.array(SCALES, t.dtype), few)
         return unit(_relevance(*pilot[:3], scale * metric_of(relevance), penalty, few)), scale
 
-    relevance, chosen = jax.lax.scan(refine, unit(hint.relevance if hint else identity), length=1 if hint else 4)
+    start, rounds, rows = (identity, 4, 8192) if hint is None else (hint, 1, 4096)
+    relevance, chosen = jax.lax.scan(refine, unit(start), length=rounds)
     # More rows and centres support a narrower kernel than the pilot's.
-    metric, narrowings = (
-        chosen[-1] * metric_of(relevance),
-        hint.narrowing[None] if hint else jnp.array([0.7, 2, 6], t.dtype),
-    )
-    narrowing, penalty = _search(*first(4096 if hint else 8192), metric, narrowings, centres)
-    return Tuned(narrowing * metric, penalty, relevance, narrowing)
+    metric = chosen[-1] * metric_of(relevance)
+    scale, penalty = _search(*first(rows), metric, jnp.array([0.7, 2, 6], t.dtype), centres)
+    return Tuned(scale * metric, penalty, relevance)
 
 
 def seen_from(points: Array, use: Array, everything: Array, relevance: Array) -> Array:

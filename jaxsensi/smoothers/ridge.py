@@ -61,7 +61,7 @@ class Ridge(Smoother):
         if isinstance(centres, bool) or not isinstance(centres, int | np.integer) or not 4 <= centres <= 4096:
             raise ValueError(f"centres must be an integer from 4 to 4096; got {centres!r}.")
         self.centres = int(centres)
-        self.hint: ridge.Tuned | None = None  # the tuning for all coordinates, once `informed_by` has learnt it
+        self.hint: Array | None = None  # (p, p) the relevance of all coordinates, once `informed_by` has learnt it
 
     def informed_by(self, shared: Points, own: tuple[np.ndarray, np.ndarray], space: Space) -> Self:
         """Many groups that overlap learn once, from all their coordinates, in which directions the output changes."""
@@ -74,7 +74,7 @@ class Ridge(Smoother):
             sums.masked(jnp.ones(n, dtype), space.keep),
         )
         sketch = space.features().in_order(shared.order).sketch(SKETCH)
-        return self.replace(hint=ridge.tune(points, sketch, use, shared.clusters, min(self.centres, n // 4)))
+        return self.replace(hint=ridge.tune(points, sketch, use, shared.clusters, min(self.centres, n // 4)).relevance)
 
     def coordinates(self, columns: Columns) -> tuple[Array, np.ndarray]:
         """Coordinates `(p, n)` of mean 0, and the column that each belongs to."""
@@ -107,9 +107,7 @@ class Ridge(Smoother):
         n, centres = len(shared.order), min(self.centres, len(shared.order) // 4)
         use, hint = sums.masked(jnp.ones(n, dtype), keep), self.hint
         if hint is not None:
-            hint = hint._replace(
-                relevance=ridge.seen_from(points, use, shared.coordinates.astype(dtype), hint.relevance)
-            )
+            hint = ridge.seen_from(points, use, shared.coordinates.astype(dtype), hint)
         tuned = ridge.tune(points, sketch, use, clusters, centres, hint)
 
         def fit(part: Part) -> tuple[Average, Array, Array, Array]:
