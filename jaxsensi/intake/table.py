@@ -27,7 +27,7 @@ class _Wide(NamedTuple):
 
     order: Any  # (d, n) the rows in ascending order
     fresh: Any  # (d, n) whether each of those differs from the one before, or None if all do
-    values: Any  # (n, d) with NaN where missing. If a smoother reads them, they are centred and scaled.
+    values: Any  # (n, d) centred and scaled, with NaN where missing. It is `(1, d)` zeros if none is read or missing.
 
     def words(self) -> Array:
         rank = (
@@ -74,22 +74,24 @@ class Table(PyTree):
 
     def narrowed(self, needs_values: bool = False) -> "Table":
         """The table in 32 bits. Unless a smoother `needs_values`, only their order is kept."""
-        blocks = [
-            block.astype(np.float32) if is_wide(block) and _fits_float32(block) else block for block in self.blocks
-        ]
+        blocks = [_rounded(block) if is_wide(block) and _fits_float32(block) else block for block in self.blocks]
         wide = [j for j, block in enumerate(blocks) if is_wide(block)]
         if wide:
-            ends = np.cumsum([blocks[j].shape[1] for j in wide])[:-1]
-            sorts = (np.split(part, ends) for part in sort_columns([blocks[j] for j in wide]))
+            cuts = np.cumsum([blocks[j].shape[1] for j in wide])[:-1]
+            sorts = (np.split(part, cuts) for part in sort_columns([blocks[j] for j in wide]))
             for j, order, fresh in zip(wide, *sorts, strict=True):
-                values = standardise(blocks[j][None], ())[0][0] if needs_values else _rounded(blocks[j])
+                ends = np.take_along_axis(blocks[j].T, order[:, [0, -1]], 1)  # where NaN is sorted to
+                needed = needs_values or np.isnan(ends).any()
+                values = standardise(blocks[j][None], ())[0][0] if needed else np.zeros((1, len(order)), np.float32)
                 blocks[j] = _Wide(order, None if fresh.all() else fresh, values)
         return self.replace(blocks=blocks)
 
     def columns(self) -> Columns:
         """All columns, stacked. Call it on a `narrowed` table."""
         words = [b.words() if isinstance(b, _Wide) else order_words(jax.lax.stop_gradient(b).T) for b in self.blocks]
-        values: list[Array] = [b.values if isinstance(b, _Wide) else b for b in self.blocks]
+        values: list[Array] = [
+            jnp.broadcast_to(b.values, b.order.shape[::-1]) if isinstance(b, _Wide) else b for b in self.blocks
+        ]
         depth = max(map(len, words))
         dtype = max(map(float_type, values), key=lambda dtype: dtype.itemsize)
         untied = all(isinstance(block, _Wide) and block.fresh is None for block in self.blocks)
