@@ -10,7 +10,6 @@ from jax import Array
 from jaxsensi.kernels import loops, sorting
 
 LEAF = 4096  # rows that are searched exhaustively
-SMALL_LEAF = 512  # the same where any one near row will do
 QUERIES = 256  # rows whose distances are held at once
 
 
@@ -20,8 +19,7 @@ def nearest(points: Array, axes: Array, count: Array, k: int) -> Array:
     Past `LEAF` rows, the points are first halved at the medians of `axes` in turn, until each part is that small, and
     a row's neighbours come from its own part.
     """
-    leaf = LEAF if k > 1 else SMALL_LEAF
-    return _search(points, axes, count, lambda distance, part, row: part[jax.lax.top_k(-distance, k)[1]], leaf)
+    return _search(points, axes, count, lambda distance, part, row: part[jax.lax.top_k(-distance, k)[1]])
 
 
 def nearest_clusters(points: Array, axes: Array, count: Array, k: int, clusters: Array) -> tuple[Array, Array]:
@@ -44,15 +42,15 @@ def nearest_clusters(points: Array, axes: Array, count: Array, k: int, clusters:
 
         return jax.lax.scan(take_next, distance, length=k)[1].T.ravel()
 
-    found = _search(points, axes, jnp.maximum(count, 1), pick, LEAF)
+    found = _search(points, axes, jnp.maximum(count, 1), pick)
     return found[:k], found[k:]
 
 
-def _search(points: Array, axes: Array, count: Array, pick: Callable[[Array, Array, Array], Array], leaf: int) -> Array:
+def _search(points: Array, axes: Array, count: Array, pick: Callable[[Array, Array, Array], Array]) -> Array:
     """Stack `pick(distances, part, row)` over the rows, where `part` lists the rows that the distances are to."""
     chex.assert_rank([points, axes, count], [2, 1, 0])
     n = points.shape[1]
-    depth = (-(-n // leaf) - 1).bit_length()
+    depth = (-(-n // LEAF) - 1).bit_length()
     rows = jnp.arange(-(-n >> depth) << depth, dtype=jnp.int32)
     # Padding and dropped rows copy kept ones, so that they spread evenly over the parts.
     points = points[:, rows % jnp.maximum(count, 1)]

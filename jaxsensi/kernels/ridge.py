@@ -158,14 +158,10 @@ class Hat(NamedTuple):
     shrinkage: Array  # (n,) the variance of a row's residual over that of its noise
     use: Array
 
-    def errors(self, t: Array) -> Array:
-        """Each row's residual for a target `(n,)`."""
-        t = less_mean(t, self.use / safe(self.use.sum())) * self.use
-        return t - einsum("an,a->n", self.root, inner(self.root, t[None])[:, 0])
-
     def unexplained(self, t: Array) -> Array:
         """Each row's squared leave-one-out error for a target `(n,)`, less the share that is the fit's own variance."""
-        return self.errors(t) ** 2 / self.shrinkage
+        t = less_mean(t, self.use / safe(self.use.sum())) * self.use
+        return (t - einsum("an,a->n", self.root, inner(self.root, t[None])[:, 0])) ** 2 / self.shrinkage
 
 
 def hat(points: Array, use: Array, tuned: Tuned, centres: int) -> Hat:
@@ -195,9 +191,6 @@ class FoldFits(NamedTuple):
         coefficients = einsum("fba,fb->fa", self.roots, einsum("fba,fa->fb", self.roots, moments))
         fits = means + einsum("fa,an->fn", coefficients, self.features)
         return ((t[None] - fits) * self.own).sum(0), fits
-
-    def errors(self, t: Array) -> Array:
-        return self.residuals(t)[0]
 
     def unexplained(self, t: Array) -> Array:
         """Each row's squared error, less the share that is the fit's own variance, which the other fits show."""

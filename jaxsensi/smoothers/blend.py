@@ -13,8 +13,8 @@ from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.smoothers import neighbours
 from jaxsensi.smoothers.base import SKETCH, Fit
 from jaxsensi.smoothers.columns import Columns
-from jaxsensi.smoothers.neighbourhood import SIZES, Neighbourhood, fit_neighbours
-from jaxsensi.smoothers.ridge import Points, Regression, Ridge, standardised
+from jaxsensi.smoothers.neighbourhood import fit_neighbours
+from jaxsensi.smoothers.ridge import Points, Ridge, standardised
 from jaxsensi.spaces.space import Average, Space
 
 DIRECTIONS = 10  # of the learnt metric, in which neighbours are sought
@@ -45,35 +45,16 @@ class RidgeOrNeighbours(Ridge):
         sketch, keep = space.sketch(SKETCH), space.keep
         smooth = self.regress(shared, own, sketch, space)
         points, dimension = _learnt_coordinates(*jax.lax.stop_gradient((smooth.points, smooth.relevance)), keep)
-
-        def search(k: int) -> Neighbourhood:
-            return neighbours.find_in_random_order(points, keep, shared.clusters, jnp.round(dimension), shared.order, k)
-
-        def blended() -> tuple[Average, Array, Array]:
-            return _with_neighbours(
-                smooth, *fit_neighbours(search(SIZES[-1]), dimension, sketch, space), shared.clusters
-            )
-
-        if self.hint is None or shared.clusters is not None:
-            return blended()
-        # Among many groups, the costly search is made only where the regression has left a pattern for it to find.
-        alike = sums.masked((smooth.errors * smooth.errors[:, search(1).rows[0]]).sum(0), keep)
-        return jax.lax.cond(
-            alike.sum() > norm(2 * (alike**2).sum()), blended, lambda: (smooth.unexplained, smooth.bias, smooth.per_row)
-        )
-
-
-def _with_neighbours(
-    smooth: Regression, sharp: Fit, noise: Array, clusters: Array | None
-) -> tuple[Average, Array, Array]:
-    """The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence."""
-    gain = sums.masked(smooth.unexplained.rows - (sharp.unexplained.rows - noise), sharp.space.keep)
-    weight = jnp.clip(gain.sum() / safe(norm((cluster_sums(gain, clusters) ** 2).sum())) / 1.5, 0, 1)
-    both = [(each.unexplained, each.bias, each.per_row) for each in (sharp, smooth)]
-    unexplained, bias, per_row = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
-    # The weight grows with the gain that it multiplies, which doubles the gain's influence, up to all of it.
-    extra = jnp.minimum(weight, 1 - weight) * (sharp.unexplained.rows - smooth.unexplained.rows)
-    return unexplained._replace(rows=unexplained.rows + extra), bias, per_row
+        near = neighbours.find_in_random_order(points, keep, shared.clusters, jnp.round(dimension), shared.order)
+        sharp, noise = fit_neighbours(near, dimension, sketch, space)
+        # The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence.
+        gain = sums.masked(smooth.unexplained.rows - (sharp.unexplained.rows - noise), keep)
+        weight = jnp.clip(gain.sum() / safe(norm((cluster_sums(gain, shared.clusters) ** 2).sum())) / 1.5, 0, 1)
+        both = [(each.unexplained, each.bias, each.per_row) for each in (sharp, smooth)]
+        unexplained, bias, per_row = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
+        # The weight grows with the gain that it multiplies, which doubles the gain's influence, up to all of it.
+        extra = jnp.minimum(weight, 1 - weight) * (sharp.unexplained.rows - smooth.unexplained.rows)
+        return unexplained._replace(rows=unexplained.rows + extra), bias, per_row
 
 
 def _learnt_coordinates(points: Array, relevance: Array, keep: Array | None) -> tuple[Array, Array]:

@@ -51,9 +51,9 @@ class Neighbours(Smoother):
 
 
 def find_in_random_order(
-    points: Array, keep: Array | None, clusters: Array | None, active: Any, order: Array, k: int = SIZES[-1]
+    points: Array, keep: Array | None, clusters: Array | None, active: Any, order: Array
 ) -> Neighbourhood:
-    """The k neighbours of each of `points` `(d, n)`. Only the first `active` axes vary much.
+    """The 32 neighbours of each of `points` `(d, n)`. Only the first `active` axes vary much.
 
     Among rows that are equally far, the search prefers the first, which in a sorted table would be a choice by y. So
     the rows must have been put in a random `order`.
@@ -63,5 +63,5 @@ def find_in_random_order(
     points, count = jnp.concatenate([points, jitter[None]]), sums.count(len(order), keep)
     axes = jnp.arange(32, dtype=jnp.int32) % jnp.maximum(active, 1).astype(jnp.int32)
     if clusters is None:
-        return Neighbourhood(nearest(points, axes, count, k))
-    return Neighbourhood(*nearest_clusters(points, axes, count, k, clusters), clusters)
+        return Neighbourhood(nearest(points, axes, count, SIZES[-1]))
+    return Neighbourhood(*nearest_clusters(points, axes, count, SIZES[-1], clusters), clusters)

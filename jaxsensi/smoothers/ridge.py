@@ -35,7 +35,6 @@ class Regression(NamedTuple):
     per_row: Array
     points: Array  # (p, n) the group's coordinates
     relevance: Array  # (p, p) the directions that matter among them
-    errors: Array  # (k, n) the residuals of the sketch
 
 
 class Ridge(Smoother):
@@ -110,21 +109,20 @@ class Ridge(Smoother):
             hint = ridge.seen_from(points, use, shared.coordinates.astype(dtype), hint)
         tuned = ridge.tune(points, sketch, use, clusters, centres, hint)
 
-        def fit(part: Part) -> tuple[Average, Array, Array, Array]:
+        def fit(part: Part) -> tuple[Average, Array, Array]:
             own_sketch = part.pick(sketch)
             fitted, fewer = _fit(
                 part.pick(points), own_sketch, part.pick(use), jax.tree.map(part.pick, clusters), tuned, centres
             )
             sketched = jax.vmap(fitted.unexplained)(own_sketch).sum(0)[: len(fewer)]
             unexplained = space.average(lambda geometry, t: part.place(fitted.unexplained(part.pick(t[0]))))
-            errors = jax.vmap(fitted.errors)(own_sketch)
-            return unexplained, part.place(fewer), part.place(sketched), part.place(errors)
+            return unexplained, part.place(fewer), part.place(sketched)
 
-        unexplained, fewer, sketched, errors = sum_over_parts(fit, n, MOST_ROWS)
+        unexplained, fewer, sketched = sum_over_parts(fit, n, MOST_ROWS)
         bias = drift(fewer, sketched, None if keep is None else keep[: len(fewer)], clusters)
         # Where nothing is explained the fit is flat, and only the noise of its tuning is left.
         per_row = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype))
-        return Regression(unexplained, bias, per_row, points, tuned.relevance, errors)
+        return Regression(unexplained, bias, per_row, points, tuned.relevance)
 
 
 def _fit(
