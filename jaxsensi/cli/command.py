@@ -75,6 +75,8 @@ def _analyse(options: Namespace) -> str:
 def _of_a_table(index: Index, options: Namespace) -> tuple[Estimate | Indices, list[str], list[str]]:
     """The result, and the names of the outputs and of the categorical inputs."""
     x, y, clusters = columns.select(*files.read(options), options)
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()  # or it keeps several times the size of a long file
     arguments = x, _varying(y), index
     groups = None if options.no_clusters or options.shapley or clusters is not None else _groups_of_a_design(x)
     shared = {"groups": groups, "clusters": False if options.no_clusters else clusters, "per_output": y.shape[1] > 1}
