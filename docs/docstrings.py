@@ -11,4 +11,5 @@ class Adapt(griffe.Extension):
         if obj.docstring:
             text = re.sub(r"^Example:$", "Examples:", obj.docstring.value, flags=re.MULTILINE)
             # An entry may describe several arguments, and a plain space would end its name.
-            obj.docstring.value = re.sub(r"(?m)^    (\w+, )+\w+:", lambda entry: entry[0].replace(", ", ",\u00a0"), text)
+            entries = re.compile(r"^    (\w+, )+\w+:", re.MULTILINE)
+            obj.docstring.value = entries.sub(lambda entry: entry[0].replace(", ", ",\u00a0"), text)

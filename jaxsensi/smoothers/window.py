@@ -72,7 +72,7 @@ class Window(Smoother):
         if self.half_width is None:
             widest = min(1 << (math.isqrt(n).bit_length() - 1), space.geometry.widest)
             h, bias = choose_half_width(
-                lambda: space.sketch(min(max(2**20 // n, 4), 8 if self.many else 64)), count, widest
+                lambda: space.sketch(min(max(2**20 // n, 4), 8 if self.many else 64)), count, widest, self.many
             )
         else:
             h, bias, widest = jnp.int32(self.half_width), jnp.zeros_like(space.spread.value), self.half_width
@@ -92,7 +92,7 @@ class Window(Smoother):
         return Fit(space.average(shares, next_row), space, floor=bias)
 
 
-def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int) -> tuple[Array, Array]:
+def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int, unroll: bool) -> tuple[Array, Array]:
     """The half-width for test functions `sketch()` `(k, n)` in the input's order, and its likely bias in E D(Y, Y').
 
     The sketch is a function, so that each use computes it anew and it is never stored.
@@ -121,21 +121,29 @@ def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int) ->
     tail = jax.lax.dynamic_slice_in_dim(t, count - 2 * base, 2 * base, axis=1) if base > 1 else t[:, :0]
     leftover = ((tail[:, :base] - tail[:, base:]).sum(1) ** 2).sum()
 
-    def level(totals: Array, lag: int) -> Array:
-        """The energy for `totals` over that many consecutive blocks."""
-        steps = totals[:, :-lag] - totals[:, lag:]
-        last = jax.lax.dynamic_index_in_dim(steps, jnp.maximum(blocks - 2 * lag, 0), 1, False)
-        ends = (steps[:, 0] ** 2 + last**2).sum() + leftover
-        total = energy(totals[:, : -2 * lag], totals[:, lag:-lag], totals[:, 2 * lag :], blocks - 3 * lag + 1)
-        return (total + lag * ends / 2) / (lag * safe((count - base * lag).astype(t.dtype)))
+    def level(totals: Array, lag: Any) -> tuple[Array, Array]:
+        """From the `totals` over `lag` consecutive blocks to those over twice as many, and to their energy."""
+        if isinstance(lag, int):
+            totals = backend.barrier(totals)
+            first, middle, last = totals[:, :-lag], totals[:, lag:], totals[:, 2 * lag :]
+        else:
+            first, middle, last = totals, *(sums.shift(totals, by, 2 * reach) for by in (lag, 2 * lag))
+        steps, length, weight = first - middle, last.shape[1], jnp.asarray(lag, t.dtype)
+        final = jax.lax.dynamic_index_in_dim(steps, jnp.maximum(blocks - 2 * lag, 0), 1, False)
+        ends = (steps[:, 0] ** 2 + final**2).sum() + leftover
+        total = energy(first[:, :length], middle[:, :length], last, blocks - 3 * lag + 1) + weight * ends / 2
+        return first + middle, total / (weight * safe((count - base * lag).astype(t.dtype)))
 
     levels = sums.counters(min(reach, n // base // 3).bit_length())
-    lags, totals, found = 1 << levels, jnp.asarray(sum(t[:, j : n - n % base : base] for j in range(base))), []
-    for lag in lags.tolist():
-        totals = backend.barrier(totals)
-        found.append(level(totals, lag))
-        totals = totals[:, :-lag] + totals[:, lag:]
-    energies = jnp.stack(found)
+    lags, totals = 1 << levels, jnp.asarray(sum(t[:, j : n - n % base : base] for j in range(base)))
+    if unroll:  # which runs twice as fast, and takes longer to compile
+        found = []
+        for lag in lags.tolist():
+            totals, at_level = level(totals, lag)
+            found.append(at_level)
+        energies = jnp.stack(found)
+    else:
+        energies = jax.lax.scan(level, totals, lags)[1]
     size, excess = base * lags, energies - baseline  # the baseline is 0 if its rows miss the few steps that there are
     # The last term keeps a chance pattern in a short table from narrowing the window, which would then fit it.
     allowed = 0.15 + 2.5 * jnp.sqrt(2.5 * concentration * size.astype(t.dtype) / rows) + 12 / jnp.sqrt(rows)
