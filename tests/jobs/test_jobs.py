@@ -7,6 +7,7 @@ import shutil
 import time
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pandas as pd
@@ -106,7 +107,8 @@ def test_a_torn_write_loses_only_its_own_run(tmp_path):
 
 
 def test_the_first_version_of_the_file_opens(tmp_path):
-    same(analyze(model := Simulator(), checkpoint=shutil.copy(FIXTURE, tmp_path)), analyze(Simulator()))
+    resumed = analyze(model := Simulator(), checkpoint=shutil.copy(FIXTURE, tmp_path))
+    chex.assert_trees_all_close(resumed, analyze(Simulator()), atol=1e-5)  # JAX's versions round the points apart
     assert model.runs == 256 - 10
 
 
