@@ -7,19 +7,59 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.kernels import loops, sorting
+from jaxsensi.kernels import backend, loops, sorting
 
 LEAF = 4096  # rows that are searched exhaustively
+SET = 8  # rows of which the nearest is found first
 QUERIES = 256  # rows whose distances are held at once
 
 
 def nearest(points: Array, axes: Array, count: Array, k: int) -> Array:
     """For each of `points` `(d, n)`, its `k` nearest others `(k, n)` among the first `count`.
 
-    Past `LEAF` rows, the points are first halved at the medians of `axes` in turn, until each part is that small, and
-    a row's neighbours come from its own part.
+    Past `LEAF` rows, the search is approximate. The points are first halved at the medians of `axes` in turn, until
+    each part is that small, and a row's neighbours come from its own part. There, each set of `SET` rows offers only
+    its nearest one, which loses one to three of 32 neighbours.
     """
-    return _search(points, axes, count, lambda distance, part, row: part[jax.lax.top_k(-distance, k)[1]])
+
+    def pick(distances: Array, part: Array, rows: Array) -> Array:
+        keys = _keys(distances)
+        return part[_least(keys if points.shape[1] <= LEAF else _in_sets(keys).min(1), k) % LEAF]
+
+    return _search(points, axes, count, pick)
+
+
+def _keys(distances: Array) -> Array:
+    """Each distance to three digits, with its position in the last bits. So a plain minimum finds both."""
+    bits = jax.lax.bitcast_convert_type(distances.astype(jnp.float32), jnp.uint32)
+    return backend.stored(bits // LEAF * LEAF + jnp.arange(distances.shape[1], dtype=jnp.uint32))
+
+
+def _in_sets(keys: Array) -> Array:
+    return keys.reshape(len(keys), SET, -1)
+
+
+def _least(keys: Array, k: int) -> Array:
+    """The `k` least of each row of `keys`, in order. On a CPU, repeated minima are thrice as fast as `top_k`."""
+    if backend.accelerated():
+        return ~jax.lax.top_k(~keys, k)[0]
+
+    def one_by_one(keys: Array) -> Array:
+        by_column = backend.stored(keys.T)
+
+        def take_next(floor: Array, _: None) -> tuple[Array, Array]:
+            least = floor + (by_column - floor[None]).min(0)  # the keys below the floor wrap round to the top
+            return least + 1, least
+
+        return jax.lax.scan(take_next, jnp.zeros(len(keys), keys.dtype), length=k)[1].T
+
+    def in_two_rounds(keys: Array) -> Array:
+        # The k least keys lie in the k sets with the least minima.
+        sets = _in_sets(keys)
+        best = one_by_one(sets.min(1)) % LEAF % sets.shape[2]
+        return one_by_one(jnp.take_along_axis(sets, best[:, None], 2, mode="promise_in_bounds").reshape(len(keys), -1))
+
+    return in_two_rounds(keys) if keys.shape[1] > LEAF // SET else one_by_one(keys)
 
 
 def nearest_clusters(points: Array, axes: Array, count: Array, k: int, clusters: Array) -> tuple[Array, Array]:
@@ -42,16 +82,16 @@ def nearest_clusters(points: Array, axes: Array, count: Array, k: int, clusters:
 
         return jax.lax.scan(take_next, distance, length=k)[1].T.ravel()
 
-    found = _search(points, axes, jnp.maximum(count, 1), pick)
+    found = _search(points, axes, jnp.maximum(count, 1), jax.vmap(pick, (0, None, 0)))
     return found[:k], found[k:]
 
 
 def _search(points: Array, axes: Array, count: Array, pick: Callable[[Array, Array, Array], Array]) -> Array:
-    """Stack `pick(distances, part, row)` over the rows, where `part` lists the rows that the distances are to."""
+    """Join `pick(distances, part, rows)` over blocks of `rows`, given their distances to the rows of their `part`."""
     chex.assert_rank([points, axes, count], [2, 1, 0])
     n = points.shape[1]
     depth = (-(-n // LEAF) - 1).bit_length()
-    rows = jnp.arange(-(-n >> depth) << depth, dtype=jnp.int32)
+    rows = jnp.arange(n + -n % (SET << depth), dtype=jnp.int32)
     # Padding and dropped rows copy kept ones, so that they spread evenly over the parts.
     points = points[:, rows % jnp.maximum(count, 1)]
     for level in range(depth):
@@ -62,12 +102,15 @@ def _search(points: Array, axes: Array, count: Array, pick: Callable[[Array, Arr
     def search(part: Array) -> Array:
         columns = points[:, part]
 
-        def of_row(row: Array) -> Array:
+        def distances_from(row: Array) -> Array:
             distance = sum((column - at) ** 2 for column, at in zip(columns, points[:, row], strict=True))
-            return pick(jnp.where((part != row) & (part < count), distance, jnp.inf), part, row)
+            return jnp.where((part != row) & (part < count), distance, jnp.inf)
+
+        def of_block(rows: Array) -> Array:
+            return pick(jax.vmap(distances_from)(rows), part, rows)
 
         padded = jnp.resize(part, (-(-len(part) // QUERIES), min(QUERIES, len(part))))
-        return loops.each(jax.vmap(of_row), padded).reshape(padded.size, -1)[: len(part)]
+        return loops.each(of_block, padded).reshape(padded.size, -1)[: len(part)]
 
     found = loops.each(search, rows.reshape(1 << depth, -1)).reshape(rows.size, -1)
     return sorting.unsort(found.T, rows.ravel())[:, :n]

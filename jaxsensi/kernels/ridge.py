@@ -9,17 +9,19 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxsensi.kernels import loops
-from jaxsensi.kernels.backend import einsum, inner
+from jaxsensi.kernels.backend import barrier, einsum, inner
 from jaxsensi.kernels.derivatives import gram, safe
 from jaxsensi.kernels.sums import counters, less_mean
 
 PENALTIES = (1e-9, 3e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 10.0)  # per row
 SCALES = (0.25, 1.0, 4.0, 16.0, 64.0)  # of a metric under which the points have unit variance
 FOLDS = 5
+PROBES = 16  # of a trace
 FLOOR = 1e-3  # the share of a learnt metric that is left to the directions in which no slope was found
 
 
@@ -35,9 +37,20 @@ class _Basis(NamedTuple):
     whiten: Array  # (centres, centres)
 
 
+def _root(matrix: Array) -> Array:
+    """The lower Cholesky factor. LAPACK stores columns, so it takes the transpose without a copy."""
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
 def _inverse_root(matrix: Array) -> Array:
-    """The inverse of the Cholesky factor."""
-    return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    return solve_triangular(_root(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+def _probes(size: int) -> np.ndarray:
+    """Columns z with Σ z' A z near the trace of A. It counts each diagonal entry once, and others with random signs."""
+    rows = np.arange(size)[:, None]
+    signs = np.random.RandomState(0).choice(np.array([-1, 1], np.int8), rows.shape)
+    return signs * (rows % PROBES == np.arange(PROBES))
 
 
 def _basis(points: Array, use: Array, metric: Array, centres: int) -> _Basis:
@@ -52,8 +65,13 @@ def _basis(points: Array, use: Array, metric: Array, centres: int) -> _Basis:
     return _Basis(features * use, kernel, whiten)
 
 
+def _penalties(products: Array, penalty: Array, use: Array) -> Array:
+    """Each coefficient's penalty. The second term outlasts the rounding of the features' `products`."""
+    return penalty * safe(use.sum()) + 2e-6 * jnp.diag(products)
+
+
 def _penalised(products: Array, penalty: Array, use: Array) -> Array:
-    return products + jnp.diag(penalty * safe(use.sum()) + 2e-6 * jnp.diag(products))
+    return products + jnp.diag(_penalties(products, penalty, use))
 
 
 def _search(
@@ -78,10 +96,10 @@ def _search(
         products, moments = gram(features), inner(features, t)
 
         def solve(penalty: Array) -> tuple[Array, Array]:
-            system = _penalised(products, penalty, use)
-            root = _inverse_root(system)
-            freedom = len(system) - ((root**2).sum(0) * jnp.diag(system - products)).sum()
-            return einsum("ba,bk->ka", root, einsum("ba,ak->bk", root, moments)), freedom
+            # The degrees of freedom are the trace of I − system⁻¹ diag(penalties), which a few probes estimate.
+            probes = jnp.sqrt(_penalties(products, penalty, use))[:, None] * _probes(len(products))
+            solved = cho_solve((_root(_penalised(products, penalty, use)), True), jnp.hstack([moments, probes]))
+            return solved[:, : len(t)].T, len(products) - (probes * solved[:, len(t) :]).sum()
 
         coefficients, freedom = loops.each(solve, penalties)
         residual = ((t - einsum("pka,an->pkn", coefficients, features)) ** 2).sum((1, 2))
@@ -96,7 +114,7 @@ def _search(
 def _relevance(points: Array, t: Array, use: Array, metric: Array, penalty: Array, centres: int) -> Array:
     """The mean outer product `(d, d)` of the fit's gradients: the directions in which the targets change."""
     features, kernel, whiten = _basis(points, use, metric, centres)
-    factor = jnp.linalg.cholesky(_penalised(gram(features), penalty, use))
+    factor = _root(_penalised(gram(features), penalty, use))
     coefficients = cho_solve((factor, True), inner(features, t))
     weights, some = einsum("bc,bk->kc", whiten, coefficients[:centres]), slice(0, 512)
     pull = einsum("kac,cn->kan", weights[:, None] * points[:, :centres], kernel[:, some])
@@ -152,28 +170,39 @@ def seen_from(points: Array, use: Array, everything: Array, relevance: Array) ->
 
 
 class Hat(NamedTuple):
-    """A fitted linear smoother, whose hat matrix is `root.T @ root`."""
+    """A fitted linear smoother, whose hat matrix is H = features' root' root features."""
 
-    root: Array  # (features, n)
+    features: Array  # (features, n)
+    root: Array  # (features, features) the inverse Cholesky factor of the fit's system
     shrinkage: Array  # (n,) the variance of a row's residual over that of its noise
     use: Array
 
+    def residuals(self, t: Array) -> Array:
+        """t − H t for a target `(n,)`."""
+        moments = inner(self.features, t[None])[:, 0]
+        coefficients = einsum("ba,b->a", self.root, einsum("ba,a->b", self.root, moments))
+        return t - einsum("a,an->n", coefficients, self.features)
+
     def unexplained(self, t: Array) -> Array:
         """Each row's squared leave-one-out error for a target `(n,)`, less the share that is the fit's own variance."""
-        t = less_mean(t, self.use / safe(self.use.sum())) * self.use
-        return (t - einsum("an,a->n", self.root, inner(self.root, t[None])[:, 0])) ** 2 / self.shrinkage
+        return self.residuals(less_mean(t, self.use / safe(self.use.sum())) * self.use) ** 2 / self.shrinkage
 
 
 def hat(points: Array, use: Array, tuned: Tuned, centres: int) -> Hat:
     """The smoother that a tuned metric and penalty give."""
     chex.assert_shape([points, tuned.metric], (len(tuned.metric), None))
     features = _basis(points, use, tuned.metric, centres).features
-    root = einsum("ab,bn->an", _inverse_root(_penalised(gram(features), tuned.penalty, use)), features)
-    leverage = (root**2).sum(0)
-    squared = (einsum("ab,bn->an", gram(root), root) * root).sum(0)
+    products = gram(features)
+    root = _inverse_root(_penalised(products, tuned.penalty, use))
+    # The shrinkage is the diagonal of (I − H)², and 2 H − H² = features' root' (I + root diag(penalties) root') root
+    # features. A factor of the small matrix in the middle leaves one product over the rows.
+    middle = jnp.eye(len(root), dtype=root.dtype) + gram(root * jnp.sqrt(_penalties(products, tuned.penalty, use)))
+    factor = einsum("ca,cb->ab", _root(middle), root)
+    fitted = (barrier(einsum("ab,bn->an", factor, features)) ** 2).sum(0)
+    smoother = Hat(features, root, 1 - fitted, use)
     # Centring the target is part of the fit too, as far as the penalty keeps the features from doing it.
-    unfitted = (use - einsum("an,a->n", root, inner(root, use[None])[:, 0])) ** 2 / safe(use.sum())
-    return Hat(root, jnp.maximum(1 - 2 * leverage + squared - unfitted, 1e-2), use)
+    unfitted = smoother.residuals(use) ** 2 / safe(use.sum())
+    return smoother._replace(shrinkage=jnp.maximum(1 - fitted - unfitted, 1e-2))
 
 
 class FoldFits(NamedTuple):

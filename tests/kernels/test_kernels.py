@@ -8,7 +8,7 @@ import pytest
 import scipy.spatial
 import scipy.stats
 
-from jaxsensi.kernels import backend, geometry, loops, merging, nearest, screening, sorting, sums
+from jaxsensi.kernels import backend, geometry, loops, merging, nearest, ridge, screening, sorting, sums
 from jaxsensi.kernels.compensated import RunningSums
 
 
@@ -135,7 +135,7 @@ def test_running_sums_count_exactly_in_float32():
 def test_nearest_is_exact_in_one_leaf_and_close_beyond():
     for n, share in (700, 0.999), (9000, 0.93):
         points = np.random.default_rng(0).random((2, n), np.float32)
-        found = nearest.nearest(jnp.asarray(points), jnp.arange(2), jnp.int32(n - 50), 4)[:, : n - 50]
+        found = np.asarray(jax.jit(nearest.nearest, static_argnums=3)(points, np.arange(2), n - 50, 4))[:, : n - 50]
         exact = scipy.spatial.KDTree(points.T[: n - 50]).query(points.T[: n - 50], 5)[1][:, 1:]
         assert found.max() < n - 50
         assert np.mean(exact == found.T) > share
@@ -163,3 +163,23 @@ def test_window_sums_never_measure_a_distance_to_zero():
     t = np.random.default_rng(0).uniform(1, 2, 100).astype("f")
     sums_of = jax.jit(lambda kind, t: kind().window_sums(t, jnp.int32(2), 4, None), static_argnums=0)
     chex.assert_trees_all_close(sums_of(Ratio, t), sums_of(geometry.Squared, np.log(t)), atol=1e-4)
+
+
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_thirty_two_neighbours_are_distinct_and_as_near_as_any_among_tied_rows(monkeypatch, accelerated):
+    monkeypatch.setattr(backend, "accelerated", lambda: accelerated)
+    points = np.random.default_rng(0).integers(0, 6, (3, 603)).astype(np.float32)
+    found = np.asarray(jax.jit(lambda points: nearest.nearest(points, jnp.arange(3), 603, 32))(points)).T
+    distances = scipy.spatial.distance.cdist(points.T, points.T) + np.diag(np.full(603, np.inf))
+    np.testing.assert_array_equal(np.take_along_axis(distances, found, 1), np.sort(distances)[:, :32])
+    assert (np.diff(np.sort(found)) > 0).all()
+
+
+def test_the_shrinkage_of_a_ridge_fit_is_that_of_its_hat_matrix(x64):
+    points, use = np.random.default_rng(0).normal(size=(3, 80)), np.ones(80)
+    tuned = ridge.Tuned(np.eye(3), np.float64(1e-3), np.eye(3))
+    fit = jax.jit(ridge.hat, static_argnums=3)(points, use, tuned, 20)
+    features = np.asarray(fit.features)
+    products = features @ features.T
+    rest = np.eye(80) - features.T @ np.linalg.solve(products + np.diag(0.08 + 2e-6 * np.diag(products)), features)
+    np.testing.assert_allclose(fit.shrinkage, np.diag(rest @ rest) - rest.sum(1) ** 2 / 80, rtol=1e-8)
