@@ -12,28 +12,35 @@ _CHUNK = 2**19  # entries, at least, that one thread sorts at a time
 
 def sort_columns(blocks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """As `sorting.sort`, the `order` and the `fresh` flags `(d, n)` of the columns of some blocks `(n, k)`."""
-    step = -(-_CHUNK // len(blocks[0]))
+    step, shape = -(-_CHUNK // len(blocks[0])), (sum(block.shape[1] for block in blocks), len(blocks[0]))
     chunks = [block[:, start : start + step] for block in blocks for start in range(0, block.shape[1], step)]
-    if len(chunks) == 1:
-        return _sort(chunks[0])
+    order, fresh = _aligned(shape), np.ones(shape, bool)
+    cuts = np.cumsum([chunk.shape[1] for chunk in chunks])[:-1]
     with ThreadPoolExecutor(min(len(chunks), os.cpu_count() or 1, 8)) as pool:
-        orders, flags = zip(*pool.map(_sort, chunks), strict=True)
-    return np.concatenate(orders), np.concatenate(flags)
+        list(pool.map(_sort_into, chunks, np.split(order, cuts), np.split(fresh, cuts)))
+    return order, fresh
 
 
-def _sort(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _aligned(shape: tuple[int, int]) -> np.ndarray:
+    """An empty int32 array that starts at a multiple of 64 bytes, which JAX's CPU device uses without a copy."""
+    spare = np.empty(shape[0] * shape[1] + 16, np.int32)
+    return spare[-spare.ctypes.data % 64 // 4 :][: shape[0] * shape[1]].reshape(shape)
+
+
+def _sort_into(block: np.ndarray, order: np.ndarray, fresh: np.ndarray) -> None:
     """NumPy sorts numbers three times as fast as it finds their order. So each key's last bits give way to its row."""
     keys, n = order_keys(np.ascontiguousarray(block.T)), len(block)
     last_bits = np.uint64((1 << n.bit_length()) - 1)
     packed = keys & ~last_bits
     packed |= np.arange(n, dtype=np.uint64)
     packed.sort()
-    packed &= last_bits
-    order = packed.view(np.int64)
-    ascending = np.take_along_axis(keys, order, 1) if len(keys) > 1 else keys[0].take(order)
-    for j in np.flatnonzero((ascending[:, 1:] < ascending[:, :-1]).any(1)):
-        mend = np.argsort(ascending[j], kind="stable")  # which is quick on a list that is nearly sorted
-        order[j], ascending[j] = order[j, mend], ascending[j, mend]
-    fresh = np.ones(order.shape, bool)
-    np.not_equal(ascending[:, 1:], ascending[:, :-1], out=fresh[:, 1:])
-    return order.astype(np.int32), fresh
+    np.bitwise_and(packed, last_bits, out=order, casting="unsafe")
+    # Only neighbours that agree in all the other bits can be tied, or out of order.
+    packed |= last_bits
+    alike = packed[:, 1:] == packed[:, :-1]
+    for j in np.flatnonzero(alike.any(1)):
+        unsure = np.flatnonzero(np.r_[alike[j], False] | np.r_[False, alike[j]])
+        rows = order[j, unsure]
+        whole = keys[j, rows]
+        mend = np.argsort(whole, kind="stable")  # which is quick on a list that is nearly sorted
+        order[j, unsure], fresh[j, unsure[1:]] = rows[mend], np.diff(whole[mend]) != 0

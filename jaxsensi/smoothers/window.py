@@ -112,7 +112,7 @@ def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int, un
         return (jnp.where(inside, middle - (first + last) / 2, 0) ** 2).sum() / 1.5
 
     # A long table starts from blocks of 8 rows, and measures the noise on three rows of each.
-    base = 8 if n >= 2**15 else 1
+    base = 8 if n >= 2**13 else 1
     blocks, reach = count // base, 4 * widest // base
     triples = (count - 3) // base + 1
     first, middle, last = (t[:, j : n - 2 + j : base] for j in range(3))
