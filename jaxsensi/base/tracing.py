@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from jaxsensi.base.warning import warn
 
@@ -26,7 +25,7 @@ def trace(f: Callable[..., Any], *args: Any) -> Any:
 def inner_programs(equation: Any) -> list[Any]:
     """The jaxprs that an equation calls, such as the body of a loop."""
     values = (each for value in equation.params.values() for each in (value if type(value) is tuple else [value]))
-    return [each for each in values if isinstance(each, core.Jaxpr | core.ClosedJaxpr)]
+    return [each for each in values if hasattr(each, "eqns")]
 
 
 def programs(traced: Any) -> Iterator[Any]:
@@ -42,6 +41,10 @@ def constants(traced: Any) -> list[Any]:
     return [each for program in programs(traced) for each in getattr(program, "consts", ())]
 
 
+def _is_literal(variable: Any) -> bool:
+    return hasattr(variable, "val")  # its class is in `jax.extend`, which is slow to import
+
+
 def fingerprint(traced: Any) -> Any:
     """A hashable value, which two traces share only if they do the same operations on the same constants."""
     parts, values = [], constants(traced)
@@ -53,10 +56,8 @@ def fingerprint(traced: Any) -> Any:
             options = [value for value in equation.params.values() if isinstance(value, _PLAIN)]
             parts.append(f"{equation.primitive.name}{[] if equation.primitive.name == 'cond' else options}")
             variables += [*equation.invars, *equation.outvars]
-        values += [each.val for each in variables if isinstance(each, core.Literal)]
-        parts.append(
-            str([-1 if isinstance(v, core.Literal) else numbers.setdefault(v, len(numbers)) for v in variables])
-        )
+        values += [each.val for each in variables if _is_literal(each)]
+        parts.append(str([-1 if _is_literal(v) else numbers.setdefault(v, len(numbers)) for v in variables]))
     if any(isinstance(value, jax.core.Tracer) for value in values):
         return object()  # it belongs to one transform, and must not be met again in another
     digest = hashlib.sha256("".join(parts).encode())

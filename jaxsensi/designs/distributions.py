@@ -4,8 +4,9 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
+import scipy
+from jax.scipy import special
 from jax.typing import ArrayLike
 
 from jaxsensi.base.pytree import PyTree, is_traced
@@ -155,7 +156,7 @@ class Normal(Distribution):
         return self.mean + self.std * _ndtri(u, xp)
 
     def _cdf(self, x: jax.Array) -> jax.Array:
-        return jax.scipy.special.ndtr((x - self.mean) / self.std)
+        return special.ndtr((x - self.mean) / self.std)
 
 
 class LogNormal(Distribution):
@@ -181,7 +182,7 @@ class LogNormal(Distribution):
 
     def _cdf(self, x: jax.Array) -> jax.Array:
         log = jnp.log(jnp.where(x > 0, x, 1))  # The branch not taken needs a finite gradient too.
-        return jnp.where(x > 0, jax.scipy.special.ndtr((log - self.mu) / self.sigma), 0)
+        return jnp.where(x > 0, special.ndtr((log - self.mu) / self.sigma), 0)
 
 
 class LogUniform(Distribution):
@@ -246,6 +247,4 @@ class Triangular(Distribution):
 
 
 def _ndtri(u: Any, xp: Any) -> Any:
-    import scipy.special  # Here, to keep importing the package quick.
-
-    return scipy.special.ndtri(u) if xp is np else jax.scipy.special.ndtri(u)
+    return scipy.special.ndtri(u) if xp is np else special.ndtri(u)

@@ -12,6 +12,7 @@ from jaxsensi.kernels import sums
 from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.blocks import Blocks
 from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.kernels.solving import solve_positive
 from jaxsensi.spaces.nodes import Nodes
 
 HEAD = 8192  # rows of a quasi-random design that fit the slopes; its standard error comes from blocks of all rows
@@ -54,7 +55,7 @@ def project(summary: Summary, family: Family) -> tuple[Array, Array]:
         gain = (errors / (variances + ridge))[:ratios].mean()
         ridge += 0.1 * errors / (gain + 1e-6)
     controls = (scatter + jnp.diag(ridge + unseen_variance(summary, family)))[split:, split:]
-    slopes = jax.scipy.linalg.solve(controls, scatter[split:, :split], assume_a="pos")
+    slopes = solve_positive(controls, scatter[split:, :split])
     residual = jnp.concatenate([jnp.eye(split, dtype=means.dtype), -slopes.T], axis=1)
     adjusted = einsum("ik,k->i", residual, means)
     # With a handful of rows or a rare event, the fit can be wild. The plain ratio is then the safer one.

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.special
+import scipy
 from jax import Array
 
 from jaxsensi.estimators.contrasts import A, B, Contrasts, Family, Margins, Scheme

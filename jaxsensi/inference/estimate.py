@@ -1,13 +1,12 @@
 """The results that the estimators return."""
 
+from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
-from jax.scipy import special
 
 from jaxsensi.base.axes import Axes, Axis
 from jaxsensi.base.settings import unchecked
@@ -96,7 +95,7 @@ class Estimate(Result):
         """
         xp, dof = self._degrees()
         score = student.normal_score(self.value / xp.maximum(self.stderr, 1e-30), dof, xp)
-        return (scipy.special if xp is np else special).ndtr(-score)
+        return student.normal_tail(score, xp)
 
     @unchecked()
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
@@ -110,7 +109,7 @@ class Estimate(Result):
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95 for 95%; got {level!r}.")
         xp, dof = self._degrees()
-        half_width = student.t_quantile(float(scipy.special.ndtri((1 + float(level)) / 2)), dof, xp) * self.stderr
+        half_width = student.t_quantile(-NormalDist().inv_cdf((1 - float(level)) / 2), dof, xp) * self.stderr
         return self.value - half_width, self.value + half_width
 
     def _degrees(self) -> tuple[Any, Any]:

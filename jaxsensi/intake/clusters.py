@@ -9,7 +9,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.special import xlogy
+import scipy
 
 LEAST_LEVELS = 16  # a column with fewer values counts as discrete, and links no rows
 LEAST_HITS = 8  # values of a column that show the sign, so that one shared default or zero is no evidence
@@ -78,6 +78,7 @@ def _g_statistic(a: np.ndarray, b: np.ndarray, trials: int) -> np.ndarray:
     """Twice the log likelihood ratio of two rates against one, for `a` and `b` successes in as many trials each."""
 
     def log_likelihood(successes: np.ndarray, count: int) -> np.ndarray:
+        xlogy = scipy.special.xlogy
         return xlogy(successes, successes / count) + xlogy(count - successes, 1 - successes / count)
 
     return 2 * (log_likelihood(a, trials) + log_likelihood(b, trials) - log_likelihood(a + b, 2 * trials))

@@ -3,7 +3,11 @@
 Both directions use Hill's (1970) map of t to a normal score. From 3 degrees of freedom, it is right to about 10⁻⁴.
 """
 
+import math
 from typing import Any
+
+import numpy as np
+from jax.scipy.special import ndtr
 
 MOST_DOF = 1e7  # stands for the normal law
 
@@ -27,3 +31,10 @@ def t_quantile(z: float, dof: Any, xp: Any) -> Any:
     for _ in range(8):
         y = (z / _stretch(xp.minimum(y, 25 * a), a)) ** 2
     return xp.sqrt(dof * xp.expm1(y / a))
+
+
+def normal_tail(score: Any, xp: Any) -> Any:
+    """P(Z > score) for a standard normal Z. On the host it does without `scipy.special`, which is slow to import."""
+    if xp is not np:
+        return ndtr(-score)
+    return np.vectorize(math.erfc, [np.result_type(score)])(score / 2**0.5) / 2

@@ -1,7 +1,7 @@
 """A Gaussian process with a Gaussian kernel. It learns smooth interactions of many inputs, which take many terms."""
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxsensi.surrogates.sparse import PARTS, guides
 

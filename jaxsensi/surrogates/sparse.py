@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxsensi.surrogates.basis import families
 

@@ -1,0 +1,29 @@
+"""Linear systems."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve
+
+from jaxsensi.kernels import backend, sums
+
+
+def solve_positive(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹ right, for a positive definite `matrix` `(k, k)`. For any other it is NaN.
+
+    A small one takes Gauss-Jordan elimination, since LAPACK takes longer to import than most analyses take to run.
+    """
+    if not len(matrix):
+        return right
+    if len(matrix) > 16:
+        return solve(matrix, right, assume_a="pos")
+
+    def eliminate(table: Array, j: Array) -> tuple[Array, None]:
+        column = sums.item(table.T, j)
+        pivot = sums.item(column, j)
+        row = sums.item(table, j)[None] / jnp.where(pivot > 0, pivot, jnp.nan)
+        return jnp.where(rows[:, None] == j, row, table - column[:, None] * row), None
+
+    rows = sums.counters(len(matrix))
+    table = jax.lax.scan(eliminate, jnp.hstack([matrix, right]), rows, unroll=backend.accelerated())[0]
+    return table[:, len(matrix) :]
