@@ -20,8 +20,8 @@ ONE_ROW = (
     "row, along axis 0. For a function of one row, pass vectorized=False, or wrap it in jax.vmap."
 )
 HOST_ONLY = (
-    "The model is not written with jax.numpy, so it cannot run under jit, vmap or grad, or on a mesh. "
-    "Call js.analyze outside any transform and with no mesh, or port the model."
+    "The model is not written with jax.numpy, or draws noise without a JAX key, so it cannot run under jit, vmap or "
+    "grad, or on a mesh. Call js.analyze outside any transform and with no mesh, or port the model."
 )
 # What Python, NumPy and JAX say when code for single numbers meets columns.
 _SCALAR_CODE = "values to unpack|to Python scalars|Only scalar arrays|truth value of an array|element with a sequence"
@@ -85,8 +85,7 @@ class Model:
     def _draws_its_own_noise(self) -> bool:
         """A draw from NumPy's generator, or any other state of Python's, would be one constant for all mapped runs."""
         again = self.trace(self.layout.runs)
-        marks = [tracing.fingerprint(each) for each in (self.traced, again) if each is not None]
-        return again is None or (isinstance(marks[0], bytes) and marks[0] != marks[1])
+        return again is None or len({tracing.fingerprint(each, skip_tracers=True) for each in (self.traced, again)}) > 1
 
     def __call__(self, points: Any, keys: Sequence[Any] = ()) -> Outputs:
         if is_traced(points) and (self.one_by_one or (self.form and self.form.host_only)):

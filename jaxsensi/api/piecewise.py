@@ -121,5 +121,5 @@ class Piecewise:
             error.add_note("A process gets its model by name. Define it with def, at the top level of a module.")
         if self.checkpoint is not None:
             error.add_note(f"The finished runs are kept in {str(self.checkpoint.path)!r}. The same call resumes there.")
-        if self.executor is not None:
+        if self.executor is not None or isinstance(error, jax.errors.JAXTypeError):
             self.model.explain(error)

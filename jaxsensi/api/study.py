@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,7 +22,7 @@ from jaxsensi.base import trees
 from jaxsensi.base.axes import Axes
 from jaxsensi.base.extras import require
 from jaxsensi.base.pytree import is_traced
-from jaxsensi.base.warning import about, warn
+from jaxsensi.base.warning import for_each_output, warn
 from jaxsensi.designs.design import Design
 from jaxsensi.inference.status import Status
 from jaxsensi.intake.output_trees import Outputs, joined
@@ -71,26 +70,19 @@ def study(run: Runner, request: Request, effort: Effort) -> Any:
         while True:
             check_fits(run.layout, min(target, target if surrogate else size) // processes)
             outputs, findings = rows.up_to(target)
-            _each(Findings.raise_errors, outputs, findings)
+            for_each_output(Findings.raise_errors, outputs.names, findings)
             if width is None or target == n or max(map(_widest, findings)) <= width:
                 break
             target = min(2 * target, n)
-    return trees.unflatten(outputs.structure, _each(lambda each: _told(each, width, n), outputs, findings))
+    return trees.unflatten(
+        outputs.structure, for_each_output(lambda each: _told(each, width, n), outputs.names, findings)
+    )
 
 
 def _progress(run: Runner, n: int) -> Any:
     bar = require("tqdm.auto", "progress").tqdm(total=n * run.layout.runs, unit="run")
     run.advance = bar.update
     return bar
-
-
-def _each(f: Callable[..., Any], outputs: Outputs, *per_leaf: Any) -> list[Any]:
-    """`f` of each leaf's entries in `per_leaf`. Its faults name the leaf."""
-    results = []
-    for name, *arguments in zip(outputs.names, *per_leaf, strict=True):
-        with about(name):
-            results.append(f(*arguments))
-    return results
 
 
 def _widest(findings: Findings) -> float:
@@ -142,7 +134,7 @@ class _Kept:
             helper = self.surrogate and self.surrogate.replace(output=name, vectorized=run.calling.vectorized)
             return analyze_runs(design, by_run(y, run.layout.runs), self.request, axes, helper, fault)
 
-        return outputs, _each(analyse, outputs, outputs.parts, outputs.names, outputs.axes, self.faults)
+        return outputs, for_each_output(analyse, outputs.names, outputs.parts, outputs.names, outputs.axes, self.faults)
 
 
 class _Streamed:
@@ -165,7 +157,7 @@ class _Streamed:
 
     def _add(self, states: list[State], outputs: Outputs, start: Any, *, check: bool = True) -> list[State]:
         add = partial(self.accumulator._add, start=start, check=check)
-        return _each(add, self.first, states, self._runs(outputs, start))
+        return for_each_output(add, self.first.names, states, self._runs(outputs, start))
 
     def _add_ahead(self, starts: range, n: int) -> bool:
         """Add some batches without reading anything back until the last. If one has failed, it adds none."""
@@ -184,8 +176,8 @@ class _Streamed:
         accumulator, run, size = self.accumulator, self.run, self.size
         if not self.done:
             self.first = first = run(0, size)
-            empty = _each(
-                lambda runs, axes: accumulator._begin(runs, None, axes), first, self._runs(first, 0), first.axes
+            empty = for_each_output(
+                lambda runs, axes: accumulator._begin(runs, None, axes), first.names, self._runs(first, 0), first.axes
             )
             self.states, self.done = self._add(empty, first, 0), size
         if is_traced(self.states):  # a loop would be unrolled, and its batches all kept for the backward pass
@@ -208,4 +200,4 @@ class _Streamed:
         def result(state: State, fault: str) -> Findings:
             return accumulator._findings(state.replace(mismatched=jnp.asarray(bool(fault))), fault)
 
-        return self.first, _each(result, self.first, self.states, self.faults)
+        return self.first, for_each_output(result, self.first.names, self.states, self.faults)

@@ -41,12 +41,20 @@ def constants(traced: Any) -> list[Any]:
     return [each for program in programs(traced) for each in getattr(program, "consts", ())]
 
 
+def is_key(value: Any) -> bool:
+    """Whether this is a typed random key, which NumPy cannot hold."""
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def _is_literal(variable: Any) -> bool:
     return hasattr(variable, "val")  # its class is in `jax.extend`, which is slow to import
 
 
-def fingerprint(traced: Any) -> Any:
-    """A hashable value, which two traces share only if they do the same operations on the same constants."""
+def fingerprint(traced: Any, *, skip_tracers: bool = False) -> Any:
+    """A hashable value, which two traces share only if they do the same operations on the same constants.
+
+    A trace that reads a tracer shares it with no other, unless `skip_tracers` leaves those out.
+    """
     parts, values = [], constants(traced)
     numbers: dict[Any, int] = {}
     for program in programs(traced):
@@ -58,13 +66,13 @@ def fingerprint(traced: Any) -> Any:
             variables += [*equation.invars, *equation.outvars]
         values += [each.val for each in variables if _is_literal(each)]
         parts.append(str([-1 if _is_literal(v) else numbers.setdefault(v, len(numbers)) for v in variables]))
-    if any(isinstance(value, jax.core.Tracer) for value in values):
+    known = [value for value in values if not isinstance(value, jax.core.Tracer)]
+    if len(known) < len(values) and not skip_tracers:
         return object()  # it belongs to one transform, and must not be met again in another
     digest = hashlib.sha256("".join(parts).encode())
-    for value in values:
-        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        with jax.ensure_compile_time_eval() if is_key else contextlib.nullcontext():
-            array = np.asarray(jax.random.key_data(value) if is_key else value)
+    for value in known:
+        with jax.ensure_compile_time_eval() if is_key(value) else contextlib.nullcontext():
+            array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
         digest.update(f"{array.shape}{array.dtype.str}".encode() + array.tobytes())
     return digest.digest()
 

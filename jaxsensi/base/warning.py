@@ -5,7 +5,7 @@ import contextvars
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import FrameType
 from typing import Any
 
@@ -60,3 +60,12 @@ def stretches(numbers: Any, most: int) -> str:
     parts = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1)[:most] + 1)
     texts = [f"{part[0]}-{part[-1]}" if len(part) > 2 else ", ".join(map(str, part)) for part in parts[:most]]
     return ", ".join(texts) + (f" and {len(parts[most]):,} more" if len(parts) > most else "")
+
+
+def for_each_output(f: Callable[..., Any], names: Iterable[str], *per_output: Iterable[Any]) -> list[Any]:
+    """`f` of each output's entries in `per_output`. Its faults name the output."""
+    results = []
+    for name, *arguments in zip(names, *per_output, strict=True):
+        with about(name):
+            results.append(f(*arguments))
+    return results

@@ -113,7 +113,8 @@ class Design(PyTree):
         """Read a design that `save` wrote; see the example there. A damaged, foreign or newer file is a ValueError.
 
         Its `a`, `b` and `x` are NumPy arrays of the dtype that was saved, whether x64 is on or off. A file
-        holds no code, so a module among the inputs comes back as a dict, with None for each function in it.
+        holds no code, so a module among the inputs comes back as a dict, with None for each function in it. Any
+        other fixed object that is no number, text or array is None too, and `save` warns of it.
         """
         layout, form, arrays = storage.read(path)
         return cls(layout=layout, form=form, **arrays)

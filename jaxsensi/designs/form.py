@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsensi.base import trees
 from jaxsensi.base.pytree import Function, PyTree, is_traced
+from jaxsensi.base.tracing import is_key
 from jaxsensi.designs.layout import Layout
 
 
@@ -43,7 +44,17 @@ class Form(PyTree):
     def has_integers(self) -> bool:
         """Whether the model gets integers, which JAX may hold in too few bits."""
         values = [*self.fixed.wrapped, *(slot.values[0] for slot in self.slots if slot.values)]
-        return any(type(value) is int for value in values)
+        return any(
+            type(value) is int or (isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iu")
+            for value in values
+        )
+
+    @property
+    def unstorable(self) -> list[str]:
+        """The names of the fixed objects that `to_json` leaves out, other than functions."""
+        names = (slot.name for slot in self.slots if slot.start is None)
+        fixed = zip(names, self.fixed.wrapped, strict=True)
+        return [name for name, value in fixed if _fixed_to_json(value)["fixed"] is None and not callable(value)]
 
     def leaves(self, points: Any) -> list[Any]:
         """The value of each slot, with the leading axes of `points` `(..., d)`."""
@@ -96,7 +107,8 @@ def _repeated(value: Any, slot: Slot, points: Any) -> Any:
         return copy.copy(value) if is_mutable else value  # a model may change it in place
     on_host = not is_traced(value) and (isinstance(points, np.ndarray) or not _fits_jax(np.asarray(value)))
     xp: Any = np if on_host else jnp
-    array = xp.asarray(value)
+    # JAX would reuse its earlier conversion of this very array, even in a check that has switched to 64 bits.
+    array = xp.asarray(value.copy() if isinstance(value, np.ndarray) else value)
     array = xp.expand_dims(array, array.ndim - len(slot.shape))  # behind the axes that `vmap` has added
     return xp.array(xp.broadcast_to(array, (*points.shape[:-1], *slot.shape)))
 
@@ -115,7 +127,7 @@ def to_json(form: Form) -> dict[str, Any]:
 
 
 def _fixed_to_json(value: Any) -> dict[str, Any]:
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if is_key(value):
         return {"fixed": None, "dtype": None, "shape": None}
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         array = np.asarray(value)

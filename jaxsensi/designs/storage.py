@@ -74,6 +74,11 @@ def write(path: str | os.PathLike[str], layout: Layout, form: forms.Form | None,
             f"Design.save writes an .npz archive, and {os.fspath(path)!r} will not be a {suffix} file. Name it "
             ".npz. For a table of the points, use pandas.DataFrame(design.x).to_csv(path)."
         )
+    if form is not None and form.unstorable:
+        warn(
+            f"A file holds only numbers, text and arrays, so the fixed inputs {form.unstorable} will be None once it "
+            "is loaded. Give them as arrays, or let the model refer to them itself."
+        )
     old = target.stat() if target.exists() else None
     try:
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)) as file:

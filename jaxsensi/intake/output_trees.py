@@ -8,7 +8,7 @@ import numpy as np
 from jaxsensi.base import trees
 from jaxsensi.base.axes import Axes
 from jaxsensi.base.pytree import PyTree, is_traced
-from jaxsensi.base.warning import about
+from jaxsensi.base.warning import for_each_output
 from jaxsensi.intake import arrays
 from jaxsensi.intake.labels import data_leaves, is_listed_array, is_tree, labelled_axes
 
@@ -31,16 +31,12 @@ class Outputs(PyTree):
             if is_tree(y[0]) or (labelled_axes(y[0], 0) and np.ndim(y[0])):
                 return joined([cls.of_run(each) for each in y])
             return cls._of([trees.Leaf((), y, False)], None, 1)
-        return cls._of(
-            *trees.flatten(
-                y,
-                lambda leaf: (
-                    is_listed_array(leaf.value)
-                    or (bool(leaf.path) and isinstance(leaf.value, list) and len(leaf.value) == runs)
-                ),
-            ),
-            1,
-        )
+
+        def is_one_array(leaf: trees.Leaf) -> bool:
+            by_run = bool(leaf.path) and isinstance(leaf.value, list) and len(leaf.value) == runs
+            return by_run or is_listed_array(leaf.value)
+
+        return cls._of(*trees.flatten(y, is_one_array), 1)
 
     @classmethod
     def of_run(cls, y: Any) -> "Outputs":
@@ -124,8 +120,5 @@ def each_leaf(analyse: Callable[[Any, str], Any], y: Any) -> Any:
     leaves, structure = data_leaves(y)
     if not leaves:
         raise ValueError("y holds no arrays. Give it at least one output.")
-    results = []
-    for leaf in leaves:
-        with about(leaf.name):
-            results.append(analyse(leaf.value, leaf.name))
-    return trees.unflatten(structure, results)
+    names = [leaf.name for leaf in leaves]
+    return trees.unflatten(structure, for_each_output(analyse, names, [leaf.value for leaf in leaves], names))

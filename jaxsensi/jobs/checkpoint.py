@@ -5,6 +5,7 @@ line whose checksum fails was torn, and is passed over. There are three kinds of
 
 - The first line has `format`, "jaxsensi.checkpoint", `version`, 1, and `design`: its `names`, `groups`, `sampler`, the
   flags `second_order`, `dependent`, `shapley` and `stochastic`, and `form`, a SHA-256 of the fixed inputs and choices.
+  It may also have `keys`, a SHA-256 of each random key among the fixed inputs.
 - An object with `outputs` describes the runs on the lines below it. It has `structure`, as in `designs/storage.py`,
   the leaves' `names`, and for each leaf its `axes`, as lists of name, size, labels and the labels' NumPy dtype.
 - An object with `runs` has their numbers, counted from 0 in the order of `design.x`, their points `x`, and a list `y`
@@ -29,6 +30,7 @@ import numpy as np
 
 from jaxsensi.base import trees
 from jaxsensi.base.axes import Axis
+from jaxsensi.base.tracing import is_key
 from jaxsensi.designs import form as forms
 from jaxsensi.designs.layout import Layout
 from jaxsensi.intake.output_trees import Outputs, joined
@@ -73,12 +75,11 @@ class Checkpoint:
             raise ValueError(
                 f"{name} is a checkpoint of version {header['version']}, which is too new. Upgrade jaxsensi."
             )
-        for key in (key for key in design if header["design"].get(key) != design[key]):
-            self.refuse(
-                "its fixed inputs or choices differ"
-                if key == "form"
-                else f"it has {key}={header['design'].get(key)!r}, not {design[key]!r}"
-            )
+        stored = {"keys": design["keys"]} | header["design"]
+        for field in (field for field in design if stored.get(field) != design[field]):
+            if field in ("form", "keys"):
+                self.refuse("its fixed inputs or choices differ")
+            self.refuse(f"it has {field}={stored.get(field)!r}, not {design[field]!r}")
 
     def refuse(self, reason: str) -> None:
         raise ValueError(f"The checkpoint {str(self.path)!r} is of another design: {reason}. {ELSEWHERE}")
@@ -125,7 +126,8 @@ def _describe(layout: Layout, form: forms.Form | None, stochastic: bool) -> Any:
         name: getattr(layout, name) for name in ("names", "groups", "sampler", "second_order", "dependent", "shapley")
     }
     digest = form and hashlib.sha256((json.dumps(forms.to_json(form)["slots"]) + _objects(form)).encode()).hexdigest()
-    return json.loads(json.dumps(fields | {"stochastic": stochastic, "form": digest}))
+    keys = [_text(value) for value in form.fixed.wrapped if is_key(value)] if form else []
+    return json.loads(json.dumps(fields | {"stochastic": stochastic, "form": digest, "keys": keys}))
 
 
 def _objects(form: forms.Form) -> str:
@@ -138,7 +140,7 @@ def _objects(form: forms.Form) -> str:
 def _text(value: Any, depth: int = 4) -> str:
     """It is the same in every process. Like the model, a function counts only by its name."""
     if hasattr(type(value), "__array__"):
-        array = np.asarray(value)
+        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
         return hashlib.sha256(repr(array.tolist()).encode() if array.dtype == object else array.tobytes()).hexdigest()
     if isinstance(value, set | frozenset):
         return str(sorted(map(repr, value)))

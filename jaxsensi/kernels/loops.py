@@ -90,9 +90,8 @@ def _in_batches(f: Callable[[Any], Any], items: Any, most: int) -> Any:
     batches = -(-count // max(most, 1))
     if batches == 1:
         return f(items)
-    batches = next(
-        (each for each in range(batches, 2 * batches) if count % each == 0), batches
-    )  # which need no filling
+    # A few more batches are better if they need no filling.
+    batches = next((each for each in range(batches, 2 * batches) if count % each == 0), batches)
     size = -(-count // batches)
 
     def fill(leaf: Array) -> Array:

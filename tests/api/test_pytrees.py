@@ -165,6 +165,23 @@ def test_a_model_of_one_run_keeps_the_noise_that_it_draws_from_numpy():
     close(analyze(lambda x: x[0] + rng.normal(), [NORMAL] * 2, vectorized=False).first, [0.5, 0], 0.08)
 
 
+def test_noise_from_numpy_is_refused_where_the_model_reads_a_tracer():
+    rng = np.random.default_rng(0)
+
+    def index(slope):
+        return analyze(lambda x: slope * x[0] + rng.normal(), [NORMAL] * 2, vectorized=False).first.value[0]
+
+    for transformed in jax.jit(index), jax.grad(index):
+        with pytest.raises(TypeError, match="noise without a JAX key"):
+            transformed(1.0)
+
+
+def test_saving_warns_of_a_fixed_object_that_a_file_cannot_hold(tmp_path):
+    design = js.sample({"a": NORMAL, "seed": KEY, "table": pd.DataFrame({"t": [1]}), "c": 2}, n=16, key=KEY)
+    with pytest.warns(js.SensitivityWarning, match=r"\['seed', 'table'\] will be None"):
+        design.save(tmp_path / "design.npz")
+
+
 def test_given_data_from_a_pytree():
     draws = np.random.default_rng(0).normal(size=(2000, 3))
     x = {"site": Pair(draws[:, :2].reshape(-1, 2, 1), draws[:, 2])}
@@ -212,9 +229,10 @@ def test_plain_python_means_what_it_says(model):
     close(analyze(model, inputs, vectorized=False).total, js.analyze_design(design, y).total.value, 1e-4)
 
 
-def test_an_integer_that_overflows_in_a_block_is_flagged():
+@pytest.mark.parametrize("size", [2000, np.int64(2000), np.array(2000)], ids=["Python", "NumPy", "array"])
+def test_an_integer_that_overflows_in_a_block_is_flagged(size):
     with pytest.warns(js.SensitivityWarning, match="large integers"):
-        analyze(lambda p: p["a"] + p["b"] * p["size"] ** 3 / 8e9, {"a": NORMAL, "b": NORMAL, "size": 2000})
+        analyze(lambda p: p["a"] + p["b"] * p["size"] ** 3 / 8e9, {"a": NORMAL, "b": NORMAL, "size": size})
 
 
 def test_a_series_varies_with_a_warning_and_a_frame_is_fixed():

@@ -175,12 +175,13 @@ def test_the_bar_counts_runs(capsys):
     assert "256/256" in capsys.readouterr().err
 
 
-def test_a_fixed_object_is_part_of_the_design_and_the_sampler_is_taken_up(tmp_path):
-    analyze(Simulator(), INPUTS | {"mesh": Path("a")}, checkpoint=tmp_path)
-    analyze(model := Simulator(), INPUTS | {"mesh": Path("a")}, checkpoint=tmp_path, width=5)
+@pytest.mark.parametrize("fixed", [lambda j: Path(str(j)), jax.random.key], ids=["path", "key"])
+def test_a_fixed_object_is_part_of_the_design_and_the_sampler_is_taken_up(tmp_path, fixed):
+    analyze(Simulator(), INPUTS | {"mesh": fixed(0)}, checkpoint=tmp_path)
+    analyze(model := Simulator(), INPUTS | {"mesh": fixed(0)}, checkpoint=tmp_path, width=5)
     assert model.runs == 0
     with pytest.raises(ValueError, match="fixed inputs or choices differ"):
-        analyze(model, INPUTS | {"mesh": Path("b")}, checkpoint=tmp_path)
+        analyze(model, INPUTS | {"mesh": fixed(1)}, checkpoint=tmp_path)
 
 
 def test_a_first_run_of_the_wrong_shape_does_not_block_the_checkpoint(tmp_path):
