@@ -113,4 +113,4 @@ def _search(points: Array, axes: Array, count: Array, pick: Callable[[Array, Arr
         return loops.each(of_block, padded).reshape(padded.size, -1)[: len(part)]
 
     found = loops.each(search, rows.reshape(1 << depth, -1)).reshape(rows.size, -1)
-    return sorting.unsort(found.T, rows.ravel())[:, :n]
+    return found[sorting.unsort(jnp.arange(rows.size, dtype=jnp.int32), rows.ravel())[:n]].T

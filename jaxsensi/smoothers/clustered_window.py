@@ -69,7 +69,7 @@ def _widest_unbiased(
 
     def trial(reach: Array) -> Array:
         near = within(reach)
-        return loops.each(lambda t: near.trial_shares(t, 2 * EACH_SIDE), sketch).sum(0)
+        return loops.each(lambda t: near.trial_shares(t, (2 * EACH_SIDE,))[0], sketch).sum(0)
 
     trials = loops.each(trial, reaches)
     count = safe(sums.count(len(clusters), keep).astype(trials.dtype))

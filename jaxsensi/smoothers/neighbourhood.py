@@ -1,5 +1,6 @@
 """Formula (5) for neighbours that are listed row by row, and the choice of how many of them to use."""
 
+import itertools
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array
 from jaxsensi.kernels import sums
 from jaxsensi.kernels.clusters import cluster_sums
 from jaxsensi.kernels.derivatives import norm, safe
-from jaxsensi.kernels.geometry import Geometry, Squared
+from jaxsensi.kernels.geometry import Geometry
 from jaxsensi.smoothers.base import Fit, count_as_unexplained, one_step
 from jaxsensi.spaces.space import Space, Statistic
 
@@ -46,19 +47,19 @@ class Neighbourhood(NamedTuple):
         total, pairs = jax.lax.scan(jax.checkpoint(add), (zeros, zeros), sums.counters(k // 2) + 1)[0]
         return jnp.where(pairs > 0, total / safe(pairs), (weights * to_others).sum(0) / safe(weights.sum(0)))
 
-    def trial_shares(self, t: Array, k: int) -> Array:
-        """`shares` for one test function, in time linear in k. It counts pairs within a cluster too."""
-        if self.weights is None:
-            return self.shares(Squared(), t, k)
-        weights, gaps = self.weights[:k].astype(t.dtype), t[self.rows[:k]] - t[None]
-
-        def over_pairs(values: Array) -> Array:
-            return values.sum(0) ** 2 - (values**2).sum(0)
-
-        pairs = over_pairs(weights)  # for a squared distance, a pair of neighbours gives the product of their gaps
-        return jnp.where(
-            pairs > 0, over_pairs(weights * gaps) / safe(pairs), (weights * gaps**2).sum(0) / safe(2 * weights.sum(0))
-        )
+    def trial_shares(self, t: Array, sizes: tuple[int, ...]) -> Array:
+        """`shares` `(sizes, n)` of one test function, in time linear in k. It counts pairs within a cluster too."""
+        totals: list[Any] = [0] * 5
+        shares = []
+        for start, stop in itertools.pairwise((0, *sizes)):
+            gaps = t[self.rows[start:stop]] - t[None]
+            weights = jnp.ones_like(gaps[:, :1]) if self.weights is None else self.weights[start:stop].astype(t.dtype)
+            terms = weights, weights**2, weights * gaps, (weights * gaps) ** 2, weights * gaps**2
+            totals = [total + term.sum(0) for total, term in zip(totals, terms, strict=True)]
+            # For a squared distance, a pair of neighbours gives the product of their gaps.
+            pairs, products = totals[0] ** 2 - totals[1], totals[2] ** 2 - totals[3]
+            shares.append(jnp.where(pairs > 0, products / safe(pairs), totals[4] / safe(2 * totals[0])))
+        return jnp.stack(shares)
 
     def fit(self, shares: Statistic, space: Space, bias: Any = 0.0) -> Fit:
         """U from the rows' `shares`."""
@@ -76,7 +77,7 @@ def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: 
     n, keep = near.rows.shape[1], space.keep
 
     def add(total: Array, t: Array) -> tuple[Array, None]:
-        return total + jnp.stack([near.trial_shares(t, k) for k in SIZES]), None
+        return total + near.trial_shares(t, SIZES), None
 
     def stderr(rows: Array) -> Array:
         if near.clusters is not None:
