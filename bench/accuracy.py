@@ -1,8 +1,9 @@
-"""Efficiency and coverage of both designs: python bench/accuracy.py [gaussian] [shapes] [kinds] [spaces]"""
+"""Efficiency and coverage of both designs: python bench/accuracy.py [gaussian] [shapes] [many] [kinds] [spaces]"""
 
 import sys
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,11 @@ N, REPEATS = 5000, 1000
 SOBOL, CVM = js.Sobol(), js.CramerVonMises()
 CVM_BOUNDS = {0.05: (0.407, 0.0621), 0.2: (0.413, 0.200), 0.5: (0.359, 0.292), 0.8: (0.193, 0.179)}
 KEYS = jax.random.split(jax.random.key(0), REPEATS)
+SHAPES: dict[str, tuple[Callable[[Any], Any], float]] = {
+    "1{x > ½} + 0.1 W": (lambda x: 1.0 * (x > 0.5), 0.1),
+    "sin(40πx) + 0.3 W": (lambda x: jnp.sin(40 * np.pi * x), 0.3),
+    "sin(100πx) + 0.3 W": (lambda x: jnp.sin(100 * np.pi * x), 0.3),
+}
 
 
 @jax.jit
@@ -72,16 +78,25 @@ def shapes(report: Report) -> None:
     data = jax.vmap(ishigami)(KEYS)
     truths = (SOBOL, model.first), (CVM, model.cvm_first)
     report.row("Ishigami", *(covered(report, e, np.asarray(t)) for i, t in truths for e in both_designs(*data, i)))
-    cases: dict[str, tuple[Callable[[Any], Any], float]] = {
-        "1{x > ½} + 0.1 W": (lambda x: 1.0 * (x > 0.5), 0.1),
-        "sin(40πx) + 0.3 W": (lambda x: jnp.sin(40 * np.pi * x), 0.3),
-        "sin(100πx) + 0.3 W": (lambda x: jnp.sin(100 * np.pi * x), 0.3),
-    }
-    for name, (f, noise) in cases.items():
+    for name, (f, noise) in SHAPES.items():
         x = jax.random.uniform(KEYS[0], (REPEATS, N))
         y, frozen = f(x) + noise * jax.random.normal(KEYS[1], (2, REPEATS, N))
         truths = zip((SOBOL, CVM), exact(np.asarray(f((np.arange(4999) + 0.5) / 4999), float), noise), strict=True)
         report.row(name, *(covered(report, e, t, 90, 100) for i, t in truths for e in both_designs(x, y, frozen, i)))
+
+
+@mock.patch("jaxsensi.smoothers.window.MANY_FITS", 1)
+def many(report: Report) -> None:
+    """Given-Data with the quicker choice of a window, which a call on hundreds of inputs or outputs makes."""
+    report.table("coverage, %", *(f"{name}, n = {n:,}" for n in (1000, 10_000) for name in ("Sobol'", "CvM")))
+    estimate = jax.jit(lambda x, y, index: jax.lax.map(lambda table: js.given_data(*table, index), (x, y)))
+    for name, (f, noise) in ({"x + 0.3 W": (lambda x: x, 0.3)} | SHAPES).items():
+        truths, cells = exact(np.asarray(f((np.arange(4999) + 0.5) / 4999), float), noise), []
+        for n in 1000, 10_000:
+            x = jax.random.uniform(KEYS[0], (REPEATS, n))
+            y = f(x) + noise * jax.random.normal(KEYS[1], (REPEATS, n))
+            cells += [covered(report, estimate(x, y, i), t, 90, 100) for i, t in zip((SOBOL, CVM), truths, strict=True)]
+        report.row(name, *cells)
 
 
 def against_a_long_run(
@@ -165,7 +180,7 @@ def spaces(report: Report) -> None:
 
 if __name__ == "__main__":
     report = Report()
-    for part in gaussian, shapes, kinds, spaces:
+    for part in gaussian, shapes, many, kinds, spaces:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part(report)
     report.finish()
