@@ -96,6 +96,8 @@ def convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: bo
             remedy = "" if is_output else ", or list the column in --categorical if it holds labels"
             raise ValueError(f"{place_of(words)} is not a number with a decimal {decimal}. Mend it{remedy}.")
         numbers = cells.mask(is_text).astype(float).fillna(_numbers(text[valid], decimal, certain))
+        if is_text.all() and numbers.abs().max() >= 2**53 and text[valid].str.fullmatch("[+-]?[0-9]+").all():
+            numbers = _kept_apart(text[valid], numbers)
     numbers = numbers.where(np.isfinite(numbers.astype(float)))
     return numbers.astype("category") if listed else numbers
 
@@ -121,6 +123,14 @@ def _numbers(text: Any, decimal: str, certain: bool) -> Any:
         raise ValueError(f"{place_of(grouped)} may have a decimal or a thousands mark. Give --decimal point or comma.")
     text = text.str.replace(f"[{group} ']", "", regex=True).str.replace(mark, ".")
     return text.str.replace("[dD]", "e", regex=True).astype(float)
+
+
+def _kept_apart(whole: Any, numbers: Any) -> Any:
+    """Where the floats `numbers` have merged some long `whole` numbers, count from the least. No index sees that."""
+    exact = whole.map(int).astype(object)
+    if exact.nunique() == numbers.nunique():
+        return numbers
+    return (exact - exact.min()).astype(float).reindex(numbers.index)
 
 
 def _labels(cells: Any, listed: bool) -> Any:

@@ -289,3 +289,12 @@ def test_the_process_keeps_its_programs_and_is_quiet_about_it(tmp_path):
     arguments = [sys.executable, "-m", "jaxsensi", BEAM, "--output", "stress", "--inputs", "load"]
     first, second = (subprocess.run(arguments, env=environment, capture_output=True, check=True) for _ in range(2))
     assert first.stdout == second.stdout and not second.stderr and list(tmp_path.glob("jaxsensi/*-cache"))
+
+
+@pytest.mark.parametrize("rows", [50, 30_000], ids=["short", "long"])
+def test_whole_numbers_that_a_float_would_merge_stay_apart(save, rows):
+    steps = np.random.default_rng(0).integers(0, 99, (2, rows))
+    text = pd.DataFrame({"a": 2**62 + steps[0], "stress": steps[1] - 2**62}).to_csv(index=False)
+    given = options.parse([save(text), "--output", "stress"])
+    x, y, _ = columns.select(*files.read(given), given)
+    np.testing.assert_array_equal([x["a"], y["stress"]], steps - steps.min(1, keepdims=True))
