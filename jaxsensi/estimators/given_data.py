@@ -19,7 +19,8 @@ from jaxsensi.kernels import loops, sharding, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers.base import Fit, Smoother
 from jaxsensi.smoothers.choice import Plan
-from jaxsensi.smoothers.columns import Columns
+from jaxsensi.smoothers.columns import Columns, member_lists
+from jaxsensi.smoothers.leftover import ByInput
 from jaxsensi.spaces.index import Index
 from jaxsensi.spaces.space import Average
 
@@ -35,6 +36,7 @@ def estimate_table(index: Index, y: Array, columns: Columns, plan: Plan, options
         smoother.prepare(columns, members[list(batch)])
         for smoother, batch in zip(plan.smoothers, plan.batches, strict=True)
     ]
+    by_input = ByInput.of(columns) if any(each.learns for each in plan.smoothers) else None
     if options.per_output:
         prepared = [(shared, loops.sorted_now(own)) for shared, own in prepared]
 
@@ -42,15 +44,19 @@ def estimate_table(index: Index, y: Array, columns: Columns, plan: Plan, options
         space, failed = samples.embed(index, y, columns.keep)
         facts = OutputFacts(plan, columns.clusters, dependence(space, columns.clusters), space.kurtosis(), failed)
 
-        def one_group(smoother: Smoother, shared: Any, own: Any, failed: Array, inputs: Array) -> Any:
+        def one_group(smoother: Smoother, shared: Any, own: Any, failed: Array, inputs: Array, listed: Any) -> Any:
             fit = smoother.fit(shared, own, space)
+            if by_input is not None and smoother.learns:
+                fit = fit._replace(bias=jnp.maximum(fit.bias, by_input.missed(fit.residuals, listed)))
             terms = _one_step(fit, facts._replace(failed=facts.failed | failed), smoother, inputs, options)
             return table_rows.put_back(terms, fit.space.order, order) if options.influence else condensed(terms)
 
         by_smoother = []
         for smoother, batch, (shared, own) in zip(plan.smoothers, plan.batches, prepared, strict=True):
             smoother = smoother.informed_by(shared, own, space)
-            of_groups = own, failed_groups[np.array(batch)], members[list(batch)].sum(1, dtype=np.int32)
+            groups = members[list(batch)]
+            lists = member_lists(groups)[0] if smoother.learns else None
+            of_groups = own, failed_groups[np.array(batch)], groups.sum(1, dtype=np.int32), lists
             size = smoother.size(y.shape[1]) if columns.clusters is None else None
             by_smoother.append(
                 loops.each(partial(one_group, smoother, shared), *of_groups, size=size, mesh=options.mesh)

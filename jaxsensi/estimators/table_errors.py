@@ -64,7 +64,7 @@ def _allow_for_noise(term: Term, fit: Fit, dependence: Dependence) -> Term:
 def _allow_for_bias(term: Term, fit: Fit, variance: Array, rows: Array, total: bool) -> Term:
     """A large bias of the smoother makes the index a bound. A small one only puts a floor under the standard error."""
     bias, floor, per_row = (jax.lax.stop_gradient(part / safe(variance)) for part in (fit.bias, fit.floor, fit.per_row))
-    is_bound = bias > jnp.maximum(term.stderr / 2, TOLERANCE)
+    is_bound = jnp.minimum(bias, 1 - term.value) > jnp.maximum(term.stderr / 2, TOLERANCE)  # no index is above 1
     floors = term.floor, floor, jnp.maximum(per_row, 0.5) / rows, jnp.minimum(bias, TOLERANCE) / 2
     term = term.replace(floor=reduce(jnp.maximum, floors))
     return term.flag(is_bound, Status.UPPER_BOUND if total else Status.LOWER_BOUND)

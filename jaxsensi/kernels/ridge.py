@@ -87,7 +87,7 @@ def _search(
 
         def error(penalty: Array) -> Array:
             residuals = _fold_fits(features, products, use, use, clusters, penalty).residuals
-            return (jax.vmap(lambda target: residuals(target)[0])(t) ** 2).sum()
+            return (jax.vmap(residuals)(t) ** 2).sum()
 
         return jnp.nan_to_num(loops.each(error, penalties), nan=jnp.inf, posinf=jnp.inf)
 
@@ -177,15 +177,19 @@ class Hat(NamedTuple):
     shrinkage: Array  # (n,) the variance of a row's residual over that of its noise
     use: Array
 
-    def residuals(self, t: Array) -> Array:
-        """t − H t for a target `(n,)`."""
+    def unfitted(self, t: Array) -> Array:
+        """t − H t."""
         moments = inner(self.features, t[None])[:, 0]
         coefficients = einsum("ba,b->a", self.root, einsum("ba,a->b", self.root, moments))
         return t - einsum("a,an->n", coefficients, self.features)
 
+    def residuals(self, t: Array) -> Array:
+        """Each row's error in the fit to a target `(n,)`."""
+        return self.unfitted(less_mean(t, self.use / safe(self.use.sum())) * self.use)
+
     def unexplained(self, t: Array) -> Array:
         """Each row's squared leave-one-out error for a target `(n,)`, less the share that is the fit's own variance."""
-        return self.residuals(less_mean(t, self.use / safe(self.use.sum())) * self.use) ** 2 / self.shrinkage
+        return self.residuals(t) ** 2 / self.shrinkage
 
 
 def hat(points: Array, use: Array, tuned: Tuned, centres: int) -> Hat:
@@ -201,7 +205,7 @@ def hat(points: Array, use: Array, tuned: Tuned, centres: int) -> Hat:
     fitted = (barrier(einsum("ab,bn->an", factor, features)) ** 2).sum(0)
     smoother = Hat(features, root, 1 - fitted, use)
     # Centring the target is part of the fit too, as far as the penalty keeps the features from doing it.
-    unfitted = smoother.residuals(use) ** 2 / safe(use.sum())
+    unfitted = smoother.unfitted(use) ** 2 / safe(use.sum())
     return smoother._replace(shrinkage=jnp.maximum(1 - fitted - unfitted, 1e-2))
 
 
@@ -213,22 +217,24 @@ class FoldFits(NamedTuple):
     train: Array  # (folds, n) 1 for a row that the fit has seen
     own: Array  # (folds, n) 1 for the fit that judges each row
 
-    def residuals(self, t: Array) -> tuple[Array, Array]:
-        """Each row's error under its own fold's fit to a target `(n,)`, and all the fits `(folds, n)`."""
+    def fits(self, t: Array) -> Array:
+        """All the fits `(folds, n)` to a target `(n,)`."""
         means = (inner(self.train, t[None])[:, 0] / safe(self.train.sum(1)))[:, None]
         moments = inner((t[None] - means) * self.train, self.features)
         coefficients = einsum("fba,fb->fa", self.roots, einsum("fba,fa->fb", self.roots, moments))
-        fits = means + einsum("fa,an->fn", coefficients, self.features)
-        return ((t[None] - fits) * self.own).sum(0), fits
+        return means + einsum("fa,an->fn", coefficients, self.features)
+
+    def residuals(self, t: Array) -> Array:
+        """Each row's error under its own fold's fit."""
+        return ((t[None] - self.fits(t)) * self.own).sum(0)
 
     def unexplained(self, t: Array) -> Array:
         """Each row's squared error, less the share that is the fit's own variance, which the other fits show."""
-        errors, fits = self.residuals(t)
+        errors, fits = self.residuals(t), self.fits(t)
         others = self.own.sum(0)[None] - self.own
         scatter = (others * (fits - ((others * fits).sum(0) / (FOLDS - 1))[None]) ** 2).sum(0)
-        variance = (
-            scatter * (FOLDS - 1) / (FOLDS - 2)
-        )  # the jackknife's, which is too large for a fit that interpolates
+        # This is the jackknife's variance, which is too large for a fit that interpolates.
+        variance = scatter * (FOLDS - 1) / (FOLDS - 2)
         return errors**2 - variance * jnp.minimum(1, 0.5 * (errors**2).sum() / safe(variance.sum()))
 
 

@@ -27,12 +27,14 @@ class Fit(NamedTuple):
     floor: Any = 0.0  # a bias that may be left, below which its standard error must not go
     per_row: Any = 0.0  # the same for errors of order 1/n, times the number n of independent rows
     levels: Any = 0.0  # how many levels the group has, where a row counts in its own level
+    residuals: Any = None  # (k, m) of a sketch at the rows that `leftover` checks, if the smoother `learns`
 
 
 class Smoother(PyTree, abc.ABC):
     """An estimate of the law of Y given some of the inputs."""
 
     least_rows = 8
+    learns = False  # whether it takes several inputs at once, and so can miss a pattern that one of them shows
     needs_values = False  # whether it uses more of the inputs than their order, so that infinity is a fault
 
     def for_fits(self, count: int) -> Self:

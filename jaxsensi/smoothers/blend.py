@@ -38,10 +38,11 @@ class RidgeOrNeighbours(Ridge):
     def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
         space = space.features().in_order(shared.order)
         # The backward pass fits again, so that it need not store the kernel of every group.
-        unexplained, bias, per_row = jax.checkpoint(lambda: self._blend(shared, own, space), prevent_cse=False)()
-        return Fit(unexplained, space, bias, per_row=per_row)
+        blend = jax.checkpoint(lambda: self._blend(shared, own, space), prevent_cse=False)
+        unexplained, bias, per_row, residuals = blend()
+        return Fit(unexplained, space, bias, per_row=per_row, residuals=residuals)
 
-    def _blend(self, shared: Points, own: tuple[Array, Array], space: Space) -> tuple[Average, Array, Array]:
+    def _blend(self, shared: Points, own: tuple[Array, Array], space: Space) -> tuple[Average, Array, Array, Array]:
         sketch, keep = space.sketch(SKETCH), space.keep
         smooth = self.regress(shared, own, sketch, space)
         points, dimension = _learnt_coordinates(*jax.lax.stop_gradient((smooth.points, smooth.relevance)), keep)
@@ -50,11 +51,11 @@ class RidgeOrNeighbours(Ridge):
         # The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence.
         gain = sums.masked(smooth.unexplained.rows - (sharp.unexplained.rows - noise), keep)
         weight = jnp.clip(gain.sum() / safe(norm((cluster_sums(gain, shared.clusters) ** 2).sum())) / 1.5, 0, 1)
-        both = [(each.unexplained, each.bias, each.per_row) for each in (sharp, smooth)]
-        unexplained, bias, per_row = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
+        both = [(each.unexplained, each.bias, each.per_row, each.residuals) for each in (sharp, smooth)]
+        unexplained, bias, per_row, residuals = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
         # The weight grows with the gain that it multiplies, which doubles the gain's influence, up to all of it.
         extra = jnp.minimum(weight, 1 - weight) * (sharp.unexplained.rows - smooth.unexplained.rows)
-        return unexplained._replace(rows=unexplained.rows + extra), bias, per_row
+        return unexplained._replace(rows=unexplained.rows + extra), bias, per_row, residuals
 
 
 def _learnt_coordinates(points: Array, relevance: Array, keep: Array | None) -> tuple[Array, Array]:

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.kernels import sorting, sums
-from jaxsensi.smoothers.base import Fit, Smoother, drift
+from jaxsensi.smoothers.base import SKETCH, Fit, Smoother, drift
 from jaxsensi.smoothers.columns import Columns
+from jaxsensi.smoothers.leftover import CHECKED
 from jaxsensi.smoothers.regressors import fitted, takes_several_targets
+from jaxsensi.spaces.nodes import importance_sample_nodes
 from jaxsensi.spaces.space import Average, Space
 
 MAX_SINGLE_FITS = 256  # nodes, for a regressor that takes one target at a time
@@ -34,7 +36,7 @@ class CrossFit(Smoother):
     """
 
     static = ("regressor", "folds")
-    least_rows = 64
+    least_rows, learns = 64, True
     needs_values = True
 
     def __init__(self, regressor: Any, folds: int = 5) -> None:
@@ -69,21 +71,26 @@ class CrossFit(Smoother):
                 f"{MAX_SINGLE_FITS}, with `nodes` or a smaller q, or use a scikit-learn regressor of several outputs."
             )
         shares, nodes = np.zeros((2, space.spread.rows.shape[1])), np.zeros(len(weights))
+        sketched, factors = map(np.asarray, importance_sample_nodes(space.nodes.weights, space.spread.nodes, SKETCH))
+        residuals = np.zeros((len(sketched), shares.shape[1]))
         step = max(2**24 // len(rows), 1) if joint else 1
         for first in range(0, len(weights), step):
             block = slice(first, first + step)
             t = np.asarray(jax.vmap(space.at)(jax.tree.map(lambda z, b=block: z[b], space.nodes.z)), float)
             t = t[:, 0, rows].T
             errors = [self._errors(x, t, clusters, stride) for stride in (1, 4)]
-            shares[:, rows] += np.dot(errors, weights[block])
-            nodes[block] = errors[0].mean(0)
+            shares[:, rows] += np.dot(np.square(errors), weights[block])
+            nodes[block] = (errors[0] ** 2).mean(0)
+            within = sketched // step == first // step
+            residuals[within, : len(rows)] = (errors[0][:, sketched[within] - first] * factors[within]).T
         noise = space.average(lambda geometry, t: 0 * t[0])  # what a smoothed index adds to any distance
         full, fewer = jnp.asarray(shares, weights.dtype) + noise.rows
         unexplained = Average(sums.mean(full, space.keep), full, jnp.asarray(nodes, weights.dtype) + noise.nodes)
-        return Fit(unexplained, space, bias=drift(fewer, full, space.keep, table_clusters, halvings=2))
+        bias = drift(fewer, full, space.keep, table_clusters, halvings=2)
+        return Fit(unexplained, space, bias, residuals=jnp.asarray(residuals[:, :CHECKED], weights.dtype))
 
     def _errors(self, x: np.ndarray, t: np.ndarray, clusters: np.ndarray, stride: int) -> np.ndarray:
-        """Squared errors of the targets `(n, k)`, learning from every `stride`-th cluster of the other folds."""
+        """The errors of the targets `(n, k)`, learning from every `stride`-th cluster of the other folds."""
         if not np.isfinite(t).all() or (t == t[0]).all():
             return t * 0
         t = t - t.mean(0)
@@ -92,4 +99,4 @@ class CrossFit(Smoother):
             train = np.isin(clusters, np.unique(clusters[fold != k])[::stride])
             predict = fitted(self.regressor, x[train], t[train] / scale)
             errors[fold == k] = t[fold == k] - scale * predict(x[fold == k])
-        return errors**2
+        return errors

@@ -13,6 +13,7 @@ from jaxsensi.kernels.clusters import cluster_sums
 from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.kernels.geometry import Geometry
 from jaxsensi.smoothers.base import Fit, count_as_unexplained, one_step
+from jaxsensi.smoothers.leftover import CHECKED
 from jaxsensi.spaces.space import Space, Statistic
 
 SIZES = (2, 4, 8, 16, 32)  # the last only shows how the bias grows
@@ -99,4 +100,5 @@ def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: 
         return jax.lax.switch(choice, [partial(near.shares, geometry, k=k) for k in SIZES[:-1]], t[..., 0, :])
 
     fit = near.fit(chosen, space, jnp.where(rise > 3 * noise, evident[choice], 0))
+    fit = fit._replace(residuals=sketch[:, :CHECKED] - sketch[:, near.rows[:2, :CHECKED]].mean(1))
     return fit, trials[choice] - evident[choice] - (trials[3] - evident[3])

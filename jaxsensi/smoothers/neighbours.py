@@ -28,7 +28,7 @@ class Neighbours(Smoother):
         Array([1.], dtype=float32)
     """
 
-    least_rows = 64
+    least_rows, learns = 64, True
 
     def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
         # A level's number is at least 1 from another's, which is as far as two ranks can be.

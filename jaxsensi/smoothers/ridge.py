@@ -14,6 +14,7 @@ from jaxsensi.kernels.hashing import permute
 from jaxsensi.kernels.parts import Part, sum_over_parts
 from jaxsensi.smoothers.base import SKETCH, Fit, Smoother, drift
 from jaxsensi.smoothers.columns import Columns, member_lists
+from jaxsensi.smoothers.leftover import CHECKED
 from jaxsensi.spaces.space import Average, Space
 
 CODE = 8  # coordinates that stand for a categorical column
@@ -33,6 +34,7 @@ class Regression(NamedTuple):
     unexplained: Average
     bias: Array
     per_row: Array
+    residuals: Array  # as in `Fit`
     points: Array  # (p, n) the group's coordinates
     relevance: Array  # (p, p) the directions that matter among them
 
@@ -53,7 +55,7 @@ class Ridge(Smoother):
     """
 
     static = ("centres",)
-    least_rows = 64
+    least_rows, learns = 64, True
     needs_values = True
 
     def __init__(self, centres: int = 256) -> None:
@@ -96,8 +98,8 @@ class Ridge(Smoother):
         space = space.features().in_order(shared.order)
         # The backward pass fits again, so that it need not store the kernel of every group.
         regress = jax.checkpoint(lambda: self.regress(shared, own, space.sketch(SKETCH), space), prevent_cse=False)
-        unexplained, bias, per_row, *_ = regress()
-        return Fit(unexplained, space, bias, per_row=per_row)
+        unexplained, bias, per_row, residuals, *_ = regress()
+        return Fit(unexplained, space, bias, per_row=per_row, residuals=residuals)
 
     def regress(self, shared: Points, own: tuple[Array, Array], sketch: Array, space: Space) -> Regression:
         """Tune on `sketch` `(k, n)`, and fit the whole space. Both are in the points' order."""
@@ -109,20 +111,21 @@ class Ridge(Smoother):
             hint = ridge.seen_from(points, use, shared.coordinates.astype(dtype), hint)
         tuned = ridge.tune(points, sketch, use, clusters, centres, hint)
 
-        def fit(part: Part) -> tuple[Average, Array, Array]:
+        def fit(part: Part) -> tuple[Average, Array, Array, Array]:
             own_sketch = part.pick(sketch)
             fitted, fewer = _fit(
                 part.pick(points), own_sketch, part.pick(use), jax.tree.map(part.pick, clusters), tuned, centres
             )
             sketched = jax.vmap(fitted.unexplained)(own_sketch).sum(0)[: len(fewer)]
             unexplained = space.average(lambda geometry, t: part.place(fitted.unexplained(part.pick(t[0]))))
-            return unexplained, part.place(fewer), part.place(sketched)
+            residuals = part.place(jax.vmap(fitted.residuals)(own_sketch))[:, :CHECKED]
+            return unexplained, part.place(fewer), part.place(sketched), residuals
 
-        unexplained, fewer, sketched = sum_over_parts(fit, n, MOST_ROWS)
+        unexplained, fewer, sketched, residuals = sum_over_parts(fit, n, MOST_ROWS)
         bias = drift(fewer, sketched, None if keep is None else keep[: len(fewer)], clusters)
         # Where nothing is explained the fit is flat, and only the noise of its tuning is left.
         per_row = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype))
-        return Regression(unexplained, bias, per_row, points, tuned.relevance)
+        return Regression(unexplained, bias, per_row, residuals, points, tuned.relevance)
 
 
 def _fit(

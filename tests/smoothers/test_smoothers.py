@@ -73,6 +73,18 @@ def test_ridge_flags_a_function_that_is_too_rough():
     assert estimate.interval()[1] < 1
 
 
+@pytest.mark.parametrize("smoother", [js.Ridge(32), js.Neighbours(), js.CrossFit(LinearRegression())], ids=type)
+def test_a_fine_pattern_that_a_smoother_misses_makes_a_bound(smoother):
+    x, noise = np.split(np.random.default_rng(6).random((2000, 4)), [3], axis=1)
+    y = np.sin(60 * np.pi * x[:, 0]) + x[:, 1] + noise[:, 0] / 4
+    groups = {"with it": [0, 1, 2], "without": [1, 2]}
+    with pytest.warns(js.SensitivityWarning, match="lower bound"):
+        estimate = js.given_data(x, y, groups=groups, smoother=smoother)
+    assert estimate.status.tolist() == [js.Status.LOWER_BOUND, js.Status.OK]
+    assert estimate.value[0] < 0.5  # of 0.99
+    assert_covers(estimate[["without"]], 1 / 12 / (1 / 2 + 1 / 12 + 1 / 192))
+
+
 class LeastSquares:
     def fit(self, x, y):
         self.coefficients = np.linalg.lstsq(np.c_[x, np.ones(len(x))], y)[0]
@@ -127,3 +139,6 @@ def test_totals_that_share_a_metric_and_are_fitted_in_parts(monkeypatch):
     totals = js.given_data_total(x, y, nan_policy="omit")
     assert not totals.status.any()
     assert np.all(np.abs(totals.value - (weights**2 + [4, 4, 0, 0, 0]) / 34) < 3 * totals.stderr)
+    with pytest.warns(js.SensitivityWarning, match="upper bound"):
+        totals = js.given_data_total(x, y + 4 * np.sin(60 * x[:, 0]), nan_policy="omit")
+    assert totals.status.tolist() == [js.Status.OK, *[js.Status.UPPER_BOUND] * 4]
