@@ -11,11 +11,11 @@ from jaxsensi.kernels import backend, sums
 def solve_positive(matrix: Array, right: Array) -> Array:
     """matrix⁻¹ right, for a positive definite `matrix` `(k, k)`. For any other it is NaN.
 
-    A small one takes Gauss-Jordan elimination, since LAPACK takes longer to import than most analyses take to run.
+    On a CPU a small one takes Gauss-Jordan elimination: LAPACK is slower to import than most analyses are to run.
     """
     if not len(matrix):
         return right
-    if len(matrix) > 16:
+    if len(matrix) > 16 or backend.accelerated():
         return solve(matrix, right, assume_a="pos")
 
     def eliminate(table: Array, j: Array) -> tuple[Array, None]:
@@ -25,5 +25,5 @@ def solve_positive(matrix: Array, right: Array) -> Array:
         return jnp.where(rows[:, None] == j, row, table - column[:, None] * row), None
 
     rows = sums.counters(len(matrix))
-    table = jax.lax.scan(eliminate, jnp.hstack([matrix, right]), rows, unroll=backend.accelerated())[0]
+    table = jax.lax.scan(eliminate, jnp.hstack([matrix, right]), rows)[0]
     return table[:, len(matrix) :]

@@ -35,6 +35,7 @@ class ByInput(NamedTuple):
         clusters = clusters_in_order(columns.clusters, rows)
         return cls(orders, keep, None if clusters is None else clusters % len(rows))  # a few may then share a number
 
+    @jax.jit
     def missed(self, residuals: Array, inputs: Array) -> Array:
         """The most of U that one of `inputs` still explains, given the `residuals` `(k, m)` of a sketch."""
         residuals = jax.lax.stop_gradient(residuals)

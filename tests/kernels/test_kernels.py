@@ -8,7 +8,7 @@ import pytest
 import scipy.spatial
 import scipy.stats
 
-from jaxsensi.kernels import backend, geometry, loops, merging, nearest, ridge, screening, sorting, sums
+from jaxsensi.kernels import backend, geometry, loops, merging, nearest, ridge, screening, solving, sorting, sums
 from jaxsensi.kernels.compensated import RunningSums
 
 
@@ -183,3 +183,11 @@ def test_the_shrinkage_of_a_ridge_fit_is_that_of_its_hat_matrix(x64):
     products = features @ features.T
     rest = np.eye(80) - features.T @ np.linalg.solve(products + np.diag(0.08 + 2e-6 * np.diag(products)), features)
     np.testing.assert_allclose(fit.shrinkage, np.diag(rest @ rest) - rest.sum(1) ** 2 / 80, rtol=1e-8)
+
+
+@pytest.mark.parametrize("k", [1, 6, 17])
+def test_a_positive_system_is_solved_and_any_other_gives_nan(k):
+    rows, right = np.random.default_rng(0).normal(size=(2, k, 40))
+    solve = jax.jit(solving.solve_positive)
+    np.testing.assert_allclose(solve(rows @ rows.T, right), np.linalg.solve(rows @ rows.T, right), atol=1e-6)
+    assert np.isnan(solve(-rows @ rows.T, right)).all()
