@@ -63,7 +63,7 @@ def _draw_and_screen(
     layout: Layout, quantiles: Quantiles, key: Array, start: Array, count: int
 ) -> tuple[Design, Array]:
     design = _draw(layout, quantiles, key, start, count)
-    return design, (jnp.isfinite(design.a) & jnp.isfinite(design.b)).all()
+    return design, jnp.isfinite(design.a).all() & jnp.isfinite(design.b).all()
 
 
 def _draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: jax.Array, count: int) -> Design:
@@ -76,18 +76,18 @@ def _draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: jax.Array
             "of jaxsensi or NumPyro, or a quantile function written in jax.numpy."
         )
     # JAX sorts a dict that passes through a transform, and that must not change the draw.
-    u_ab, positions = u[: 2 * d].reshape(2, d, count), None
-    u_ab = u_ab[:, _alphabetical(names)] if layout.as_dict else u_ab
+    dimension = _alphabetical(names) if layout.as_dict else np.arange(d)
+    u_a, u_b, positions = u[dimension], u[d + dimension], None
     if layout.has_orders:
         keys = u[2 * d + _alphabetical([name for name, _ in layout.groups])]
         positions = jax.vmap(partial(sorting.unsort, jnp.arange(len(keys), dtype=jnp.int32)))(
             sorting.sort(sorting.order_words(keys.T)).order
         )
     if not layout.dependent:
-        both = _through_quantiles(quantiles, u_ab.swapaxes(0, 1).reshape(d, -1))
+        both = _through_quantiles(quantiles, jnp.concatenate([u_a, u_b], axis=1))
         return Design(both[:count], both[count:], layout, positions=positions)
     correlation = copula.or_nan(jnp.asarray(quantiles.correlation, float))
-    z = _scores(layout, correlation, ndtri(u_ab[0]), ndtri(u_ab[1]), positions)
+    z = _scores(layout, correlation, ndtri(u_a), ndtri(u_b), positions)
     least = jnp.finfo(u.dtype).epsneg  # keeps a far score from becoming a probability of exactly 1
     x = _through_quantiles(quantiles, jnp.clip(ndtr(z), least, 1 - least).swapaxes(0, 1).reshape(d, -1))
     x = x.reshape(layout.runs, count, d)
