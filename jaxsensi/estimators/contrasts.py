@@ -11,11 +11,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsensi.inference.term import Term
-from jaxsensi.kernels import backend
 from jaxsensi.kernels.blocks import Blocks, blocks_of
 
 A, B = 0, 1
@@ -53,7 +53,7 @@ class Family(NamedTuple):
         """The numerators, the variance and the controls `(k, n)`. Each is its own influence function."""
         numerators, controls, denominator = self.contrasts(m, member)
         variance = m.spread[A] + m.spread[B] - m.variance if denominator is None else denominator
-        return backend.stack([*numerators, variance, *controls])
+        return jnp.stack([*numerators, variance, *controls])
 
     def by_kind(self, term: Term) -> dict[str, Term]:
         """Split the indices `(members, numerators)`. Numerators of one kind are the groups of the only member."""

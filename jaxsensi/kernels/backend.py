@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 LARGE = 2**16  # entries from which it pays to steer the compiler
@@ -72,16 +71,6 @@ def few_products(rows: Array) -> Array:
     """`inner(rows, rows)` for a few short rows `(k, 8 m)`, on which a matrix product wastes most of its time."""
     parts = jnp.split(rows, 8, axis=1)
     return fence(sum(part[:, None] * part[None] for part in parts[1:]) + parts[0][:, None] * parts[0][None]).sum(-1)
-
-
-def stack(parts: list[Array]) -> Array:
-    """`jnp.stack` of lists. That compiles a kernel for each list, which is not worth it for a few short ones."""
-    if len(parts) > 16 or parts[0].size > 64:
-        return jnp.stack(parts)
-    stacked = parts[0][None]
-    for k, part in enumerate(parts[1:], 1):
-        stacked = jnp.where(np.arange(len(parts))[:, None] == k, part[None], stacked)
-    return stacked
 
 
 def fence(total: Array) -> Array:
