@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy
 
 from jaxsensi.surrogates.basis import families
 
@@ -112,7 +111,8 @@ def _held_out(basis: np.ndarray, targets: np.ndarray, *, nested: bool = True) ->
     moments = basis @ targets
     for part, own in zip(np.array_split(basis, PARTS, axis=1), np.array_split(targets, PARTS), strict=True):
         factor = np.linalg.cholesky((1 + 1e-9) * np.eye(len(basis)) - part @ part.T)
-        both = scipy.linalg.solve_triangular(factor, np.hstack([part, moments - part @ own]), lower=True)
+        # Not SciPy's triangular solver: its threads and NumPy's would contend, which doubles the time of a fit.
+        both = np.linalg.solve(factor, np.hstack([part, moments - part @ own]))
         functions, shares = both[:, : len(own)], both[:, len(own) :]
         yield own - (
             np.cumsum(functions[..., None] * shares[:, None], axis=0) if nested else (functions.T @ shares)[None]
