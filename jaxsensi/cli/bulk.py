@@ -57,7 +57,8 @@ def _numeric_columns(ends: Any, mark: str, options: Namespace) -> list[bool]:
     """Labels stay text, in which 1.1 and 1.10 differ. So do whole numbers that a float may not hold."""
     listed = [*options.categorical, *filter(None, [options.clusters])]
     labels = {key(part) for name in listed for part in (name, *name.split(","))}
-    plain = re.compile(rf"[+-]?(?![0-9]{{16,}}$)([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eE][+-]?[0-9]+)?")
+    long_whole = rf"[0-9]{{16,}}([{mark}]0*)?$"
+    plain = re.compile(rf"[+-]?(?!{long_whole})([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eE][+-]?[0-9]+)?")
     cells = (set(ends.iloc[:, j]).difference(_MISSING) for j in range(ends.shape[1]))
     return [
         bool(each) and key(name) not in labels and all(map(plain.fullmatch, each))

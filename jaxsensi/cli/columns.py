@@ -95,9 +95,10 @@ def convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: bo
                 return _labels(cells, listed)
             remedy = "" if is_output else ", or list the column in --categorical if it holds labels"
             raise ValueError(f"{place_of(words)} is not a number with a decimal {decimal}. Mend it{remedy}.")
-        numbers = cells.mask(is_text).astype(float).fillna(_numbers(text[valid], decimal, certain))
-        if is_text.all() and numbers.abs().max() >= 2**53 and text[valid].str.fullmatch("[+-]?[0-9]+").all():
-            numbers = _kept_apart(text[valid], numbers)
+        plain = _plain(text[valid], decimal, certain)
+        numbers = cells.mask(is_text).astype(float).fillna(plain.astype(float))
+        if is_text.all() and numbers.abs().max() >= 2**53 and plain.str.fullmatch(r"[+-]?[0-9]+(\.0*)?").all():
+            numbers = _kept_apart(plain, numbers)
     numbers = numbers.where(np.isfinite(numbers.astype(float)))
     return numbers.astype("category") if listed else numbers
 
@@ -115,22 +116,30 @@ def _meant_as_numbers(words: Any, numbers: Any) -> bool:
     return len(numbers) >= len(words) or (many and words.str.fullmatch(_QUANTITY).mean() > 0.5)
 
 
-def _numbers(text: Any, decimal: str, certain: bool) -> Any:
+def _plain(text: Any, decimal: str, certain: bool) -> Any:
+    """Numbers as Python writes them: with a decimal point, and no marks between thousands."""
     mark, group = MARKS[decimal]
     grouped = text[text.str.contains(group, regex=False)]
     # 1,234 may be a thousand or a slip for 1.234. A cell such as 1,234.5 in the column settles it.
     if len(grouped) and not certain and grouped.str.fullmatch(r"[+-]?[0-9]+[.,][0-9]{3}").all():
         raise ValueError(f"{place_of(grouped)} may have a decimal or a thousands mark. Give --decimal point or comma.")
     text = text.str.replace(f"[{group} ']", "", regex=True).str.replace(mark, ".")
-    return text.str.replace("[dD]", "e", regex=True).astype(float)
+    return text.str.replace("[dD]", "e", regex=True)
 
 
 def _kept_apart(whole: Any, numbers: Any) -> Any:
     """Where the floats `numbers` have merged some long `whole` numbers, count from the least. No index sees that."""
-    exact = whole.map(int).astype(object)
+    exact = whole.map(lambda cell: int(cell.partition(".")[0])).astype(object)
     if exact.nunique() == numbers.nunique():
         return numbers
-    return (exact - exact.min()).astype(float).reindex(numbers.index)
+    counts = exact - exact.min()
+    if counts.max() < 2**63:  # as floats they would merge again, if one of them lay far below the others
+        return counts.astype("int64").astype("Int64").reindex(numbers.index)
+    warn(
+        f"The column {whole.name!r} spans too many digits, so some of its values count as equal. That can make an "
+        "index wrong. Clear any cell that stands for a missing value, or list the column in --categorical."
+    )
+    return numbers
 
 
 def _labels(cells: Any, listed: bool) -> Any:

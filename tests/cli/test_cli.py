@@ -298,3 +298,20 @@ def test_whole_numbers_that_a_float_would_merge_stay_apart(save, rows):
     given = options.parse([save(text), "--output", "stress"])
     x, y, _ = columns.select(*files.read(given), given)
     np.testing.assert_array_equal([x["a"], y["stress"]], steps - steps.min(1, keepdims=True))
+
+
+@pytest.mark.parametrize("rows", [50, 30_000], ids=["short", "long"])
+@pytest.mark.parametrize("form", ["{}", "{}.0", "{:,}"])
+def test_long_whole_numbers_stay_apart_beside_a_zero_and_a_gap(save, rows, form):
+    exact = [0, *(2**62 + np.random.default_rng(0).integers(0, 99, rows)).tolist()]
+    text = pd.DataFrame({"a": [*map(form.format, exact), ""], "stress": 0.5 * np.arange(rows + 2)}).to_csv(index=False)
+    given = options.parse([save(text), "--output", "stress", "--drop-missing"])
+    with pytest.warns(js.SensitivityWarning, match="Left out 1 of"):
+        x, _, _ = columns.select(*files.read(given), given)
+    assert x["a"].tolist() == exact
+
+
+def test_whole_numbers_that_no_integer_type_holds_merge_with_a_warning(save):
+    given = options.parse([save(f"a,stress\n0,1\n{10**25},2\n{10**25 + 1},3\n"), "--output", "stress"])
+    with pytest.warns(js.SensitivityWarning, match="'a' spans too many digits"):
+        columns.select(*files.read(given), given)
