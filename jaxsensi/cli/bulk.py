@@ -6,6 +6,7 @@ It gives up wherever the file is not like its ends, and the file is then read ce
 import re
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,12 @@ def read(data: bytes, options: Namespace, by_cell: Callable[[bytes, Namespace], 
     try:
         ends, separator = by_cell(head + tail, options)
         decimal = options.decimal or decimal_of(ends, usual_decimal(separator))
-        numeric = _numeric_columns(ends, MARKS[decimal][0], options)
-        table = _parse(data, int(ends.index[0]) - 1, separator, MARKS[decimal][0], numeric) if any(numeric) else None
+        mark = MARKS[decimal][0]
+        parse = partial(_parse, data, int(ends.index[0]) - 1, separator, mark)
+        numeric = _numeric_columns(ends, mark, options)
+        table = parse(numeric) if any(numeric) else None
+        if table is not None and (exact := _held_exactly(table, ends, mark, numeric)) != numeric:
+            numeric, table = exact, parse(exact) if any(exact) else None
     except ValueError:
         return None
     end = len(data) - (len(tail) - len(tail.rstrip()))
@@ -54,16 +59,26 @@ def read(data: bytes, options: Namespace, by_cell: Callable[[bytes, Namespace], 
 
 
 def _numeric_columns(ends: Any, mark: str, options: Namespace) -> list[bool]:
-    """Labels stay text, in which 1.1 and 1.10 differ. So do whole numbers that a float may not hold."""
+    """Labels stay text, in which 1.1 and 1.10 differ."""
     listed = [*options.categorical, *filter(None, [options.clusters])]
     labels = {key(part) for name in listed for part in (name, *name.split(","))}
-    long_whole = rf"[0-9]{{16,}}([{mark}]0*)?$"
-    plain = re.compile(rf"[+-]?(?!{long_whole})([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eE][+-]?[0-9]+)?")
+    plain = re.compile(rf"[+-]?([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eE][+-]?[0-9]+)?")
     cells = (set(ends.iloc[:, j]).difference(_MISSING) for j in range(ends.shape[1]))
     return [
         bool(each) and key(name) not in labels and all(map(plain.fullmatch, each))
         for name, each in zip(ends.columns, cells, strict=True)
     ]
+
+
+def _held_exactly(table: Any, ends: Any, mark: str, numeric: list[bool]) -> list[bool]:
+    """The numeric columns, less those of whole numbers that are too long for a float anywhere in the file."""
+    whole = re.compile(rf"[+-]?[0-9]+([{mark}]0*)?")
+
+    def is_too_long(j: int) -> bool:
+        is_whole = all(map(whole.fullmatch, set(ends.iloc[:, j]).difference(_MISSING)))
+        return is_whole and bool((np.abs(table.column(j).to_numpy()) >= 2**53).any())
+
+    return [is_numeric and not is_too_long(j) for j, is_numeric in enumerate(numeric)]
 
 
 def _parse(data: bytes, skipped: int, separator: str, mark: str, numeric: list[bool]) -> Any:

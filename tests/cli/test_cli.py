@@ -315,3 +315,14 @@ def test_whole_numbers_that_no_integer_type_holds_merge_with_a_warning(save):
     given = options.parse([save(f"a,stress\n0,1\n{10**25},2\n{10**25 + 1},3\n"), "--output", "stress"])
     with pytest.warns(js.SensitivityWarning, match="'a' spans too many digits"):
         columns.select(*files.read(given), given)
+
+
+def test_long_whole_numbers_stay_apart_in_the_middle_of_a_long_file(save):
+    exact = np.random.default_rng(0).integers(0, 99, 150_000)
+    exact[0] = 0
+    exact[70_000:80_000] += 2**62
+    text = pd.DataFrame({"a": exact, "stress": 0.5 * np.arange(len(exact))}).to_csv(index=False)
+    given = options.parse([save(text), "--output", "stress"])
+    cells, decimal = files.read(given)
+    assert cells["stress"].dtype == float, "the other columns still take the short cut"
+    assert columns.select(cells, decimal, given)[0]["a"].tolist() == exact.tolist()
