@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxsensi.base.extras import require
-from jaxsensi.cli.cells import MARKS, clean, decimal_of, key, usual_decimal
+from jaxsensi.cli.cells import MARKS, TOO_LONG, clean, decimal_of, key, usual_decimal
 
 LEAST_BYTES = 2**20
 _END = 2**17  # bytes of each end
@@ -31,8 +31,9 @@ def read(data: bytes, options: Namespace, by_cell: Callable[[bytes, Namespace], 
         parse = partial(_parse, data, int(ends.index[0]) - 1, separator, mark)
         numeric = _numeric_columns(ends, mark, options)
         table = parse(numeric) if any(numeric) else None
-        if table is not None and (exact := _held_exactly(table, ends, mark, numeric)) != numeric:
-            numeric, table = exact, parse(exact) if any(exact) else None
+        if table is not None and (exact := _held_exactly(table, numeric, parse)) != numeric:
+            numeric = exact
+            table = parse(numeric) if any(numeric) else None
     except ValueError:
         return None
     end = len(data) - (len(tail) - len(tail.rstrip()))
@@ -70,15 +71,19 @@ def _numeric_columns(ends: Any, mark: str, options: Namespace) -> list[bool]:
     ]
 
 
-def _held_exactly(table: Any, ends: Any, mark: str, numeric: list[bool]) -> list[bool]:
-    """The numeric columns, less those of whole numbers that are too long for a float anywhere in the file."""
-    whole = re.compile(rf"[+-]?[0-9]+([{mark}]0*)?")
-
-    def is_too_long(j: int) -> bool:
-        is_whole = all(map(whole.fullmatch, set(ends.iloc[:, j]).difference(_MISSING)))
-        return is_whole and bool((np.abs(table.column(j).to_numpy()) >= 2**53).any())
-
-    return [is_numeric and not is_too_long(j) for j, is_numeric in enumerate(numeric)]
+def _held_exactly(table: Any, numeric: list[bool], parse: Callable[[list[bool]], Any]) -> list[bool]:
+    """The numeric columns, less those in which long numbers that are written differently became the same float."""
+    long = [
+        is_numeric and bool((np.abs(each.to_numpy()) >= TOO_LONG).any())
+        for each, is_numeric in zip(table.columns, numeric, strict=True)
+    ]
+    if not any(long):
+        return numeric
+    text = parse([is_numeric and not is_long for is_numeric, is_long in zip(numeric, long, strict=True)])
+    return [
+        is_numeric and not (is_long and len(cells.unique()) > len(floats.unique()))
+        for is_numeric, is_long, cells, floats in zip(numeric, long, text.columns, table.columns, strict=True)
+    ]
 
 
 def _parse(data: bytes, skipped: int, separator: str, mark: str, numeric: list[bool]) -> Any:

@@ -12,6 +12,7 @@ _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans
 MISSING = {"", "na", "n/a", "nan", "-nan", "<na>", "null", "#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?"}
 # These are ordinary labels among words, as in coating "none".
 MISSING_NUMBER = MISSING | {"none", "-", "?", ".", "inf", "+inf", "-inf", "infinity", "+infinity", "-infinity"}
+TOO_LONG = 2**53  # from here on, a float does not hold every whole number
 
 
 def _pattern(mark: str, group: str) -> str:

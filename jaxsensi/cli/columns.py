@@ -3,6 +3,7 @@
 import difflib
 import re
 from argparse import Namespace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from jaxsensi.base.extras import require
 from jaxsensi.base.warning import warn
 from jaxsensi.cli import times
-from jaxsensi.cli.cells import MARKS, MISSING, MISSING_NUMBER, NUMBER, clean, decimal_of, is_number, key
+from jaxsensi.cli.cells import MARKS, MISSING, MISSING_NUMBER, NUMBER, TOO_LONG, clean, decimal_of, is_number, key
 
 # Names such as "run", "Case no." and "jobID".
 _COUNTER = r"(?i:(.*[\W_])?(id|run|row|case|index|idx|no|nr|sample|trial|seed)([\W_]*(no|nr|number))?\.?)|.*[a-z]I[dD]"
@@ -97,7 +98,7 @@ def convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: bo
             raise ValueError(f"{place_of(words)} is not a number with a decimal {decimal}. Mend it{remedy}.")
         plain = _plain(text[valid], decimal, certain)
         numbers = cells.mask(is_text).astype(float).fillna(plain.astype(float))
-        if is_text.all() and numbers.abs().max() >= 2**53 and plain.str.fullmatch(r"[+-]?[0-9]+(\.0*)?").all():
+        if is_text.all() and numbers.abs().max() >= TOO_LONG:
             numbers = _kept_apart(plain, numbers)
     numbers = numbers.where(np.isfinite(numbers.astype(float)))
     return numbers.astype("category") if listed else numbers
@@ -127,17 +128,20 @@ def _plain(text: Any, decimal: str, certain: bool) -> Any:
     return text.str.replace("[dD]", "e", regex=True)
 
 
-def _kept_apart(whole: Any, numbers: Any) -> Any:
-    """Where the floats `numbers` have merged some long `whole` numbers, count from the least. No index sees that."""
-    exact = whole.map(lambda cell: int(cell.partition(".")[0])).astype(object)
-    if exact.nunique() == numbers.nunique():
+def _kept_apart(plain: Any, numbers: Any) -> Any:
+    """Where the floats `numbers` have merged some long whole numbers, count from the least. No index sees that."""
+    finite = numbers[np.isfinite(numbers)]
+    exact = plain.loc[finite.index].map(Decimal)
+    if exact.nunique() == finite.nunique():
         return numbers
-    counts = exact - exact.min()
-    if counts.max() < 2**63:  # as floats they would merge again, if one of them lay far below the others
+    whole = exact.map(int).astype(object)
+    counts = whole - whole.min()
+    if (whole == exact).all() and counts.max() < 2**63:
+        # As floats they would merge again, if one of them lay far below the others.
         return counts.astype("int64").astype("Int64").reindex(numbers.index)
     warn(
-        f"The column {whole.name!r} spans too many digits, so some of its values count as equal. That can make an "
-        "index wrong. Clear any cell that stands for a missing value, or list the column in --categorical."
+        f"The column {plain.name!r} spans too many digits, so some of its values count as equal. That can make an "
+        "index wrong. Clear any cell that stands for a missing value. If it holds labels, list it in --categorical."
     )
     return numbers
 

@@ -326,3 +326,25 @@ def test_long_whole_numbers_stay_apart_in_the_middle_of_a_long_file(save):
     cells, decimal = files.read(given)
     assert cells["stress"].dtype == float, "the other columns still take the short cut"
     assert columns.select(cells, decimal, given)[0]["a"].tolist() == exact.tolist()
+
+
+@pytest.mark.parametrize("rows", [50, 60_000], ids=["short", "long"])
+def test_one_cell_in_another_form_does_not_merge_long_whole_numbers_silently(save, rows):
+    exact = (2**62 + np.random.default_rng(0).integers(0, 99, rows)).tolist()
+
+    def read_after(first):
+        text = pd.DataFrame({"a": [first, *exact], "stress": 0.5 * np.arange(rows + 1)}).to_csv(index=False)
+        given = options.parse([save(text), "--output", "stress"])
+        return columns.select(*files.read(given), given)[0]["a"].tolist()
+
+    assert read_after("0e0") == [0, *exact]
+    with pytest.warns(js.SensitivityWarning, match="'a' spans too many digits"):
+        read_after("0.5")
+
+
+@pytest.mark.parametrize("rows", [50, 90_000], ids=["short", "long"])
+def test_large_numbers_that_floats_keep_apart_are_read_as_they_are(save, rows):
+    cells = np.resize(["0.5", "1e20", "1.0E20", "3e22"], rows)
+    text = pd.DataFrame({"a": cells, "stress": 0.5 * np.arange(rows)}).to_csv(index=False)
+    given = options.parse([save(text), "--output", "stress"])
+    assert columns.select(*files.read(given), given)[0]["a"].tolist() == [float(cell) for cell in cells]
