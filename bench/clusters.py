@@ -14,7 +14,7 @@ from SALib.sample import sobol as salib
 from scipy.stats import norm, qmc
 
 import jaxsensi as js
-from jaxsensi.intake.structure import row_structure
+from jaxsensi.checks.row_structure import row_structure
 from jaxsensi.intake.table import Table
 
 REPEATS = 300
@@ -97,7 +97,9 @@ def alarms(report: Report) -> None:
     for title, draw in INDEPENDENT.items():
         rng = np.random.default_rng(0)
         tables = (Table(draw(rng, n), None, None) for n in (100, 1000, 10_000) for _ in range(REPEATS))
-        share = 100 * np.mean([bool(row_structure(table, None, grids=True, totals=False).note) for table in tables])
+        share = 100 * np.mean(
+            [bool(row_structure(table, None, grids=True, totals=False).finding.note) for table in tables]
+        )
         report.row(title, report.check(f"{share:.1f}", share < 1))
 
 

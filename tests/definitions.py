@@ -4,6 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 
 
+def pairwise(first, second, third):
+    """Cases in which each two options meet in all their values. `third` has the fewest."""
+    third = list(third)
+    return [(a, b, third[(i + j) % len(third)]) for i, a in enumerate(first) for j, b in enumerate(second)]
+
+
 def flat(y):
     return np.reshape(y, (len(y), -1))
 

@@ -1,6 +1,7 @@
 """Which folder of the package may import which."""
 
 import ast
+import functools
 import graphlib
 from pathlib import Path
 
@@ -12,6 +13,7 @@ FOLDERS = sorted(path.parent.name for path in ROOT.glob("jaxsensi/*/__init__.py"
 pytestmark = pytest.mark.quick
 
 
+@functools.cache
 def imports_of(folder):
     """The other folders that its modules import, anywhere in their code."""
     modules = []
@@ -32,9 +34,9 @@ def test_no_folders_import_each_other():
     assert order.index("kernels") < order.index("estimators") < order.index("api") < order.index("cli")
 
 
-@pytest.mark.parametrize("folder", ["estimators", "smoothers", "spaces", "kernels"])
+@pytest.mark.parametrize("folder", ["estimators", "smoothers", "learners", "spaces", "kernels"])
 def test_the_core_imports_neither_the_intake_nor_the_reports(folder):
-    assert not imports_of(folder) & {"intake", "report", "designs", "indices", "api"}
+    assert not imports_of(folder) & {"intake", "report", "designs", "indices", "checks", "running", "api"}
 
 
 @pytest.mark.parametrize("folder", FOLDERS)

@@ -263,7 +263,9 @@ def test_the_runs_drawn_for_a_key(name):
 def test_results(name):
     today = numbers(RESULTS[name]())
     for before in recorded("results", name):
-        np.testing.assert_allclose(today, before, rtol=1e-3, atol=2e-6)
+        np.testing.assert_allclose(today[0], before[0], rtol=1e-3, atol=2e-6)
+        # A surrogate's doubt about extrapolation is now a floor. The release added it in quadrature.
+        np.testing.assert_allclose(today[1], before[1], rtol=1e-2 if "surrogate" in name else 1e-3, atol=2e-6)
 
 
 if __name__ == "__main__":

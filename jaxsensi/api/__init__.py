@@ -1,1 +1,1 @@
-"""The public functions. Each takes its data in, calls one estimator, labels the result and warns."""
+"""The public functions. Each takes its data in, has them checked and estimated, and goes through `ending`."""

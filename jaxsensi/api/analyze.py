@@ -8,17 +8,14 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsensi.api.call import Request
-from jaxsensi.api.model import Calling
-from jaxsensi.api.running import Runner
-from jaxsensi.api.sample import Inputs, plan_design
-from jaxsensi.api.study import Effort, study
-from jaxsensi.base.settings import unchecked, with_current_flags
-from jaxsensi.designs.inputs import is_namedtuple_of_laws
-from jaxsensi.designs.sequences import typed_key
+from jaxsensi.api.study import analyze_model
+from jaxsensi.designs.planning import Inputs
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.intake import devices
-from jaxsensi.jobs.checkpoint import sampler_of
+from jaxsensi.intake.request import Request
+from jaxsensi.running.checkpoint import sampler_of
+from jaxsensi.running.model import ModelOptions
+from jaxsensi.running.stopping import Budget
 from jaxsensi.spaces.index import Index
 
 
@@ -58,7 +55,7 @@ def analyze(
         progress: show a bar that counts the runs, in a direct call. It needs the `progress` extra.
         mesh: split the model's runs over these devices.
         backend: "numpy" never traces the model, and calls it with NumPy float64 arrays, exactly once for each batch.
-            With "auto", a cheap model may be run again on a few rows, to check it.
+            With "auto", the model may be run again on two rows, to check it.
         surrogate: cut the error with a cheap stand-in for the model, at no further run. True learns one from the runs,
             as does a `js.CrossFit` with its regressor. A function is your own, and is called as the model is, without
             keys. A poor one costs no validity. With it or with `width`, the default sampler is "replicated".
@@ -78,37 +75,12 @@ def analyze(
         >>> indices.total.names, indices.total.value.round(1)
         (('load', 'width'), Array([0.3, 0.7], dtype=float32))
     """
-    effort = Effort(n, batch_size, width, surrogate, progress)
+    budget = Budget(n, batch_size, width, surrogate, progress)
     design = {
-        "sampler": effort.sampler(sampler_of(checkpoint) if sampler is None else sampler),
+        "sampler": budget.sampler(sampler_of(checkpoint) if sampler is None else sampler),
         "groups": groups,
         "second_order": second_order,
     }
     request = Request(index, per_output, nan_policy)
-    calling = Calling(bool(stochastic), vectorized, backend, mesh, executor, checkpoint)
-    return analyze_model(model, inputs, key, design, request, effort, calling)
-
-
-def analyze_model(
-    model: Any, inputs: Inputs, key: Array, design: dict[str, Any], request: Request, effort: Effort, calling: Calling
-) -> Any:
-    """`design` holds the options of `sample`."""
-    model = with_current_flags(model) if calling.executor is None else model
-    effort = effort._replace(surrogate=with_current_flags(effort.surrogate))
-    calling = calling._replace(mesh=devices.automatic(calling.mesh))
-
-    @unchecked()
-    def analyse(*, keep_fields: bool) -> Any:
-        layout, laws = plan_design(inputs, n=effort.n, keep_fields=keep_fields, **design)
-        effort.check()
-        return study(Runner(model, layout, laws, typed_key(key), calling), request, effort)
-
-    if not is_namedtuple_of_laws(inputs):
-        return analyse(keep_fields=False)
-    if calling.vectorized and calling.executor is None and calling.checkpoint is None:
-        try:  # A model of a namedtuple may take it as one array, like any sequence.
-            return analyse(keep_fields=False)
-        except (AttributeError, ValueError) as error:
-            if getattr(error, "name", None) not in inputs._fields and "values to unpack" not in str(error):
-                raise
-    return analyse(keep_fields=True)
+    options = ModelOptions(bool(stochastic), vectorized, backend, mesh, executor, checkpoint)
+    return analyze_model(model, inputs, key, design, request, budget, options)

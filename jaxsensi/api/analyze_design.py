@@ -1,21 +1,29 @@
 """Indices from the outputs of a design that has been run."""
 
+import itertools
 from functools import partial
 from typing import Any
 
-from jaxsensi.api import faults, ordering
-from jaxsensi.api.call import Request
-from jaxsensi.api.sample import Inputs
-from jaxsensi.api.schemes import as_result, estimate_runs
-from jaxsensi.api.surrogate import Surrogate, laws_of
+from jaxsensi.api.call import call
+from jaxsensi.api.ending import Outcome, conclude
 from jaxsensi.base.settings import unchecked
-from jaxsensi.designs.design import Design
+from jaxsensi.checks import run_order
+from jaxsensi.checks.base import Data
+from jaxsensi.checks.laws import laws_of
+from jaxsensi.checks.missing_values import FailedRuns
+from jaxsensi.checks.suites import check_data
+from jaxsensi.designs.design import Design, compared_runs
+from jaxsensi.designs.layout import Layout
+from jaxsensi.designs.planning import Inputs
 from jaxsensi.estimators.contrasts import Scheme
+from jaxsensi.estimators.design import estimate_design
 from jaxsensi.indices.sobol import Sobol
-from jaxsensi.inference.status import Status
+from jaxsensi.inference.estimate import Indices
 from jaxsensi.intake import arrays, devices, gaps, outputs
 from jaxsensi.intake.labels import output_labels
 from jaxsensi.intake.output_trees import each_leaf
+from jaxsensi.intake.request import Request
+from jaxsensi.running.surrogate import Surrogate
 from jaxsensi.spaces.index import Index
 
 
@@ -58,7 +66,7 @@ def analyze_outputs(design: Design, y: Any, request: Request, surrogate: Any = N
     def analyse(y: Any, name: str) -> Any:
         runs = design_runs(design, y)
         helper = Surrogate.of(surrogate, partial(laws_of, design, inputs), output=name)
-        return analyze_runs(design, runs, request, y, helper).told()
+        return analyze_runs(design, runs, request, y, helper).raise_or_warn()
 
     return each_leaf(analyse, y)
 
@@ -73,7 +81,7 @@ def design_runs(design: Design, y: Any) -> Any:
             f"y has {len(values)} outputs, but the design has {expected} rows to run. Give one output per row of "
             "design.x, with NaN for a failed run. For runs that follow no design, use js.given_data."
         )
-    return ordering.runs_of(values, design.layout, y)
+    return run_order.runs_of(values, design.layout, y)
 
 
 def analyze_runs(
@@ -82,27 +90,40 @@ def analyze_runs(
     request: Request,
     given: Any = None,
     surrogate: Surrogate | None = None,
-    misfit: str | None = None,
-) -> faults.Findings:
+    *,
+    ordered: bool = False,
+) -> Outcome:
     """Analyse the `runs` `(runs, n, ...)` of a design, whose points are needed only for a surrogate.
 
-    `given` is the object that the runs came in, with its labels, or just their axes. `misfit` says why they are not
-    the outputs of that design, or is empty if they are. By default the runs themselves are checked.
+    `given` is the object that the runs came in, with its labels, or just their axes. `ordered` says that their order
+    needs no check.
     """
     arrays.check_rows(runs.shape[1], Scheme.least_rows, "The design")
     missing = request.gaps(runs)
     runs = gaps.filled(runs, missing)
-    results = (
-        estimate_runs(design, runs, request)
-        if surrogate is None
-        else surrogate.estimate(design, runs, request, missing)
+
+    def estimate(request: Request, design: Design, runs: Any) -> dict[str, Any]:
+        return call(estimate_design, request, compared_runs(design, runs), design.layout.scheme(runs.shape[1]))
+
+    if surrogate is None:
+        results = estimate(request, design, runs)
+    else:
+        results = surrogate.estimate(design, runs, request, missing, partial(estimate, request.replace(influence=True)))
+    findings = check_data(Data(runs, request, layout=None if ordered else design.layout))  # while the device estimates
+    labels = output_labels(given, runs.shape[2:], request.per_output)
+
+    def search() -> FailedRuns:
+        return FailedRuns(outputs.failed_rows(request.index, runs))
+
+    return conclude(named(results, design.layout), request, labels, runs.shape[1], missing, findings, search)
+
+
+def named(results: dict[str, Any], layout: Layout) -> Any:
+    """The estimator's results with the names of their inputs, as `Indices` or as the one result of Shapley effects."""
+    names = tuple(name for name, _ in layout.groups)
+    if layout.shapley:
+        return results["shapley"].replace(names=names)
+    couples = tuple(f"{a}:{b}" for a, b in itertools.combinations(names, 2)) if layout.second_order else ()
+    return Indices(
+        **{kind: each.replace(names=couples if kind == "second" else names) for kind, each in results.items()}
     )
-    result = as_result(results, design.layout, output_labels(given, runs.shape[2:], request.per_output))
-    result, messages = faults.flag_dropped(result, runs.shape[1], request.nan_policy)
-    if reason := ordering.misfit(design.layout, runs) if misfit is None else misfit:  # while the device estimates
-        result, messages[Status.MISMATCHED] = faults.flag(result, Status.MISMATCHED), reason
-
-    def search() -> faults.FailedRuns:
-        return faults.FailedRuns(outputs.failed_rows(request.index, runs))
-
-    return faults.Findings(faults.flag_gaps(result, missing, request.per_output), request.nan_policy, search, messages)

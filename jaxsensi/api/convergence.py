@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.api.analyze_design import analyze_runs, design_runs
-from jaxsensi.api.call import Request
-from jaxsensi.api.sample import MIN_ROWS, Inputs
-from jaxsensi.api.study import FIRST_STEP
-from jaxsensi.api.surrogate import Surrogate, laws_of
 from jaxsensi.base.settings import unchecked
+from jaxsensi.checks.laws import laws_of
 from jaxsensi.designs.design import Design, first_rows
+from jaxsensi.designs.planning import MIN_ROWS, Inputs
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.intake import devices
 from jaxsensi.intake.output_trees import each_leaf
+from jaxsensi.intake.request import Request
+from jaxsensi.running.stopping import FIRST_STEP
+from jaxsensi.running.surrogate import Surrogate
 from jaxsensi.spaces.index import Index
 
 
@@ -76,10 +77,10 @@ def convergence(
 
 
 def _history(design: Design, runs: Any, request: Request, helper: Surrogate | None) -> Any:
-    whole = analyze_runs(design, runs, request, None, helper).told()
+    whole = analyze_runs(design, runs, request, None, helper).raise_or_warn()
     first = FIRST_STEP if design.n > FIRST_STEP else MIN_ROWS
     rows = [first << doublings for doublings in range(((design.n - 1) // first).bit_length())]
-    steps = [analyze_runs(first_rows(design, n), runs[:, :n], request, None, helper, misfit="").result for n in rows]
+    steps = [analyze_runs(first_rows(design, n), runs[:, :n], request, None, helper, ordered=True).result for n in rows]
     return jax.tree.map(
         lambda *estimates: History(list(estimates), [*rows, design.n]),
         *steps,

@@ -5,18 +5,18 @@ from typing import Any
 
 from jax import Array
 
-from jaxsensi.api.analyze import analyze_model
 from jaxsensi.api.analyze_design import analyze_outputs
-from jaxsensi.api.call import Request
-from jaxsensi.api.given_data import Question, analyze_table
-from jaxsensi.api.model import Calling
 from jaxsensi.api.pick_freeze import analyze_pairs
-from jaxsensi.api.sample import Inputs
-from jaxsensi.api.study import Effort
+from jaxsensi.api.study import analyze_model
+from jaxsensi.api.table import TableOptions, analyze_table
 from jaxsensi.designs.design import Design
+from jaxsensi.designs.planning import Inputs
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.term import Influence, Term
 from jaxsensi.intake import devices
+from jaxsensi.intake.request import Request
+from jaxsensi.running.model import ModelOptions
+from jaxsensi.running.stopping import Budget
 from jaxsensi.smoothers.base import Smoother
 from jaxsensi.smoothers.cells import Cells
 from jaxsensi.spaces.index import Index
@@ -65,8 +65,8 @@ def given_data(
         >>> js.influence.given_data(x, x + w).psi.rows.shape
         (100,)
     """
-    question = Question(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in))
-    return analyze_table(x, y, question, Request(index, per_output, nan_policy, influence=True))
+    options = TableOptions(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in))
+    return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
 
 
 def given_data_total(
@@ -89,8 +89,8 @@ def given_data_total(
         >>> js.influence.given_data_total(x, x.sum(axis=1)).rows.shape
         (2, 100)
     """
-    question = Question(names, groups, categorical, smoother, clusters, total=True)
-    return analyze_table(x, y, question, Request(index, per_output, nan_policy, influence=True))
+    options = TableOptions(names, groups, categorical, smoother, clusters, total=True)
+    return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
 
 
 def analyze_design(
@@ -131,8 +131,10 @@ def shapley(
         (3, 256)
     """
     design = {"sampler": sampler, "groups": groups, "second_order": False, "shapley": True}
-    request, effort = Request(index, per_output, nan_policy, influence=True), Effort(n, None, None, None, False)
-    return analyze_model(model, inputs, key, design, request, effort, Calling(vectorized=vectorized, backend=backend))
+    request, budget = Request(index, per_output, nan_policy, influence=True), Budget(n, None, None, None, False)
+    return analyze_model(
+        model, inputs, key, design, request, budget, ModelOptions(vectorized=vectorized, backend=backend)
+    )
 
 
 def given_data_shapley(
@@ -156,8 +158,8 @@ def given_data_shapley(
         >>> js.influence.given_data_shapley(x, x.sum(axis=1), plug_in=True).rows.shape
         (2, 100)
     """
-    question = Question(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in), shapley=True)
-    return analyze_table(x, y, question, Request(index, per_output, nan_policy, influence=True))
+    options = TableOptions(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in), shapley=True)
+    return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
 
 
 def _or_plug_in(smoother: Smoother | None, clusters: Any, plug_in: bool) -> tuple[Smoother | None, Any]:

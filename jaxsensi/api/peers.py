@@ -6,22 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxsensi.api import ordering
 from jaxsensi.api.analyze_design import analyze_runs
-from jaxsensi.api.call import Request
-from jaxsensi.api.surrogate import Surrogate, laws_of
 from jaxsensi.base.names import input_names, resolve_groups
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.settings import unchecked
 from jaxsensi.base.warning import warn
+from jaxsensi.checks import run_order
+from jaxsensi.checks.laws import laws_of
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.distributions import Uniform
 from jaxsensi.designs.layout import Layout
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Indices
-from jaxsensi.intake import arrays, devices, order
+from jaxsensi.intake import arrays, devices
 from jaxsensi.intake.labels import column_names
+from jaxsensi.intake.request import Request
 from jaxsensi.intake.runs import by_run, scipy_runs
+from jaxsensi.running.surrogate import Surrogate
 from jaxsensi.spaces.index import Index
 
 
@@ -73,12 +74,12 @@ def from_salib(
         kept = np.arange(len(values)) % 4 != 2
         values, x, second = values[kept], None if x is None else np.asarray(x)[kept], False
     layout = Layout(names, groups, second, sampler, False)
-    runs = ordering.runs_of(values, layout, y)
+    runs = run_order.runs_of(values, layout, y)
     design = (
         Design(None, None, layout) if surrogate is None or surrogate is False else _salib_design(layout, x, len(values))
     )
     helper = Surrogate.of(surrogate, lambda: laws_of(design, _salib_laws(problem, count), balanced=False))
-    return analyze_runs(design, runs, Request(index, per_output, nan_policy), y, helper).told()
+    return analyze_runs(design, runs, Request(index, per_output, nan_policy), y, helper).raise_or_warn()
 
 
 def _salib_design(layout: Layout, x: Any, runs: int) -> Design:
@@ -124,13 +125,13 @@ def _salib_order(values: Any, groups: int, stated: bool | None) -> bool:
     if len(fits) == 1:
         return fits[0]
     guess = balanced[0]
-    preference = order.preference(by_run(values, runs[guess]), by_run(values, runs[not guess]), groups)
-    if -ordering.CLEAR < preference < 1:  # a power of two is evidence too
+    preference = run_order.preference(by_run(values, runs[guess]), by_run(values, runs[not guess]), groups)
+    if -run_order.CLEAR < preference < 1:  # a power of two is evidence too
         warn(
             f"y's {length} outputs fit both of SALib's layouts, and do not show which they have. They were read as "
             f"N={length // runs[guess]} with calc_second_order={guess}. Pass the sampler's calc_second_order."
         )
-    return guess if preference > -ordering.CLEAR else not guess
+    return guess if preference > -run_order.CLEAR else not guess
 
 
 @unchecked()
@@ -166,4 +167,4 @@ def from_scipy(
     labels = input_names(names, len(runs) - 2)
     layout = Layout(labels, resolve_groups(None, labels), False, sampler, False)
     request = Request(index, per_output, nan_policy)
-    return analyze_runs(Design(None, None, layout), runs, request).told()
+    return analyze_runs(Design(None, None, layout), runs, request).raise_or_warn()

@@ -3,14 +3,17 @@
 from collections.abc import Iterable
 from typing import Any
 
-from jaxsensi.api import faults
-from jaxsensi.api.call import Request, call, labelled
+from jaxsensi.api.call import call
+from jaxsensi.api.ending import conclude
 from jaxsensi.base.settings import unchecked
+from jaxsensi.checks.base import Data
+from jaxsensi.checks.suites import check_data
 from jaxsensi.estimators.pick_freeze import LEAST_ROWS, estimate_pairs
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.intake import arrays, devices, outputs
 from jaxsensi.intake.labels import output_labels
+from jaxsensi.intake.request import Request
 from jaxsensi.intake.runs import pair_runs
 from jaxsensi.spaces.index import Index
 
@@ -50,13 +53,12 @@ def pick_freeze(
 def analyze_pairs(y: Any, y_frozen: Any, names: Any, request: Request) -> Any:
     runs, names = pair_runs(y, y_frozen, names)
     arrays.check_rows(runs[0].shape[1], LEAST_ROWS, "y")
+    findings = check_data(Data(runs[0], request))
     result = call(estimate_pairs, request, runs, single=names is None, keep_units=request.influence)
-    result = labelled(result, names=names, **output_labels(y, runs[0].shape[2:], request.per_output))
-    result, messages = faults.flag_dropped(result, runs[0].shape[1], request.nan_policy)
+    labels = {"names": names, **output_labels(y, runs[0].shape[2:], request.per_output)}
 
     def search() -> dict[str, Any]:
         bad = outputs.failed_rows(request.index, runs)
         return {"y": bad[0], "y_frozen": bad[1:].any(0)}
 
-    faults.report([result.index if request.influence else result], request.nan_policy, search, messages)
-    return result
+    return conclude(result, request, labels, runs[0].shape[1], None, findings, search).raise_or_warn()

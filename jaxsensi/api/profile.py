@@ -1,20 +1,22 @@
 """Where an input matters: the index of the event Y ≤ z, as z moves through the output's range."""
 
-import re
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxsensi.api.given_data import given_data
+from jaxsensi.api.table import TableOptions, table_outcome
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.settings import unchecked
-from jaxsensi.base.warning import SensitivityWarning, warn
+from jaxsensi.base.warning import some
+from jaxsensi.checks.base import Finding
+from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
+from jaxsensi.intake import devices
 from jaxsensi.intake.arrays import as_numbers
 from jaxsensi.intake.labels import check_aligned
+from jaxsensi.intake.request import Request
 from jaxsensi.intake.runs import events
 from jaxsensi.report.tables import label
 from jaxsensi.smoothers.base import Smoother
@@ -60,6 +62,7 @@ class Profile(Estimate):
 
 
 @unchecked()
+@devices.on_any_mesh
 def profile(
     x: Any,
     y: Any,
@@ -95,12 +98,10 @@ def profile(
         raise ValueError(f"thresholds must have shape (m,); got {z.shape}. Try np.quantile(y, [0.1, 0.5, 0.9]).")
     if not is_traced(z) and np.isnan(z).any():
         raise ValueError("thresholds holds NaN. If they are quantiles of a y with NaN, use np.nanquantile.")
-    options: dict[str, Any] = {"names": names, "groups": groups, "categorical": categorical, "smoother": smoother}
-    with warnings.catch_warnings():  # it is the event that is constant, not the output, so that is worded below
-        warnings.filterwarnings("ignore", f".*{re.escape(Status.CONSTANT.message)}", SensitivityWarning)
-        estimate = given_data(x, events(y, z), clusters=clusters, per_output=True, nan_policy=nan_policy, **options)
-    if not is_traced(estimate):
-        outside = np.asarray(z)[(np.asarray(estimate.status) == Status.CONSTANT).reshape(-1, len(z)).any(0)]
-        if outside.size:
-            warn(f"For z = {', '.join(map(label, outside[:5]))}{', ...' * (outside.size > 5)}: {_OUTSIDE}")
-    return Profile(estimate, z.copy())
+    options = TableOptions(names, groups, categorical, smoother, clusters)
+    outcome = table_outcome(x, events(y, z), options, Request(Sobol(), True, nan_policy))
+    if not is_traced(outcome.result):  # it is the event that is constant, not the output
+        constant = np.asarray(outcome.result.status) == Status.CONSTANT
+        outside = some(list(map(label, np.asarray(z)[constant.reshape(-1, len(z)).any(0)])))
+        outcome = outcome.with_findings(Finding(Status.CONSTANT, f"For z = {outside}: {_OUTSIDE}", where=constant))
+    return Profile(outcome.raise_or_warn(), z.copy())

@@ -8,16 +8,16 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsensi.api.analyze import analyze_model
-from jaxsensi.api.call import Request
-from jaxsensi.api.given_data import Question, analyze_table
-from jaxsensi.api.model import Calling
-from jaxsensi.api.sample import Inputs
-from jaxsensi.api.study import Effort
+from jaxsensi.api.study import analyze_model
+from jaxsensi.api.table import TableOptions, analyze_table
+from jaxsensi.designs.planning import Inputs
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.intake import devices
-from jaxsensi.jobs.checkpoint import sampler_of
+from jaxsensi.intake.request import Request
+from jaxsensi.running.checkpoint import sampler_of
+from jaxsensi.running.model import ModelOptions
+from jaxsensi.running.stopping import Budget
 from jaxsensi.smoothers.base import Smoother
 from jaxsensi.spaces.index import Index
 
@@ -61,9 +61,9 @@ def shapley(
     """
     sampler = sampler_of(checkpoint) if sampler is None else sampler
     design = {"sampler": sampler, "groups": groups, "second_order": False, "shapley": True}
-    request, effort = Request(index, per_output, nan_policy), Effort(n, batch_size, width, surrogate, progress)
-    calling = Calling(False, vectorized, backend, mesh, executor, checkpoint)
-    return analyze_model(model, inputs, key, design, request, effort, calling)
+    request, budget = Request(index, per_output, nan_policy), Budget(n, batch_size, width, surrogate, progress)
+    options = ModelOptions(False, vectorized, backend, mesh, executor, checkpoint)
+    return analyze_model(model, inputs, key, design, request, budget, options)
 
 
 def given_data_shapley(
@@ -91,5 +91,5 @@ def given_data_shapley(
         >>> js.given_data_shapley(np.c_[a, 0.8 * a + 0.6 * b], a).value.round(1)
         Array([0.7, 0.3], dtype=float32)
     """
-    question = Question(names, groups, categorical, smoother, clusters, mesh, shapley=True)
-    return analyze_table(x, y, question, Request(index, per_output, nan_policy))
+    options = TableOptions(names, groups, categorical, smoother, clusters, mesh, shapley=True)
+    return analyze_table(x, y, options, Request(index, per_output, nan_policy))

@@ -48,7 +48,7 @@ class PyTree:
 
 
 def _fresh(child: Any) -> Any:
-    """JAX 0.12 remembers how it converted a NumPy array, even once x64 has been switched. A new view has no past."""
+    """JAX 0.12 remembers how it converted a NumPy array, even once x64 is switched. A view bypasses that cache."""
     if type(child) in (list, tuple):
         return type(child)(map(_fresh, child))
     return child.view() if type(child) is np.ndarray else child
@@ -69,12 +69,13 @@ class Function(PyTree):
         self.fingerprint: Any = None  # of what it computed when it was last looked at
         self.reads_numpy = self.saw_x64 = False  # whether it then read NumPy arrays, and whether x64 was on
 
-    def as_of_now(self, *args: Any) -> "Function":
+    def as_of_now(self, *args: Any, wide: bool = False) -> "Function":
         """The function, marked with what it now computes on arguments like these. It raises if that cannot be traced.
 
         The mark is static. So a program is compiled anew once a variable that the function reads has changed.
+        `wide` says that it will be run in float64, although x64 is off.
         """
-        traced = tracing.trace(Function.__call__, self, *args)
+        traced = (tracing.trace_in_float64 if wide else tracing.trace)(Function.__call__, self, *args)
         reads_numpy = any(isinstance(each, np.ndarray) for each in tracing.constants(traced))
         return self.replace(fingerprint=tracing.fingerprint(traced), reads_numpy=reads_numpy, saw_x64=_x64())
 
@@ -130,3 +131,8 @@ class _Constant:
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_readable(*trees: Any) -> bool:
+    """Whether this process can look at all the values: none is traced, or held in part by another process."""
+    return not is_traced(trees) and all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))

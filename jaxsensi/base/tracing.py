@@ -1,20 +1,16 @@
 """Looking at a user's function by tracing it, which runs none of its arithmetic."""
 
 import contextlib
-import gc
 import hashlib
-import types
-import weakref
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsensi.base.warning import warn
-
+FEW_STEPS = 2000
 _PLAIN = (bool, int, float, str, tuple, np.dtype, type(None))
-_DEPTH = 8  # how many references are followed from a function to an array that it reads
 
 
 def trace(f: Callable[..., Any], *args: Any) -> Any:
@@ -34,6 +30,35 @@ def programs(traced: Any) -> Iterator[Any]:
     for equation in traced.eqns:
         for inner in inner_programs(equation):
             yield from programs(inner)
+
+
+def equations(traced: Any) -> list[Any]:
+    return [equation for program in programs(traced) for equation in program.eqns]
+
+
+def calls_out(traced: Any) -> bool:
+    """Whether a traced function calls the host or a foreign library, and so may cost or do anything."""
+    names = (equation.primitive.name for equation in equations(traced))
+    return any("callback" in name or name in ("ffi_call", "debug_print") for name in names)
+
+
+def is_short(traced: Any) -> bool:
+    """Whether a traced function is known to take at most `FEW_STEPS` operations."""
+
+    def steps(equation: Any) -> float:
+        inner = sum(steps(each) for program in inner_programs(equation) for each in program.eqns)
+        return math.inf if equation.primitive.name == "while" else 1 + max(equation.params.get("length", 1), 1) * inner
+
+    return not calls_out(traced) and sum(map(steps, traced.eqns)) <= FEW_STEPS
+
+
+def reads_its_arguments(traced: Any) -> bool:
+    """Whether the result of a traced function is computed from its arguments."""
+    reached = set(map(id, traced.jaxpr.invars))
+    for equation in traced.eqns:
+        if reached.intersection(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return bool(reached.intersection(map(id, traced.jaxpr.outvars)))
 
 
 def constants(traced: Any) -> list[Any]:
@@ -86,54 +111,26 @@ def call_on_copies(f: Callable[..., Any], *args: Any, widened: bool) -> Any:
     # Functions that `f` has compiled would hold on to the float64 conversions.
     with jax.disable_jit() if widened else contextlib.nullcontext():
         traced, shapes = jax.make_jaxpr(lambda *args: f(*args), return_shape=True)(*args)
-    host = [weakref.ref(each) for each in traced.consts if isinstance(each, np.ndarray)]
     copies = [
         np.array(each, variable.aval.dtype) if isinstance(each, np.ndarray) else each
         for each, variable in zip(traced.consts, traced.jaxpr.constvars, strict=True)
     ]
-    if widened:
-        copies = _unrounded(f, traced, copies, jax.tree.leaves(args))
     results = jax.core.eval_jaxpr(traced.jaxpr, copies, *jax.tree.leaves(args))
-    del traced
-    if any(reference() is not None for reference in host):
-        gc.collect(1)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _unrounded(f: Any, traced: Any, copies: list[Any], args: list[Any]) -> list[Any]:
-    """The constants of a trace, with the float64 arrays of `f` in place of JAX's earlier float32 conversions."""
-    sources = [_sources(each, f) for each in traced.consts]
-    if not any(sources):
-        return copies
-    if all(np.array_equal(found[0], other, equal_nan=True) for found in sources for other in found[1:]):
-        exact = [found[0].copy() if found else copy for found, copy in zip(sources, copies, strict=True)]
-        with contextlib.suppress(TypeError, ValueError):  # the trace may count on float32
-            jax.eval_shape(lambda *args: jax.core.eval_jaxpr(traced.jaxpr, exact, *args), *args)
-            return exact
-    if any(each.size and np.abs(each).max() > 1e4 * np.ptp(each) > 0 for found in sources for each in found):
-        warn(
-            "A function reads a NumPy array whose variation float32 loses, and JAX has already rounded it. Pass the "
-            "array as an argument, with jax.tree_util.Partial, or turn on jax_enable_x64."
-        )
-    return copies
+def trace_in_float64(f: Callable[..., Any], *args: Any) -> Any:
+    """`trace`, with x64 on and with the full precision of the NumPy arrays that `f` reads.
 
+    A program of the user's may hold JAX's float32 conversion of one. Where that loses its variation, those programs
+    are dropped, and JAX compiles them again when they are next called.
+    """
 
-def _sources(array: Any, f: Any) -> list[np.ndarray]:
-    """The float64 arrays within reach of `f` that round to this one."""
-    if not isinstance(array, np.ndarray) or array.dtype != np.float32:
-        return []
-    level, reached = [f], {id(f): f}
-    for _ in range(_DEPTH):
-        level = list({id(each): each for one in level for each in _references(one) if id(each) not in reached}.values())
-        reached.update((id(each), each) for each in level)
-    wide = (each for each in reached.values() if isinstance(each, np.ndarray) and each.dtype == np.float64)
-    with np.errstate(over="ignore"):
-        return [each for each in wide if np.array_equal(each.astype(np.float32), array, equal_nan=True)]
+    def is_rounded(array: Any) -> bool:
+        is_narrow = isinstance(array, np.ndarray) and array.dtype == np.float32 and array.size > 0
+        return is_narrow and np.abs(array).max() > 1e4 * np.ptp(array)
 
-
-def _references(value: Any) -> list[Any]:
-    if isinstance(value, types.FunctionType):
-        closed = [each for cell in value.__closure__ or () for each in gc.get_referents(cell)]
-        named = [value.__globals__.get(name) for name in value.__code__.co_names]
-        return [*closed, *named, *(value.__defaults__ or ())]
-    return [] if isinstance(value, types.ModuleType | type) else gc.get_referents(value)
+    with jax.enable_x64(True), jax.disable_jit():
+        if any(map(is_rounded, constants(trace(f, *args)))):
+            jax.clear_caches()
+        return trace(f, *args)

@@ -16,6 +16,8 @@ from jaxsensi.api.given_data import given_data, given_data_total
 from jaxsensi.api.shapley import given_data_shapley
 from jaxsensi.base.extras import require
 from jaxsensi.base.warning import SensitivityWarning
+from jaxsensi.checks.grids import salib_order
+from jaxsensi.checks.row_structure import host_columns
 from jaxsensi.cli import columns, files, inputs_file, output, returned
 from jaxsensi.cli.cache import keep_compiled_programs
 from jaxsensi.cli.options import parse
@@ -23,8 +25,6 @@ from jaxsensi.cli.sampling import write_design
 from jaxsensi.indices.cvm import CramerVonMises
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate, Indices
-from jaxsensi.intake.grids import salib_order
-from jaxsensi.intake.structure import host_columns
 from jaxsensi.intake.table import Table
 from jaxsensi.report.tables import label
 from jaxsensi.spaces.index import Index

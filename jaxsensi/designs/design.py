@@ -12,6 +12,7 @@ from jaxsensi.base.settings import unchecked
 from jaxsensi.designs import storage
 from jaxsensi.designs.form import Form, argument
 from jaxsensi.designs.layout import Layout
+from jaxsensi.intake.runs import around_each_group
 
 
 class Design(PyTree):
@@ -128,3 +129,8 @@ def first_rows(design: Design, n: int) -> Design:
     """The design of the first n rows."""
     by_row = {name: getattr(design, name) for name in ("a", "b", "redrawn", "positions")}
     return design.replace(**jax.tree.map(lambda part: part[:n], by_row))
+
+
+def compared_runs(design: Design, runs: Any) -> Any:
+    """The runs `(runs, n, ...)` that the design's scheme compares. Where each row has its own order, some repeat."""
+    return runs if design.positions is None else around_each_group(runs, design.positions)

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxsensi.base.names import Groups
 from jaxsensi.designs.sequences import check_sampler
+from jaxsensi.estimators.contrasts import Dependent, Scheme
+from jaxsensi.estimators.shapley import AllSubsets, RandomOrders
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +69,13 @@ class Layout:
         if self.shapley:
             return 2 ** len(self.groups) if self.all_subsets else len(self.groups) + 1
         return (2 if self.second_order or self.dependent else 1) * len(self.groups) + 2
+
+    def scheme(self, n: int) -> Scheme:
+        """The estimator's view of n such rows."""
+        shape = len(self.groups), self.second_order, n, self.sampler
+        if self.shapley:
+            return (AllSubsets if self.all_subsets else RandomOrders)(*shape, self.dependent)
+        return (Dependent if self.dependent else Scheme)(*shape)
 
     @property
     def all_subsets(self) -> bool:

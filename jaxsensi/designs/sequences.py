@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.designs.directions import direction_numbers
-from jaxsensi.kernels.blocks import REPLICATES
+from jaxsensi.inference.blocks import REPLICATES
 from jaxsensi.kernels.hashing import SCRAMBLE_WORDS, owen_scramble, random_bits
 
 MAX_POINTS = 2**30

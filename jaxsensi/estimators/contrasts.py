@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.inference.term import Term
-from jaxsensi.kernels.blocks import Blocks, blocks_of
+from jaxsensi.inference.blocks import Blocks, blocks_of
 
 A, B = 0, 1
 
@@ -55,7 +54,7 @@ class Family(NamedTuple):
         variance = m.spread[A] + m.spread[B] - m.variance if denominator is None else denominator
         return jnp.stack([*numerators, variance, *controls])
 
-    def by_kind(self, term: Term) -> dict[str, Term]:
+    def by_kind(self, term: Any) -> dict[str, Any]:
         """Split the indices `(members, numerators)`. Numerators of one kind are the groups of the only member."""
         term = term.replace(n=term.n[0])
         if len(set(self.kinds)) < len(self.kinds):

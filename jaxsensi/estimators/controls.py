@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.estimators.contrasts import Family, Margins
-from jaxsensi.inference.term import Term, rounding
+from jaxsensi.inference.blocks import Blocks
+from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.term import Term, over_units, rounding, with_floors
 from jaxsensi.kernels import sums
 from jaxsensi.kernels.backend import einsum
-from jaxsensi.kernels.blocks import Blocks
 from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.kernels.solving import solve_positive
 from jaxsensi.spaces.nodes import Nodes
@@ -78,8 +79,8 @@ def projected_terms(summary: Summary, family: Family, blocks: Blocks | None = No
     else:
         combined = einsum("ik,kn->in", weights, summary.blocks if rows is None else rows)
     parts = {name: einsum("ik,km->im", weights[:, : ratios + 1], part) for name, part in summary.parts.items()}
-    term = Term(values, combined, n=summary.n, **parts)
-    return term.replace(floor=rounding(values), blocks=blocks)
+    term = with_floors(Term(values, combined, n=summary.n, **parts), rounding=rounding(values))
+    return over_units(term, Rows(combined.shape[1], blocks=blocks))
 
 
 def fitted_slopes(summary: Summary, family: Family, blocks: Blocks | None) -> int:
@@ -89,7 +90,7 @@ def fitted_slopes(summary: Summary, family: Family, blocks: Blocks | None) -> in
 
 def own_node_bias(term: Term, share: Any, variance: Array) -> Array:
     """How far an index can be off because the nodes come from the rows."""
-    return jax.lax.stop_gradient(jnp.minimum(share / safe(variance), jnp.abs(term.value)))
+    return jnp.minimum(share / safe(variance), jnp.abs(term.value))
 
 
 def node_effects(family: Family, member: Any, weights: Array, between: list[Array], spread: Array, runs: int) -> Array:

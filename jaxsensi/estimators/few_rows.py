@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.inference.status import Status
-from jaxsensi.inference.term import Term
-from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.inference.term import Term, with_floors
+from jaxsensi.kernels.derivatives import safe
 
 ORDINARY = 5  # kurtosis. Up to here, the influence function shows all that matters.
 HEAVY = 10  # kurtosis. Up to here, rows that are few only widen the interval.
@@ -24,11 +24,10 @@ def allow_for_few_rows(term: Term, kurtosis: Array, n: Array, slopes: int = 0) -
     Each of the `slopes` that were fitted to those rows skews the estimate as one more unit of kurtosis would.
     """
     kurtosis, n = jax.lax.stop_gradient(jnp.nan_to_num(kurtosis)), safe(n.astype(term.value.dtype))
-    # The rows can miss a rare coincidence altogether, and then their influence says nothing of it.
-    unseen = 1.5 * jnp.maximum(kurtosis - ORDINARY, 0) / n
     inverse_dof = jnp.clip((jnp.maximum(kurtosis, 3) + 3 + slopes) / n - 1 / AMPLE_DOF, 0, 0.5)
-    widened = jnp.minimum(norm(term.stderr**2 + unseen**2), 3 * unseen)  # a floor, so it is left out where it is slight
-    term = term.replace(floor=jnp.maximum(term.floor, widened), inverse_dof=jnp.maximum(term.inverse_dof, inverse_dof))
+    # The sample can miss an extreme row or two altogether, and then its influence function says nothing of them.
+    term = with_floors(term, unseen_rows=2 * jnp.maximum(kurtosis - ORDINARY, 0) / n)
+    term = term.replace(inverse_dof=jnp.maximum(term.inverse_dof, inverse_dof))
     return term.flag((kurtosis > HEAVY) & (n < LEAST_CARRIERS * kurtosis), Status.FEW_ROWS)
 
 

@@ -12,11 +12,11 @@ from jax import Array
 from jaxsensi.estimators import samples, table_rows
 from jaxsensi.estimators.dependence import Dependence, dependence
 from jaxsensi.estimators.options import Options
-from jaxsensi.estimators.table_errors import OutputFacts, assess, count_independent_units
+from jaxsensi.estimators.table_errors import OutputFacts, assess, over_independent_units
 from jaxsensi.estimators.terms import index_term, one_count, with_moments
-from jaxsensi.inference.term import Influence, Term, condensed, each_term
-from jaxsensi.kernels import loops, sharding, sums
-from jaxsensi.kernels.derivatives import safe
+from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.term import each_result
+from jaxsensi.kernels import loops, sharding
 from jaxsensi.smoothers.base import Fit, Smoother
 from jaxsensi.smoothers.choice import Plan
 from jaxsensi.smoothers.columns import Columns, member_lists
@@ -25,31 +25,31 @@ from jaxsensi.spaces.index import Index
 from jaxsensi.spaces.space import Average
 
 
-def estimate_table(index: Index, y: Array, columns: Columns, plan: Plan, options: Options) -> Term | Influence:
+def estimate_table(index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, options: Options) -> Any:
     """The index `(groups, ...)` of each group of `columns`, for outputs `(1, n, ...)`."""
-    chex.assert_shape(y, (1, columns.values.shape[1], ...))
+    chex.assert_shape(y, (1, rows.n, ...))
     members = plan.members(len(columns.values))
-    y, columns, failed_groups, order = table_rows.usable_first(index, y, columns, plan, options)
+    y, columns, rows, failed_groups, order = table_rows.usable_first(index, y, columns, rows, plan, options)
     outputs = y[0, 0].size if options.per_output else 1
     plan = plan.replace(smoothers=[each.for_fits(len(plan.groups) * outputs) for each in plan.smoothers])
     prepared = [
-        smoother.prepare(columns, members[list(batch)])
+        smoother.prepare(columns, rows, members[list(batch)])
         for smoother, batch in zip(plan.smoothers, plan.batches, strict=True)
     ]
-    by_input = ByInput.of(columns) if any(each.learns for each in plan.smoothers) else None
+    by_input = ByInput.of(columns, rows) if any(each.learns for each in plan.smoothers) else None
     if options.per_output:
         prepared = [(shared, loops.sorted_now(own)) for shared, own in prepared]
 
     def one_output(y: Array) -> Any:
-        space, failed = samples.embed(index, y, columns.keep)
-        facts = OutputFacts(plan, columns.clusters, dependence(space, columns.clusters), space.kurtosis(), failed)
+        space, failed = samples.embed(index, y, rows)
+        facts = OutputFacts(plan, dependence(space), space.kurtosis(), failed)
 
         def one_group(smoother: Smoother, shared: Any, own: Any, failed: Array, inputs: Array, listed: Any) -> Any:
             fit = smoother.fit(shared, own, space)
             if by_input is not None and smoother.learns:
                 fit = fit._replace(bias=jnp.maximum(fit.bias, by_input.missed(fit.residuals, listed)))
             terms = _one_step(fit, facts._replace(failed=facts.failed | failed), smoother, inputs, options)
-            return table_rows.put_back(terms, fit.space.order, order) if options.influence else condensed(terms)
+            return table_rows.put_back(terms, fit.space.order, order) if options.influence else terms.estimate()
 
         by_smoother = []
         for smoother, batch, (shared, own) in zip(plan.smoothers, plan.batches, prepared, strict=True):
@@ -57,7 +57,7 @@ def estimate_table(index: Index, y: Array, columns: Columns, plan: Plan, options
             groups = members[list(batch)]
             lists = member_lists(groups)[0] if smoother.learns else None
             of_groups = own, failed_groups[np.array(batch)], groups.sum(1, dtype=np.int32), lists
-            size = smoother.size(y.shape[1]) if columns.clusters is None else None
+            size = smoother.size(y.shape[1]) if rows.clusters is None else None
             by_smoother.append(
                 loops.each(partial(one_group, smoother, shared), *of_groups, size=size, mesh=options.mesh)
             )
@@ -74,7 +74,7 @@ def _one_step(fit: Fit, facts: OutputFacts, smoother: Smoother, inputs: Array, o
     variance = space.variance()  # V, the mean of D(y_i, y_j) over all i and j
     if plan.on_grid:
         unexplained, variance = _without_noise(unexplained, variance, fit, facts.dependence)
-    elif not plan.plug_in:
+    elif not smoother.plug_in:
         unexplained, variance = _without_own_cluster(unexplained, variance, facts.dependence)
 
     term = index_term(space, unexplained, variance)  # 1 − U / V
@@ -84,22 +84,21 @@ def _one_step(fit: Fit, facts: OutputFacts, smoother: Smoother, inputs: Array, o
     if not options.influence:
         return term
     moments = with_moments(space, unexplained, variance, term)
-    return each_term(lambda moment: count_independent_units(moment, fit, facts), moments)._replace(index=term)
+    return each_result(lambda moment: over_independent_units(moment, space.rows, plan), moments)._replace(index=term)
 
 
-def _without_own_cluster(unexplained: Average, variance: Average, rows: Dependence) -> tuple[Average, Average]:
+def _without_own_cluster(unexplained: Average, variance: Average, alike: Dependence) -> tuple[Average, Average]:
     """Formulas (6) and (9): V leaves out the pairs within a cluster, and neither mean counts a pair's own nodes."""
-    variance = jax.tree.map(lambda part: part * rows.variance_factor, variance)
+    variance = jax.tree.map(lambda part: part * alike.variance_factor, variance)
     return (
-        unexplained._replace(value=unexplained.value - rows.self_distance),
-        variance._replace(value=variance.value - rows.self_distance),
+        unexplained._replace(value=unexplained.value - alike.self_distance),
+        variance._replace(value=variance.value - alike.self_distance),
     )
 
 
-def _without_noise(unexplained: Average, variance: Average, fit: Fit, rows: Dependence) -> tuple[Average, Average]:
+def _without_noise(unexplained: Average, variance: Average, fit: Fit, alike: Dependence) -> tuple[Average, Average]:
     """On a grid, the mean of each level takes one row's worth of noise for signal. Repeated runs show how much."""
-    n = safe(sums.count(len(variance.rows), fit.space.keep).astype(variance.rows.dtype))
-    noise = rows.within * variance.value / n
+    noise = alike.within * variance.value / fit.space.rows.size(variance.value.dtype)
     return (
         unexplained._replace(value=unexplained.value + fit.levels * noise),
         variance._replace(value=variance.value + noise),

@@ -11,8 +11,8 @@ from jax import Array
 from jaxsensi.estimators import samples
 from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
 from jaxsensi.estimators.options import Options
-from jaxsensi.estimators.terms import index_term, one_count, set_status, with_moments
-from jaxsensi.inference.term import Influence, Term, condensed
+from jaxsensi.estimators.terms import flag_undefined, index_term, one_count, with_moments
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend, loops, merging
 from jaxsensi.kernels.loops import SortAhead
 from jaxsensi.kernels.sorting import Sorted
@@ -22,31 +22,31 @@ from jaxsensi.spaces.space import Space
 LEAST_ROWS = 4
 
 
-def estimate_pairs(index: Index, y: Array, options: Options) -> Term | Influence:
+def estimate_pairs(index: Index, y: Array, options: Options) -> Any:
     """The index `(inputs, ...)` of each input, from runs `(1 + inputs, n, ...)`: the first, then its partners."""
     chex.assert_axis_dimension_gteq(y, 0, 2)
-    keep = samples.kept_rows(index, y, options)
+    rows = samples.usable_rows(index, y, Rows(y.shape[1]), options)
 
     def one_input(frozen: Array, ahead: Sorted | None) -> Any:
         def one_output(pair: Array) -> Any:
-            return _one_pair(*samples.embed(index, pair, keep, ahead), options)
+            return _one_pair(*samples.embed(index, pair, rows, ahead), options)
 
         return samples.each_output(one_output, jnp.stack([y[0], frozen]), options, 0)
 
-    return one_count(loops.each(one_input, y[1:], _sorts(index, y, keep)))
+    return one_count(loops.each(one_input, y[1:], _sorts(index, y, rows)))
 
 
-def _one_pair(space: Space, failed: Array, options: Options) -> Term | Influence:
+def _one_pair(space: Space, failed: Array, options: Options) -> Any:
     unexplained = jax.tree.map(lambda part: part[0], space.between(np.array([[0, 1]])))  # U, the mean of D(y_i, y'_i)
     variance = space.variance()  # V, the mean of D over all pairs of the pooled sample
-    term = set_status(index_term(space, unexplained, variance), variance.value <= 0, failed, LEAST_ROWS)
+    term = flag_undefined(index_term(space, unexplained, variance), variance.value <= 0, failed, LEAST_ROWS)
     term = flag_out_of_range(allow_for_few_rows(term, space.kurtosis(), term.n))
-    return with_moments(space, unexplained, variance, term) if options.influence else condensed(term)
+    return with_moments(space, unexplained, variance, term) if options.influence else term.estimate()
 
 
-def _sorts(index: Index, y: Array, keep: Array | None) -> SortAhead | None:
+def _sorts(index: Index, y: Array, rows: Rows) -> SortAhead | None:
     """An index that ranks a long scalar output gets its pairs sorted ahead, as they all share their first run."""
     ranks = index.invariance is Invariance.ORDER and index.q is None and y[0, 0].size == 1
     if not ranks or len(y) == 2 or y.shape[1] < backend.LARGE:
         return None
-    return merging.pooled_sorts(jax.lax.stop_gradient(y).reshape(y.shape[:2]), keep)
+    return merging.pooled_sorts(jax.lax.stop_gradient(y).reshape(y.shape[:2]), rows.mask)

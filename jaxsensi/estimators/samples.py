@@ -8,26 +8,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.estimators.options import Options
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import loops, screening
 from jaxsensi.kernels.sorting import Sorted
 from jaxsensi.spaces.index import Index, Sample, needs_moments
 from jaxsensi.spaces.space import Space
 
 
-def kept_rows(index: Index, y: Array, options: Options) -> Array | None:
-    """The rows `(n,)` in which no run failed, if the others are to be dropped."""
-    return ~screening.failed(y, needs_moments(index)).any(0) if options.omit else None
+def usable_rows(index: Index, y: Array, rows: Rows, options: Options) -> Rows:
+    """The `rows`, less those in which a run failed, if such rows are to be dropped."""
+    return rows.only(~screening.failed(y, needs_moments(index)).any(0)) if options.omit else rows
 
 
-def embed(index: Index, y: Array, keep: Array | None, ahead: Sorted | None = None) -> tuple[Space, Array]:
+def embed(index: Index, y: Array, rows: Rows, ahead: Sorted | None = None) -> tuple[Space, Array]:
     """The space of one output, and whether a row that counts has failed. `ahead` is its sort, if that was done."""
-    if keep is not None:
-        y = screening.patch(y, screening.failed(y, needs_moments(index)) | ~keep)
+    if rows.mask is not None:
+        y = screening.patch(y, screening.failed(y, needs_moments(index)) | ~rows.mask)
     y, failed, flattened = screening.screen(y, needs_moments(index))
     if ahead is not None:  # it was sorted before its rounding noise was flattened
         position = jnp.arange(len(ahead.order), dtype=jnp.int32)
         ahead = ahead._replace(fresh=ahead.fresh & (~flattened.any() | (position == 0)))
-    return index.embed(Sample(y, keep, ahead)), failed
+    return index.embed(Sample(y, rows, ahead)), failed
 
 
 def each_output(f: Callable[[Array], Any], y: Array, options: Options, axis: int, size: int | None = None) -> Any:

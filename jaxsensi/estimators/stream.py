@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.base.pytree import PyTree
-from jaxsensi.estimators import controls, streaming
+from jaxsensi.estimators import batch_sums, controls
 from jaxsensi.estimators.contrasts import Pair, Scheme
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import one_count
-from jaxsensi.inference.term import Term
+from jaxsensi.inference.blocks import Blocks
+from jaxsensi.inference.estimate import Estimate
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import loops, screening
-from jaxsensi.kernels.blocks import Blocks
 from jaxsensi.kernels.compensated import RunningSums
 from jaxsensi.spaces.index import Index, Sample, needs_moments
 from jaxsensi.spaces.tallies import Tally
@@ -32,15 +33,15 @@ class Stream(PyTree):
 
 
 class Counts(NamedTuple):
-    sums: streaming.Sums
+    sums: batch_sums.Sums
     failed: Array  # (problems,) rows in which a run failed
     seen: Array  # (blocks,) rows, kept or not
 
 
 def begin_stream(index: Index, y: Array, scheme: Scheme, options: Options) -> Stream:
     """An empty stream, whose tallies are set up on a first batch `(runs, n, ...)`."""
-    problems, keep, failed = _problems(jax.lax.stop_gradient(y), needs_moments(index), scheme, options)
-    tallies = loops.each(lambda y, failed: index.tally(Sample(y, keep & ~failed)), problems, failed)
+    problems, rows, failed = _problems(jax.lax.stop_gradient(y), needs_moments(index), scheme, options)
+    tallies = loops.each(lambda y, failed: index.tally(Sample(y, rows.only(~failed))), problems, failed)
     stream = Stream(tallies, scheme, options, RunningSums(None, None), None)
     counts, extremes = jax.eval_shape(lambda: _summarise(stream, y, 0))
     zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), counts)
@@ -60,7 +61,7 @@ def merge_streams(a: Stream, b: Stream) -> Stream:
     return a.replace(running=a.running.plus(b.running), extremes=jnp.maximum(a.extremes, b.extremes))
 
 
-def estimate_stream(stream: Stream, constant: Array) -> dict[str, Term]:
+def estimate_stream(stream: Stream, constant: Array) -> dict[str, Estimate]:
     """The indices `(problems, members)` of each kind. `constant` `(problems,)` marks the constant outputs."""
     counts, scheme = stream.running.high, stream.scheme
     chex.assert_equal_shape([constant, counts.failed])
@@ -68,8 +69,8 @@ def estimate_stream(stream: Stream, constant: Array) -> dict[str, Term]:
     if scheme.blocks and scheme.blocks.interleaved:  # replicates are independent, whichever of their rows are in
         complete = (counts.seen > 0).all() & (counts.sums.sizes[0, 0] >= scheme.least_rows)
 
-    def finish(tally: Tally, total: streaming.Sums, constant: Array, failed: Array) -> dict[str, Term]:
-        return streaming.finish(tally, total, scheme, complete, (constant, failed))
+    def finish(tally: Tally, total: batch_sums.Sums, constant: Array, failed: Array) -> dict[str, Estimate]:
+        return batch_sums.finish(tally, total, scheme, complete, (constant, failed))
 
     return one_count(loops.each(finish, stream.tallies, counts.sums, constant, counts.failed > 0))
 
@@ -79,28 +80,29 @@ def block_sizes(scheme: Scheme) -> np.ndarray:
     return (scheme.blocks or Blocks(1)).sizes(scheme.n)
 
 
-def _problems(y: Array, moments: bool, scheme: Scheme, options: Options) -> tuple[Array, Array, Array]:
-    """The problems' outputs `(problems, runs, n, ...)` with faults patched, the rows to keep, and each one's faults."""
-    keep = ~screening.failed(y, moments).any(0) if options.omit else jnp.ones(y.shape[1], bool)
+def _problems(y: Array, moments: bool, scheme: Scheme, options: Options) -> tuple[Array, Rows, Array]:
+    """The problems' outputs `(problems, runs, n, ...)` with faults patched, their rows, and each one's faults."""
+    mask = ~screening.failed(y, moments).any(0) if options.omit else jnp.ones(y.shape[1], bool)
     y = jnp.stack([jnp.broadcast_to(y[0], y[1:].shape), y[1:]], axis=1) if isinstance(scheme, Pair) else y[None]
     if options.per_output:
         y = jnp.moveaxis(y.reshape(*y.shape[:3], -1), 3, 1).reshape(-1, *y.shape[1:3])
     bad = jax.vmap(lambda y: screening.failed(y, moments))(y)
-    return jax.vmap(screening.patch)(y, bad | ~keep), keep, bad.any(1) & keep
+    return jax.vmap(screening.patch)(y, bad | ~mask), Rows(len(mask), mask), bad.any(1) & mask
 
 
 def _summarise(stream: Stream, y: Array, start: Any) -> tuple[Counts, Array]:
     """The counts and the extremes of one batch."""
     scheme = stream.scheme
-    y, keep, failed = _problems(y, stream.tallies.needs_moments, scheme, stream.options)
-    blocks, subsets = jnp.ones((1, len(keep)), bool), keep[None]
+    y, rows, failed = _problems(y, stream.tallies.needs_moments, scheme, stream.options)
+    mask = rows.mask
+    blocks, subsets = jnp.ones((1, len(mask)), bool), mask[None]
     if scheme.blocks:
-        row = start + jnp.arange(len(keep), dtype=jnp.int32)
+        row = start + jnp.arange(len(mask), dtype=jnp.int32)
         blocks = scheme.blocks.members(row, scheme.n)
-        subsets = jnp.stack([keep & (row < controls.HEAD), keep])[:, : controls.HEAD]
-    summarise = partial(streaming.summarise, keep=keep, blocks=blocks & keep, subsets=subsets, scheme=scheme)
+        subsets = jnp.stack([mask & (row < controls.HEAD), mask])[:, : controls.HEAD]
+    summarise = partial(batch_sums.summarise, rows=rows, blocks=blocks & mask, subsets=subsets, scheme=scheme)
     parts = loops.each(summarise, stream.tallies, y)
     dtype = parts.counts.dtype
     high, low = (jax.lax.stop_gradient(f(y, axis=(1, 2))).astype(dtype) for f in (jnp.max, jnp.min))
-    extremes = jnp.where(keep.any(), jnp.stack([high, -low]), -jnp.inf)
+    extremes = jnp.where(mask.any(), jnp.stack([high, -low]), -jnp.inf)
     return Counts(parts, failed.sum(1).astype(dtype), blocks.sum(1).astype(dtype)), extremes

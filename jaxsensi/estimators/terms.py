@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.inference.status import Status
-from jaxsensi.inference.term import Influence, Term, centred, each_term, rounding
+from jaxsensi.inference.term import Influence, Term, each_result, rounding, with_floors
 from jaxsensi.kernels import sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.spaces.space import Average, Space
@@ -18,7 +18,7 @@ def index_term(space: Space, unexplained: Average, variance: Average) -> Term:
     denominator = safe(variance.value)
     ratio = unexplained.value / denominator
     influence = jax.tree.map(lambda u, v: (ratio * v - u) / denominator, unexplained, variance)
-    return as_term(space, influence._replace(value=1 - ratio)).replace(floor=rounding(ratio))
+    return with_floors(as_term(space, influence._replace(value=1 - ratio)), rounding=rounding(ratio))
 
 
 def as_term(space: Space, average: Average) -> Term:
@@ -26,14 +26,14 @@ def as_term(space: Space, average: Average) -> Term:
     parts: dict[str, Array] = {}
     if space.nodes.attribution is not None:
         parts = space.nodes.attribution(sums.less_mean(average.nodes, space.nodes.weights))
-    rows = centred(average.rows + parts.pop("rows", 0), space.keep)
-    return Term(average.value, rows, n=sums.count(len(rows), space.keep), **parts)
+    influence = space.rows.centred(average.shares + parts.pop("rows", 0))
+    return Term(average.value, influence, n=space.rows.count, **parts)
 
 
 def with_moments(space: Space, unexplained: Average, variance: Average, index: Term) -> Influence:
     """Add φ1, ψ = φ1 − U and φ2 = φ1 − V to the index."""
     phi1 = space.moment(2)
-    phi1 = phi1._replace(rows=sums.pool(phi1.rows))
+    phi1 = phi1._replace(shares=sums.pool(phi1.shares))
     undefined = (index.status == Status.NOT_FINITE) | (index.status == Status.TOO_FEW_ROWS)
 
     def less(distance: Average) -> Term:
@@ -45,13 +45,12 @@ def with_moments(space: Space, unexplained: Average, variance: Average, index: T
     return Influence(less(unexplained), less(jax.tree.map(jnp.zeros_like, variance)), less(variance), index)
 
 
-def set_status(term: Term, constant: Array, failed: Array, least_rows: int) -> Term:
-    """Flag an index that is undefined, which makes it NaN."""
-    value = term.value
-    term = term.flag(failed, Status.NOT_FINITE).flag(term.n < least_rows, Status.TOO_FEW_ROWS)
-    return term.flag(constant, Status.CONSTANT).flag(~jnp.isfinite(value), Status.NOT_FINITE)
+def flag_undefined(term: Term, constant: Array, failed: Array, least_rows: int) -> Term:
+    """Flag an index that is undefined, which makes it NaN. So does one that is not finite for no known cause."""
+    term = term.flag(term.n < least_rows, Status.TOO_FEW_ROWS).flag(constant, Status.CONSTANT)
+    return term.flag(failed | (~jnp.isfinite(term.value) & (term.status == Status.OK)), Status.NOT_FINITE)
 
 
 def one_count(terms: Any) -> Any:
     """A loop over inputs and outputs repeats `n`, which is the same for all."""
-    return each_term(lambda term: term.replace(n=term.n.ravel()[0]), terms)
+    return each_result(lambda term: term.replace(n=term.n.ravel()[0]), terms)

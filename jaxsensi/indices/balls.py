@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.base.pytree import Function
-from jaxsensi.indices.checks import check_nodes, check_smoothing, scalar_function
+from jaxsensi.indices.arguments import check_nodes, check_smoothing, scalar_function
 from jaxsensi.kernels.backend import dot
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.kernels.dtypes import float_type
@@ -65,8 +65,8 @@ class Balls(Index):
         return MomentTally(self, first_batch)
 
     def embed(self, sample: Sample) -> Space:
-        y, keep, dtype = sample.y, sample.keep, float_type(sample.y)
-        nodes = own_nodes(y, keep, self.nodes, dtype, paired=True) if self.q is None else self.q.nodes(dtype)
+        y, rows, dtype = sample.y, sample.rows, float_type(sample.y)
+        nodes = own_nodes(y, rows, self.nodes, dtype, paired=True) if self.q is None else self.q.nodes(dtype)
         (centre, edge), metric, midpoint = _pairs(nodes.z, y), self.metric, self.midpoint
         if self.smoothing is None:
             y = no_derivative(y, _STEP)
@@ -94,7 +94,7 @@ class Balls(Index):
             return jnp.where(jnp.isnan(reach + radius), jnp.nan, inside)
 
         kind = Features if width is None else smoothing.SmoothedSpace
-        return kind(test, rows_last(y), keep, nodes._replace(z=(centre, radius)))
+        return kind(test, rows_last(y), rows, nodes._replace(z=(centre, radius)))
 
 
 def _pairs(z: Any, y: Array) -> tuple[Array, Array]:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.indices.checks import check_nodes, check_smoothing
+from jaxsensi.indices.arguments import check_nodes, check_smoothing
 from jaxsensi.indices.measures import Known
+from jaxsensi.inference.rows import Rows
 from jaxsensi.intake.nodes import as_thresholds
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.kernels.dtypes import common_type, float_type
@@ -65,48 +66,48 @@ class CramerVonMises(Index):
         return MomentTally(self, first_batch)
 
     def embed(self, sample: Sample) -> Space:
-        y, keep, dtype = sample.y.reshape(*sample.y.shape[:2], -1), sample.keep, float_type(sample.y)
+        y, rows, dtype = sample.y.reshape(*sample.y.shape[:2], -1), sample.rows, float_type(sample.y)
         if isinstance(self.q, Known):
-            return self._known(self.q.probabilities(y.astype(dtype)).astype(dtype), keep)
+            return self._known(self.q.probabilities(y.astype(dtype)).astype(dtype), rows)
         nodes = None if self.q is None else self.q.nodes(dtype)
         if nodes is not None:
             z = as_thresholds(jnp.asarray(nodes.z), y.shape[2])
             common = common_type(y, z)
             y, nodes = y.astype(common), nodes._replace(z=z.astype(common))
         if self.smoothing is not None:
-            return self._smooth(y.astype(dtype), nodes, keep)
+            return self._smooth(y.astype(dtype), nodes, rows)
         y = no_derivative(y, _STEP)
         if nodes is not None:
             nodes = nodes._replace(z=no_derivative(nodes.z, _STEP))
         if y.shape[2] > 1:
-            return corners(y, keep, nodes or own_nodes(y, keep, self.nodes, dtype))
+            return corners(y, rows, nodes or own_nodes(y, rows, self.nodes, dtype))
         if nodes is None:
             return rank_space(sample._replace(y=y[..., 0]), dtype)
-        return Thresholds(y[..., 0], keep, nodes._replace(z=nodes.z[:, 0]))
+        return Thresholds(y[..., 0], rows, nodes._replace(z=nodes.z[:, 0]))
 
-    def _known(self, u: Array, keep: Array | None) -> Space:
+    def _known(self, u: Array, rows: Rows) -> Space:
         """In terms of its own c.d.f.s `u` `(runs, n, k)`, Q is uniform on the unit cube."""
         u, k = jnp.where((u < 0) | (u > 1), jnp.nan, u), u.shape[2]
         if k == 1 and self.smoothing is None:
-            return KnownLine(u[..., 0], keep)
+            return KnownLine(u[..., 0], rows)
         nodes = cube_nodes(min(self.nodes or 4096, smoothing.STRATA) if k == 1 else self.nodes or 4096, k, u.dtype)
         nodes = nodes._replace(weights=jnp.where(jnp.isnan(u).any(), jnp.nan, nodes.weights))
         if self.smoothing is not None:
-            return self._smooth(u, nodes, keep)
+            return self._smooth(u, nodes, rows)
 
         def drawn() -> Features:
-            return corners(no_derivative(u, _STEP), keep, nodes)
+            return corners(no_derivative(u, _STEP), rows, nodes)
 
-        return Boxes(u, keep, drawn) if self.nodes is None or u[:2, :, 0].size <= self.nodes else drawn()
+        return Boxes(u, rows, drawn) if self.nodes is None or u[:2, :, 0].size <= self.nodes else drawn()
 
-    def _smooth(self, y: Array, nodes: Nodes | None, keep: Array | None) -> Features:
+    def _smooth(self, y: Array, nodes: Nodes | None, rows: Rows) -> Features:
         columns = rows_last(y)
         if nodes is None and len(columns) == 1:
-            law = smoothing.strata(columns[0], keep, self.nodes)
+            law = smoothing.strata(columns[0], rows, self.nodes)
             nodes, (origin, scale) = law._replace(z=law.z[:, None]), (each[None] for each in smoothing.place(law))
         else:
-            origin, scale = jax.vmap(lambda column: smoothing.place(smoothing.strata(column, keep)))(columns)
-            nodes = nodes or own_nodes(y, keep, self.nodes, y.dtype)
+            origin, scale = jax.vmap(lambda column: smoothing.place(smoothing.strata(column, rows)))(columns)
+            nodes = nodes or own_nodes(y, rows, self.nodes, y.dtype)
         # In units of the width, its derivative is taken once, and not at each node.
         width = smoothing.width(self.smoothing, scale)
         columns = (columns - origin[:, None, None]) / width[:, None, None]
@@ -116,4 +117,4 @@ class CramerVonMises(Index):
             steps = smoothing.soft_step(z[:, None, None] - columns, 1.0)
             return functools.reduce(jnp.multiply, steps) if len(steps) <= 8 else steps.prod(0)
 
-        return smoothing.SmoothedSpace(test, columns, keep, nodes)
+        return smoothing.SmoothedSpace(test, columns, rows, nodes)

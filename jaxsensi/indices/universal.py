@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.base.pytree import Function
-from jaxsensi.indices.checks import scalar_function
+from jaxsensi.indices.arguments import scalar_function
 from jaxsensi.kernels.derivatives import needs_derivative
 from jaxsensi.kernels.dtypes import float_type
 from jaxsensi.spaces.features import Features, at_each_point, rows_last
@@ -65,4 +65,4 @@ class Universal(Index):
         def test(points: Array, z: Any) -> Array:
             return at_each_point(lambda point: one(z, point), points).astype(dtype)
 
-        return Features(test, rows_last(y), sample.keep, nodes)
+        return Features(test, rows_last(y), sample.rows, nodes)

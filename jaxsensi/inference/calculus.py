@@ -12,10 +12,10 @@ from jax import Array
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.settings import unchecked
 from jaxsensi.inference.estimate import Estimate
-from jaxsensi.inference.status import Status
+from jaxsensi.inference.status import Status, merge
 from jaxsensi.inference.term import Term
 from jaxsensi.kernels.backend import einsum
-from jaxsensi.kernels.derivatives import gram
+from jaxsensi.kernels.derivatives import gram, norm
 from jaxsensi.kernels.hashing import permute
 
 
@@ -71,12 +71,11 @@ def delta(f: Callable[..., Any], *terms: Term) -> Term:
     jacobian, value = jax.jacobian(of_vector, has_aux=True)(joint.value)
     slopes = _merge_repeats(jacobian, joint)
     result = joint.map_parts(lambda part: einsum("...k,kn->...n", slopes, part))
-    status, inverse_dof = (jnp.broadcast_to(each, slopes.shape) for each in (joint.status, joint.inverse_dof))
     return result.replace(
         value=value,
-        floor=einsum("...k,k->...", jnp.abs(slopes), jnp.where(jnp.isnan(joint.floor), 0, joint.floor)),
-        status=_combined_status(jnp.where(jacobian != 0, status, 0), jacobian),
-        inverse_dof=jnp.where(slopes != 0, inverse_dof, 0).max(-1),
+        floors={name: norm(einsum("...k,k->...", slopes**2, each**2)) for name, each in joint.floors.items()},
+        status=_status_of_function(joint.status, jacobian),
+        inverse_dof=jnp.where(slopes != 0, joint.inverse_dof, 0).max(-1),
     )
 
 
@@ -88,19 +87,17 @@ def _merge_repeats(jacobian: Array, joint: Term) -> Array:
     return jnp.zeros_like(jacobian).at[..., first].add(jacobian)
 
 
-def _combined_status(status: Array, jacobian: Array) -> Array:
-    """The status of a function, from those of its arguments `(..., k)`. The lowest code is the gravest."""
-    lower, upper = status == Status.LOWER_BOUND, status == Status.UPPER_BOUND
+def _status_of_function(status: Array, jacobian: Array) -> Array:
+    """Merge the statuses `(k,)` of the arguments that a function depends on."""
     # A bound on a term is a bound the other way on a function that falls with it.
-    too_low = (lower & (jacobian > 0)) | (upper & (jacobian < 0))
-    too_high = (lower | upper) & ~too_low
-    one_way = jnp.where(too_low.any(-1), jnp.int32(Status.LOWER_BOUND), jnp.int32(Status.UPPER_BOUND))
-    either_way = (too_low.any(-1) & too_high.any(-1)) | (status == Status.BIASED).any(-1)
-    bound = jnp.where(either_way, jnp.int32(Status.BIASED), one_way)
-    none = max(Status) + 1
-    others = jnp.where((status > 0) & ~lower & ~upper, status, none).min(-1) % none
-    # A bound holds only if nothing else is wrong.
-    return jnp.where((others == 0) & (lower | upper).any(-1), bound, others)
+    is_bound = (status == Status.LOWER_BOUND) | (status == Status.UPPER_BOUND)
+    status = jnp.where(is_bound & (jacobian < 0), Status.LOWER_BOUND + Status.UPPER_BOUND - status, status)
+    by_argument = jnp.moveaxis(jnp.where(jacobian != 0, status, 0), -1, 0)
+    return jax.lax.scan(_merge_next, by_argument[0], by_argument)[0]
+
+
+def _merge_next(so_far: Array, status: Array) -> tuple[Array, None]:
+    return merge(so_far, status), None
 
 
 @unchecked()
@@ -170,12 +167,20 @@ def _check_terms(terms: Any) -> None:
 
 def _stack(terms: tuple[Term, ...]) -> Term:
     """One term `(k,)` with all the entries of `terms`."""
-    if len({term.by_cluster is None for term in terms}) > 1:
-        raise ValueError("Some of the terms count clusters of rows, and some do not. Give all the same `clusters`.")
-    samples = {(term.rows.shape[-1], None if is_traced(terms) else int(term.n), term.blocks) for term in terms}
+    samples = {
+        (term.rows.shape[-1], None if is_traced(terms) else int(term.n), term.dof and term.dof + 1) for term in terms
+    }
     if len(samples) > 1:
         raise ValueError(f"The terms must come from the same rows; got (rows, rows kept, blocks) of {samples}.")
-    fields = {name: jnp.concatenate([getattr(t, name).ravel() for t in terms]) for name in Term.entries}
+    if len({term.by_unit is None for term in terms}) > 1:
+        raise ValueError("Some of the terms count clusters of rows, and some do not. Give all the same `clusters`.")
+    causes = {name for term in terms for name in term.floors}
+
+    def entries(term: Term) -> dict[str, Any]:
+        floors = {name: jnp.nan_to_num(term.floors.get(name, jnp.zeros_like(term.value))) for name in causes}
+        return {name: getattr(term, name) for name in Term.entries} | {"floors": floors}
+
+    fields = jax.tree.map(lambda *each: jnp.concatenate([part.ravel() for part in each]), *map(entries, terms))
     for name in Term.parts:
         parts = [getattr(term, name) for term in terms]
         sizes = {part.shape[-1] for part in parts if part is not None}

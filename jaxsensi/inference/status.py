@@ -1,6 +1,13 @@
 """Why a value is missing or cannot be trusted."""
 
 import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.kernels.sorting import read
 
 
 class Status(enum.IntEnum):
@@ -31,6 +38,36 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """The cause and the remedy, in a sentence or two."""
         return _MESSAGES[self]
+
+
+UNDEFINED = Status.MISSING, Status.NOT_FINITE, Status.TOO_FEW_ROWS, Status.CONSTANT  # the value is then NaN
+BOUNDS = Status.BIASED, Status.LOWER_BOUND, Status.UPPER_BOUND
+# A cause comes before its symptoms, and a bound holds only if the data have no fault.
+_OF_THE_DATA = Status.COARSE, Status.MISMATCHED, Status.MANY_DROPPED, Status.DEPENDENT, Status.FEW_ROWS
+_GRAVEST_FIRST = *UNDEFINED, *_OF_THE_DATA, *BOUNDS, Status.OUT_OF_RANGE, Status.OK
+
+
+def merge(a: Any, b: Any) -> Array:
+    """The one rule for two arrays of statuses: the graver wins, and bounds from both sides make a bias."""
+
+    def of_two(*both: Status) -> Status:
+        opposed = set(both) == {Status.LOWER_BOUND, Status.UPPER_BOUND}
+        return Status.BIASED if opposed else min(both, key=_GRAVEST_FIRST.index)
+
+    table = np.array([of_two(first, second) for first in Status for second in Status], np.int32)
+    return read(jnp.asarray(table), a * len(Status) + b)
+
+
+def flagged(result: Any, where: Any, status: Status) -> Any:
+    """A `Term` or an `Estimate` with `status` merged into its own, `where` that applies."""
+    merged = merge(result.status, jnp.where(where, jnp.int32(status), jnp.int32(Status.OK)))
+    result = result.replace(status=merged)
+    return result.replace(value=jnp.where(where, jnp.nan, result.value)) if status in UNDEFINED else result
+
+
+def cleared(result: Any, *statuses: Status) -> Any:
+    """A `Term` without some statuses, for a caller that will judge them anew."""
+    return result.replace(status=jnp.where(jnp.isin(result.status, np.array(statuses, np.int32)), 0, result.status))
 
 
 _UNLEARNT = "the rows are too few to learn how the output depends on the inputs"

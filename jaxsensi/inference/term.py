@@ -1,6 +1,7 @@
 """A value together with its influence function, which is where every standard error comes from."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -13,17 +14,14 @@ from jaxsensi.base.names import positions
 from jaxsensi.base.pytree import PyTree
 from jaxsensi.base.settings import unchecked
 from jaxsensi.inference.estimate import Estimate
-from jaxsensi.inference.status import Status
-from jaxsensi.kernels import sums
-from jaxsensi.kernels.blocks import Blocks
-from jaxsensi.kernels.derivatives import norm
+from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.status import Status, flagged
+from jaxsensi.kernels.derivatives import norm, safe
 
 _APPROXIMATE = "Intervals from one Sobol' sequence are approximate. For calibrated ones, use sampler='replicated'."
 
 
-def rounding(like: Array) -> Array:
-    """The least standard error that an index computed in this dtype can claim."""
-    return jnp.full_like(like, 4 * jnp.finfo(like.dtype).eps)
+LEAST_CLUSTERS = 4
 
 
 class Term(PyTree):
@@ -42,9 +40,9 @@ class Term(PyTree):
         ((2, 500), (500,))
     """
 
-    static = ("names", "output_shape", "output_names", "output_axes", "blocks", "notes")
-    parts = ("rows", "nodes", "drawn", "overlap", "by_cluster")  # everything that is linear in the value
-    entries = ("value", "floor", "status", "inverse_dof")  # everything that is shaped as the value
+    static = ("names", "output_shape", "output_names", "output_axes", "dof", "notes")
+    parts = ("rows", "nodes", "drawn", "overlap", "by_unit")  # everything that is linear in the value
+    entries = ("value", "floors", "status", "inverse_dof")  # everything that is shaped as the value
 
     def __init__(
         self, value: Any, rows: Any, nodes: Any = None, *, n: Any = None, drawn: Any = None, overlap: Any = None
@@ -55,13 +53,13 @@ class Term(PyTree):
         self.nodes = None if nodes is None else jnp.asarray(nodes)
         self.drawn = drawn  # as `nodes`, for those that the library drew from a known Q
         self.overlap = overlap  # as `nodes`, for the variance that `rows` counts twice where a node is a pair of rows
-        self.by_cluster: Any = None  # the sums of `rows` over clusters, which are independent where the rows are not
+        self.by_unit: Any = None  # `Rows.by_unit` of `rows`, where clusters or blocks are independent and rows are not
         self.n = jnp.int32(self.rows.shape[-1]) if n is None else n
-        self.floor = jnp.zeros_like(self.value)  # the least standard error, where first order says too little
+        self.floors: dict[str, Array] = {}  # lower bounds on the standard error, each named for its cause
         self.status = jnp.zeros(self.value.shape, jnp.int32)
         self.inverse_dof = jnp.zeros(self.value.shape, self.rows.dtype)  # as in `Estimate`
         self.notes: tuple[str, ...] = ()
-        self.blocks: Blocks | None = None  # of a quasi-random design
+        self.dof: int | None = None  # as in `Estimate`
         self.names: tuple[str, ...] | None = None
         self.output_shape: tuple[int, ...] = ()
         self.output_names: tuple[str, ...] | None = None
@@ -70,27 +68,26 @@ class Term(PyTree):
     @unchecked()
     def errors(self) -> list[tuple[int, Array]]:
         """Independent contributions to the error, along a last axis, each with the sign of its variance."""
-        rows = self.rows if self.by_cluster is None else self.by_cluster
+        rows = self.rows if self.by_unit is None else self.by_unit
         n = jnp.maximum(self.n, 1).astype(rows.dtype)
         rows = rows / n.reshape(*n.shape, *[1] * (rows.ndim - n.ndim))  # under `vmap`, n has the leading axes
-        if self.blocks:
-            # Stretches of one sequence cannot show the error that they share, and a few long ones leave least margin.
-            number, replicates = self.blocks
-            margin = 1.2 if number <= 8 and not replicates else 1.0
-            rows = self.blocks.sums(rows) * margin * (number / (number - 1)) ** 0.5
         others = ((1, self.nodes), (1, self.drawn), (-1, self.overlap))
         return [(1, rows), *((sign, part / part.shape[-1]) for sign, part in others if part is not None)]
 
     @property
+    def floor(self) -> Array:
+        """The largest of the lower bounds on the standard error, shaped as `value`."""
+        return reduce(jnp.fmax, self.floors.values(), jnp.zeros_like(self.value))
+
+    @property
     @unchecked()
     def stderr(self) -> Array:
-        """The standard error, shaped as `value`."""
-        if not self.rows.shape[-1]:
-            return jnp.where(jnp.isnan(self.value), jnp.nan, self.floor)
-        variance = sum(sign * (part**2).sum(-1) for sign, part in self.errors())
-        return jnp.where(
-            jnp.isnan(self.value), jnp.nan, norm(jnp.where(variance < self.floor**2, self.floor**2, variance))
-        )
+        """The standard error, shaped as `value`: the sampling error, or the largest floor if that is more.
+
+        No other function finishes an error.
+        """
+        sampling, floor = sum(sign * (part**2).sum(-1) for sign, part in self.errors()), self.floor**2
+        return jnp.where(jnp.isnan(self.value), jnp.nan, norm(jnp.where(sampling < floor, floor, sampling)))
 
     @property
     def pvalue(self) -> Array:
@@ -103,17 +100,13 @@ class Term(PyTree):
 
     def estimate(self) -> Estimate:
         """The value with its standard error, without the rows."""
-        estimate = Estimate(self.value, self.stderr, self.n, self.status, self.blocks and self.blocks.number - 1)
-        shared = ("inverse_dof", "names", "output_shape", "output_names", "output_axes")
-        notes = self.notes + (_APPROXIMATE,) * bool(self.blocks and not self.blocks.interleaved)
-        return estimate.replace(notes=notes, **{name: getattr(self, name) for name in shared})
+        shared = ("inverse_dof", "names", "output_shape", "output_names", "output_axes", "notes")
+        estimate = Estimate(self.value, self.stderr, self.n, self.status, self.dof)
+        return estimate.replace(**{name: getattr(self, name) for name in shared})
 
     def flag(self, where: Any, status: Status) -> "Term":
-        """Set a status where there is none yet. A term with no value to give becomes NaN."""
-        flagged = self.replace(status=jnp.where(where & (self.status == 0), jnp.int32(status), self.status))
-        if status >= Status.LOWER_BOUND:
-            return flagged
-        return flagged.replace(value=jnp.where(where, jnp.nan, self.value))
+        """Set a status where there is no graver one. A term with no value to give becomes NaN."""
+        return flagged(self, where, status)
 
     def map_parts(self, f: Any) -> "Term":
         """Apply a linear map to every part of the influence function."""
@@ -137,7 +130,8 @@ class Term(PyTree):
     def _pick(self, key: tuple[Any, ...], n: Any) -> "Term":
         chosen = np.arange(self.value.size).reshape(self.value.shape)[key]  # NumPy checks the bounds, JAX does not
         picked = self.map_parts(lambda part: part.reshape(self.value.size, part.shape[-1])[chosen])
-        return picked.replace(n=n, **{name: getattr(self, name).reshape(-1)[chosen] for name in self.entries})
+        entries = {name: getattr(self, name) for name in self.entries}
+        return picked.replace(n=n, **jax.tree.map(lambda entry: entry.reshape(-1)[chosen], entries))
 
     def __repr__(self) -> str:
         return repr(self.estimate())
@@ -158,18 +152,34 @@ class Influence(NamedTuple):
     index: Term  # type: ignore[assignment]
 
 
-def centred(values: Array, keep: Array | None) -> Array:
-    """`values` `(..., n)` less their mean over the kept rows, and 0 in the others."""
-    return sums.masked(values - sums.mean(values, keep)[..., None], keep)
+def with_floors(term: Term, **floors: Any) -> Term:
+    """The term with these lower bounds on its standard error, for errors that its influence function does not show."""
+    shaped = {name: jnp.full_like(term.value, jax.lax.stop_gradient(floor)) for name, floor in floors.items()}
+    return term.replace(floors=term.floors | shaped)
 
 
-def condensed(term: Term) -> Term:
-    """The term without its influence function, which takes n numbers a value. `floor` holds the standard error."""
-    return term.replace(
-        floor=term.stderr, rows=term.rows[..., :0], nodes=None, drawn=None, overlap=None, by_cluster=None
-    )
+def rounding(like: Array) -> float:
+    """The least standard error that an index computed in this dtype can claim."""
+    return 4 * float(jnp.finfo(like.dtype).eps)
 
 
-def each_term(f: Callable[[Term], Any], tree: Any) -> Any:
-    """Apply `f` to every `Term` in a pytree."""
-    return jax.tree.map(f, tree, is_leaf=lambda node: isinstance(node, Term))
+def over_units(term: Term, rows: Rows) -> Term:
+    """The term with its sampling error, and its degrees of freedom, taken from the blocks or the clusters of `rows`."""
+    if rows.blocks:
+        notes = () if rows.blocks.interleaved else (_APPROXIMATE,)
+        return term.replace(by_unit=rows.by_unit(term.rows), dof=rows.blocks.number - 1, notes=notes)
+    if rows.clusters is None:
+        return term
+    sizes = rows.cluster_sizes(term.rows.dtype)
+    effective = sizes.sum() ** 2 / safe((sizes**2).sum())  # uneven clusters tell as much as this many even ones
+    term = term.replace(by_unit=rows.by_unit(term.rows), inverse_dof=1 / jnp.maximum(effective - 1, 2))
+    return term.flag((sizes > 0).sum() < LEAST_CLUSTERS, Status.TOO_FEW_ROWS)
+
+
+def is_result(node: Any) -> bool:
+    return isinstance(node, Term | Estimate)
+
+
+def each_result(f: Callable[[Any], Any], tree: Any) -> Any:
+    """Apply `f` to every `Term` and `Estimate` in a pytree."""
+    return jax.tree.map(f, tree, is_leaf=is_result)

@@ -1,1 +1,1 @@
-"""From what users pass to arrays. Only this folder knows of frames, masks, labels, 64-bit host data and devices."""
+"""From what users pass to arrays. It converts frames, masks, labels and 64-bit host data, and judges nothing."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsensi.base.pytree import is_traced
+from jaxsensi.base.pytree import is_readable, is_traced
 from jaxsensi.spaces.index import Index, Invariance
 
 
@@ -19,7 +19,7 @@ def find(runs: Any, index: Index, per_output: bool) -> Any:
     if runs.ndim == 2 or not harmless or not jnp.issubdtype(runs.dtype, jnp.floating):
         return None
     gaps = _always_nan(runs, np) if isinstance(runs, np.ndarray) else _always_nan_compiled(runs)
-    if is_traced(gaps) or not getattr(gaps, "is_fully_addressable", True):
+    if not is_readable(gaps):
         return gaps
     return np.asarray(gaps) if np.asarray(gaps).any() else None
 

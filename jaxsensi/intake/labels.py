@@ -109,7 +109,7 @@ def column_labels(y: Any) -> tuple[tuple[str, ...] | None, ...]:
     return tuple(None if each is None else tuple(map(str, each)) for each in axis_labels(y)[1:])
 
 
-def run_numbers(y: Any) -> np.ndarray | None:
+def shuffled_index(y: Any) -> np.ndarray | None:
     """The labels of the rows, if they are consecutive whole numbers that are out of order."""
     index = next(iter(axis_labels(y)), None)
     if index is None or index.dtype.kind not in "iuf" or index.is_monotonic_increasing:

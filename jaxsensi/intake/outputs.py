@@ -9,15 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.base.pytree import Function, is_traced
-from jaxsensi.base.warning import warn
 from jaxsensi.intake import arrays, devices, functions, precision
 from jaxsensi.intake.nodes import as_thresholds
 from jaxsensi.intake.precision import is_wide
 from jaxsensi.kernels import screening
 from jaxsensi.kernels.dtypes import float_type
 from jaxsensi.spaces.index import Continuous, Index, Invariance, needs_moments
-
-PROBES = 256  # outputs on which a c.d.f. is checked
 
 
 def failed_rows(index: Index, runs: Any) -> np.ndarray:
@@ -79,12 +76,10 @@ def _narrow(index: Index, y: np.ndarray, per_output: bool) -> tuple[Index, np.nd
 
 
 def through_known_cdf(index: Index, y: Any, per_output: bool) -> tuple[Index, Any]:
-    """Check the c.d.f. of a continuous Q. Apply it here if JAX cannot trace it, or if the outputs have 64 bits."""
+    """Apply the c.d.f. of a continuous Q here if JAX cannot trace it, or if the outputs have 64 bits."""
     q, k = index.q, _columns(y, per_output)
     if not isinstance(q, Continuous):
         return index, y
-    if not is_traced(index, y[:1, :1]) and getattr(y, "is_fully_addressable", True):
-        _check_cdf(q, np.asarray(y[0, :: -(-y.shape[1] // PROBES)], float).reshape(-1, k)[:PROBES])
     if _traceable(q) and not (is_wide(y) and not is_traced(index)):
         return index, y
     if is_traced(y, index):
@@ -95,22 +90,6 @@ def through_known_cdf(index: Index, y: Any, per_output: bool) -> tuple[Index, An
     u = precision.in_float64(lambda: q.probabilities(y.astype(float).reshape(*y.shape[:2], -1, k), np)).reshape(y.shape)
     uniform = q.replace(laws=[Function(_identity)] * len(q.laws))
     return index.replace(q=uniform), np.where(np.isnan(y), np.nan, u).astype(float_type(y))
-
-
-def _check_cdf(q: Continuous, y: np.ndarray) -> None:
-    """Refuse a function that falls, or leaves [0, 1], on some outputs `(rows, k)`."""
-    y = np.sort(y[~np.isnan(y).any(1)], axis=0)
-    probes = np.resize(y, (PROBES, y.shape[1]))
-    both = np.stack([probes, probes - np.nan_to_num(np.abs(probes)) * 2.0**-50 - 1e-300])
-    u, just_below = precision.in_float64(lambda: q.probabilities(both.reshape(-1, y.shape[1]), np)).reshape(both.shape)
-    u, just_below = u[: len(y)], just_below[: len(y)]
-    if ((u < 0) | (u > 1)).any() or (np.diff(u, axis=0) < -1e-6).any():
-        raise ValueError("The cdf of Known must rise from 0 to 1, but it falls or is outside [0, 1] on these outputs.")
-    if (u - just_below > 0.01).any():
-        warn(
-            "The cdf of Known jumps at some of the outputs, and the index is right only for a continuous law. Give a "
-            "discrete one as js.Atoms(values, probabilities)."
-        )
 
 
 def _traceable(q: Continuous) -> bool:

@@ -1,4 +1,7 @@
-"""From a model's outputs, in any layout, to the runs `(runs, n, ...)` that the estimators take."""
+"""From a model's outputs, in any layout, to the runs `(runs, n, ...)` that the estimators take.
+
+Past this door, runs keep one order: A, B, and then the others as the design lists them.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxsensi.base.names import input_names
 from jaxsensi.base.pytree import is_traced
@@ -60,6 +62,11 @@ def _by_run(y: Any, runs: int) -> Any:
 _by_run_compiled = partial(jax.jit, static_argnums=1)(_by_run)
 
 
+def run_numbers(runs: int, rows: int, start: int = 0) -> np.ndarray:
+    """The place `(runs, rows)` of each run in a design's `x`, for some rows from row `start`."""
+    return _by_run(np.arange(start * runs, (start + rows) * runs), runs)
+
+
 def scipy_runs(f_A: Any, f_B: Any, f_AB: Any) -> Any:
     """From SciPy's `(s, n)`, `(s, n)` and `(d, s, n)` to the runs `(2 + d, n, s)`. One output has no last axis."""
     check_alike(f_A, f_B, f_AB)
@@ -93,23 +100,6 @@ def events(y: Any, z: Any) -> Any:
         z = z.astype(y.dtype)  # float32(0.1) is to count as at most 0.1, as it does under jit
     with jax.numpy_dtype_promotion("standard"):
         return xp.where(xp.isnan(y)[:, None], np.float32("nan"), (y[:, None] <= z[None]).astype(np.float32))
-
-
-def explained_share(y: Any, predicted: Any, per_output: bool) -> Array:
-    """R²: 1 less the mean squared error of the predictions `(runs, n, ...)`, over the variance. NaN is left out."""
-    xp: Any = jnp if is_traced(y, predicted) else np
-    y, predicted = (xp.asarray(each, float) for each in (y, predicted))
-    axes = (0, 1) if per_output else None
-    errors = xp.nanmean((y - predicted) ** 2, axes)
-    variance = xp.nanmean((y - xp.nanmean(y, (0, 1))) ** 2, axes)
-    return jnp.asarray(1 - errors / xp.where(variance > 0, variance, np.nan), float)
-
-
-def within_range_of(seen: Any, runs: Any) -> Any:
-    """The `runs` `(runs, n, ...)`, with each column cut to the range that it has in the runs that were `seen`."""
-    xp: Any = np if isinstance(runs, np.ndarray) and not is_traced(seen) else jnp
-    low, high = (xp.asarray(extreme(xp.asarray(seen), (0, 1)), runs.dtype) for extreme in (xp.nanmin, xp.nanmax))
-    return xp.clip(runs, low, high)
 
 
 def around_each_group(runs: Any, positions: Any) -> Any:

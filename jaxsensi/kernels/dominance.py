@@ -135,11 +135,11 @@ class Dominance:
         words = sums.counters(len(places.masks)), weights.by_byte
         return jax.lax.scan(add, sorting.read(weights.by_cell, places.cells), words)[0]
 
-    def count_below(self, places: Places, keep: Array | None) -> Array:
-        """For each node, how many of the kept points lie below it. This is the transpose of `weight_above`."""
+    def count_below(self, places: Places, mask: Array | None) -> Array:
+        """For each node, how many of the points within `mask` lie below it. This is the transpose of `weight_above`."""
 
         def histogram(entries: Array, size: Any) -> Array:
-            ones = jnp.ones_like(entries) if keep is None else keep.astype(jnp.int32)
+            ones = jnp.ones_like(entries) if mask is None else mask.astype(jnp.int32)
             return sums.scatter(ones, entries, size)
 
         def by_bit(byte: Array) -> Array:

@@ -70,7 +70,7 @@ def _count(items: Any) -> int:
 def _largest_array(f: Callable[..., Any], arguments: Any) -> int:
     """The most entries of any array that `f` makes from one item. A loop within it has already taken its share."""
     item = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), arguments)
-    equations = (each for program in tracing.programs(tracing.trace(f, *item)) for each in program.eqns)
+    equations = tracing.equations(tracing.trace(f, *item))
     return max([1, *(getattr(result.aval, "size", 0) for equation in equations for result in equation.outvars)])
 
 

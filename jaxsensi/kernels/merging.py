@@ -15,7 +15,7 @@ from jaxsensi.kernels.sorting import Sorted, order_words, pack, unpack
 FRESH = np.uint32(2**31)  # the bit of a position that says that its key is new
 
 
-def pooled_sorts(y: Array, keep: Array | None) -> SortAhead:
+def pooled_sorts(y: Array, mask: Array | None) -> SortAhead:
     """`sort_pooled` of the first run of `y` `(runs, n)` with each other run, as items for `loops.each`.
 
     Where a merge is quick, the first run is sorted only once, which halves the sorting.
@@ -24,9 +24,9 @@ def pooled_sorts(y: Array, keep: Array | None) -> SortAhead:
     first, others, n = y[0], y[1:], y.shape[1]
 
     def sort_each_pair(numbers: Array) -> Sorted:
-        return jax.vmap(lambda other: sorting.sort_pooled(jnp.stack([first, other]), keep))(others[numbers])
+        return jax.vmap(lambda other: sorting.sort_pooled(jnp.stack([first, other]), mask))(others[numbers])
 
-    if keep is not None or y.dtype.itemsize > 4 or not backend.scalar_loops():
+    if mask is not None or y.dtype.itemsize > 4 or not backend.scalar_loops():
         return SortAhead(sort_each_pair, sums.counters(len(others)), 2 * n)
     shared = backend.on_cpu(_sort, lambda keys: jnp.zeros((n, 2), jnp.uint32), order_words(first)[0])
 

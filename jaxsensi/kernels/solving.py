@@ -3,9 +3,18 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve
+from jax.scipy.linalg import solve, solve_triangular
 
 from jaxsensi.kernels import backend, sums
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor. LAPACK stores columns, so it takes the transpose without a copy."""
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    return solve_triangular(cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:

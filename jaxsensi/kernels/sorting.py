@@ -67,23 +67,17 @@ def sort(words: Array, *, shuffle_ties: bool = False) -> Sorted:
     return Sorted(order, fresh)
 
 
-def sort_kept(words: Array, keep: Array | None, *, shuffle_ties: bool = False) -> Sorted:
-    """As `sort`, with the rows that `keep` `(n,)` drops at the end."""
-    if keep is not None:
-        words = jnp.concatenate([jnp.broadcast_to(~keep, (1, *words.shape[1:])).astype(jnp.uint32), words])
+def sort_masked(words: Array, mask: Array | None, *, shuffle_ties: bool = False) -> Sorted:
+    """As `sort`, with the rows that are outside `mask` `(n,)` at the end."""
+    if mask is not None:
+        words = jnp.concatenate([jnp.broadcast_to(~mask, (1, *words.shape[1:])).astype(jnp.uint32), words])
     return sort(words, shuffle_ties=shuffle_ties)
 
 
-def sort_pooled(y: Array, keep: Array | None) -> Sorted:
+def sort_pooled(y: Array, mask: Array | None) -> Sorted:
     """Sort the first two runs of the numbers `y` `(runs, n, 1, ...)` as one list, with the dropped rows at the end."""
     pooled = lax.stop_gradient(y[:2])
-    return sort_kept(order_words(pooled.ravel()), None if keep is None else jnp.tile(keep, len(pooled)))
-
-
-def shuffled_rows(n: int, keep: Array | None) -> Array:
-    """The kept rows in a fixed pseudo-random order, then the others. It does not depend on where those are."""
-    number = jnp.arange(1, n + 1, dtype=jnp.uint32) if keep is None else jnp.cumsum(keep, dtype=jnp.uint32)
-    return sort_kept(permute(number)[None], keep).order
+    return sort_masked(order_words(pooled.ravel()), None if mask is None else jnp.tile(mask, len(pooled)))
 
 
 def _sort_pairs(key: Array, shuffle: bool) -> tuple[Array, Array]:

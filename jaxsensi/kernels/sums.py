@@ -1,4 +1,4 @@
-"""Means, running sums and blocked sums along the last axis. `keep` is a mask of rows, or None for all of them."""
+"""Running sums and blocked sums along the last axis."""
 
 import math
 from collections.abc import Callable
@@ -14,22 +14,6 @@ from jaxsensi.kernels import backend
 from jaxsensi.kernels.derivatives import self_adjoint
 
 WIDTH = 32  # of the blocks of a long running sum
-
-
-def count(n: int, keep: Array | None) -> Array:
-    """How many of `n` rows are kept, as int32."""
-    return jnp.int32(n) if keep is None else keep.sum(dtype=jnp.int32)
-
-
-def masked(values: Array, keep: Array | None) -> Array:
-    """`values` `(..., n)` with zeros in the dropped rows."""
-    return values if keep is None else jnp.where(keep, values, 0)
-
-
-def mean(values: Array, keep: Array | None) -> Array:
-    """The mean of `values` `(..., n)` over the kept rows."""
-    total = backend.fence(masked(values, keep).sum(-1))
-    return total / jnp.maximum(count(values.shape[-1], keep), 1).astype(values.dtype)
 
 
 def pool(values: Array) -> Array:

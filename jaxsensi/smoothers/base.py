@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.base.pytree import PyTree
-from jaxsensi.kernels import sums
-from jaxsensi.kernels.clusters import cluster_sums
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers.columns import Columns
 from jaxsensi.spaces.space import Average, Space
@@ -21,7 +20,7 @@ SKETCH = 16  # test functions on which a smoother of several inputs is tuned
 class Fit(NamedTuple):
     """What a smoother found for one group of inputs."""
 
-    unexplained: Average  # U = E D(Y, Y'), where Y' shares the group's inputs with Y. Its `rows` are the a_i.
+    unexplained: Average  # U = E D(Y, Y'), where Y' shares the group's inputs with Y. Its `shares` are the a_i.
     space: Space  # the one that `unexplained` belongs to: the smoother may have reordered it, or taken its `features`
     bias: Any = 0.0  # evidence that U is too large by this much
     floor: Any = 0.0  # a bias that may be left, below which its standard error must not go
@@ -31,11 +30,16 @@ class Fit(NamedTuple):
 
 
 class Smoother(PyTree, abc.ABC):
-    """An estimate of the law of Y given some of the inputs."""
+    """An estimate of the law of Y given some of the inputs. Its attributes declare what it can do."""
 
     least_rows = 8
+    rows_per_input = 0  # with fewer independent rows, it can fit chance patterns of several inputs
+    one_input = False  # whether it takes no group of several
     learns = False  # whether it takes several inputs at once, and so can miss a pattern that one of them shows
     needs_values = False  # whether it uses more of the inputs than their order, so that infinity is a fault
+    differentiable = False  # whether the result has a derivative in the inputs
+    traceable = True  # whether it works under `jit`
+    plug_in = False  # whether a row is its own neighbour, which gives the index of the empirical law
 
     def for_fits(self, count: int) -> Self:
         """This smoother, for a call that will `fit` so many times."""
@@ -46,7 +50,7 @@ class Smoother(PyTree, abc.ABC):
         return None
 
     @abc.abstractmethod
-    def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
+    def prepare(self, columns: Columns, rows: Rows, members: np.ndarray) -> tuple[Any, Any]:
         """Do the work that needs no output, for the groups whose columns `members` `(groups, d)` marks.
 
         It returns what all groups share, and what each has for itself: arrays with a leading axis of groups, or a
@@ -59,22 +63,19 @@ class Smoother(PyTree, abc.ABC):
 
     @abc.abstractmethod
     def fit(self, shared: Any, own: Any, space: Space) -> Fit:
-        """Estimate U for one group. The space has one run."""
+        """Estimate U for one group. The space has one run. No row may be predicted from its own cluster."""
 
 
-def drift(fewer: Array, rows: Array, keep: Array | None, clusters: Array | None, halvings: int = 1) -> Array:
-    """The bias that is likely left, given the rows' shares `(n,)` from all the data, and from `fewer` after `halvings`.
+def drift(fewer: Array, shares: Array, rows: Rows, halvings: int = 1) -> Array:
+    """The bias that is likely left, given the `shares` `(n,)` of U from all the data, and `fewer` after `halvings`.
 
     If each doubling removes a quarter of the bias, as in many dimensions, three times the last gain remains.
     """
-    gain = fewer - rows
+    gain = fewer - shares
     # Whether the gain is real is judged on a bounded version of it, since a few rows can carry most of a variance.
-    bounded = gain / safe(jnp.abs(fewer) + jnp.abs(rows) + 0.1 * sums.mean(rows, keep))
-    count = sums.count(len(rows), keep).astype(rows.dtype)
-    real = sums.mean(bounded, keep) * count > 3 * jnp.sqrt(
-        (cluster_sums(sums.masked(bounded, keep), clusters) ** 2).sum()
-    )
-    return jax.lax.stop_gradient(jnp.where(real, sums.mean(gain, keep) / ((4 / 3) ** halvings - 1), 0))
+    bounded = gain / safe(jnp.abs(fewer) + jnp.abs(shares) + 0.1 * rows.mean(shares))
+    real = rows.total(bounded) > 3 * rows.error_of_total(bounded)
+    return jax.lax.stop_gradient(jnp.where(real, rows.mean(gain) / ((4 / 3) ** halvings - 1), 0))
 
 
 def one_step(near: Array, neighbours: Array, among: Array, pairs: Array) -> Array:
@@ -93,8 +94,8 @@ def one_step_within(near: Array, inner: Array, size: Array) -> Array:
 
 def count_as_unexplained(found: Average, alone: Array, space: Space) -> tuple[Average, Array]:
     """Give the rows that have no neighbour their share of V. Returns U, and how much of it those rows make up."""
-    spread, count = space.spread, safe(sums.count(len(alone), space.keep).astype(found.rows.dtype))
-    weight = sums.masked(alone.astype(count.dtype), space.keep)
-    to_sample = (2 * spread.rows[0] - spread.value) * count / safe(count - 1)
-    rows, nodes = jnp.where(alone, to_sample, found.rows), found.nodes + sums.mean(weight, space.keep) * spread.nodes
-    return Average(sums.mean(rows, space.keep), rows, nodes), sums.mean(weight * to_sample, space.keep)
+    spread, rows = space.spread, space.rows
+    count, weight = rows.size(found.shares.dtype), alone.astype(found.shares.dtype)
+    to_sample = (2 * spread.shares[0] - spread.value) * count / safe(count - 1)
+    shares, nodes = jnp.where(alone, to_sample, found.shares), found.nodes + rows.mean(weight) * spread.nodes
+    return Average(rows.mean(shares), shares, nodes), rows.mean(weight * to_sample)

@@ -6,10 +6,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxsensi.kernels import sums
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels.backend import einsum
-from jaxsensi.kernels.clusters import cluster_sums
-from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers import neighbours
 from jaxsensi.smoothers.base import SKETCH, Fit
 from jaxsensi.smoothers.columns import Columns
@@ -26,13 +25,15 @@ class RidgeOrNeighbours(Ridge):
     A smoother's failures all bias the index downwards, so the larger estimate is the less biased.
     """
 
-    def coordinates(self, columns: Columns) -> tuple[Array, np.ndarray]:
-        (coordinates, owner), keep = super().coordinates(columns), columns.keep
+    differentiable = False
+
+    def coordinates(self, columns: Columns, rows: Rows) -> tuple[Array, np.ndarray]:
+        coordinates, owner = super().coordinates(columns, rows)
         numeric = np.flatnonzero(~np.array(columns.categorical))
         # A skewed column crowds most rows into a corner of its range, so its normal scores join it.
-        ranks = columns.subset(numeric).ranks()
-        skewed = sums.mean(standardised(ranks, keep) * coordinates[: len(numeric)], keep) < 0.9
-        scores = standardised(ndtri(jnp.clip(ranks, 1e-7, 1 - 1e-7)), keep)
+        ranks = columns.subset(numeric).ranks(rows)
+        skewed = rows.mean(standardised(ranks, rows) * coordinates[: len(numeric)]) < 0.9
+        scores = standardised(ndtri(jnp.clip(ranks, 1e-7, 1 - 1e-7)), rows)
         return jnp.concatenate([coordinates, jnp.where(skewed[:, None], scores, 0)]), np.r_[owner, numeric]
 
     def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
@@ -43,25 +44,25 @@ class RidgeOrNeighbours(Ridge):
         return Fit(unexplained, space, bias, per_row=per_row, residuals=residuals)
 
     def _blend(self, shared: Points, own: tuple[Array, Array], space: Space) -> tuple[Average, Array, Array, Array]:
-        sketch, keep = space.sketch(SKETCH), space.keep
+        sketch, rows = space.sketch(SKETCH), space.rows
         smooth = self.regress(shared, own, sketch, space)
-        points, dimension = _learnt_coordinates(*jax.lax.stop_gradient((smooth.points, smooth.relevance)), keep)
-        near = neighbours.find_in_random_order(points, keep, shared.clusters, jnp.round(dimension), shared.order)
+        points, dimension = _learnt_coordinates(*jax.lax.stop_gradient((smooth.points, smooth.relevance)), rows)
+        near = neighbours.find_in_random_order(points, rows, jnp.round(dimension), shared.order)
         sharp, noise = fit_neighbours(near, dimension, sketch, space)
         # The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence.
-        gain = sums.masked(smooth.unexplained.rows - (sharp.unexplained.rows - noise), keep)
-        weight = jnp.clip(gain.sum() / safe(norm((cluster_sums(gain, shared.clusters) ** 2).sum())) / 1.5, 0, 1)
+        gain = smooth.unexplained.shares - (sharp.unexplained.shares - noise)
+        weight = jnp.clip(rows.total(gain) / safe(rows.error_of_total(gain)) / 1.5, 0, 1)
         both = [(each.unexplained, each.bias, each.per_row, each.residuals) for each in (sharp, smooth)]
         unexplained, bias, per_row, residuals = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
         # The weight grows with the gain that it multiplies, which doubles the gain's influence, up to all of it.
-        extra = jnp.minimum(weight, 1 - weight) * (sharp.unexplained.rows - smooth.unexplained.rows)
-        return unexplained._replace(rows=unexplained.rows + extra), bias, per_row, residuals
+        extra = jnp.minimum(weight, 1 - weight) * (sharp.unexplained.shares - smooth.unexplained.shares)
+        return unexplained._replace(shares=unexplained.shares + extra), bias, per_row, residuals
 
 
-def _learnt_coordinates(points: Array, relevance: Array, keep: Array | None) -> tuple[Array, Array]:
+def _learnt_coordinates(points: Array, relevance: Array, rows: Rows) -> tuple[Array, Array]:
     """The points along the directions that matter most, scaled by how much, and how many of those count."""
     weights, directions = jnp.linalg.eigh(relevance + 1e-5 * jnp.eye(len(points), dtype=points.dtype))
     axes = (directions * jnp.sqrt(jnp.maximum(weights, 0))).T[::-1][:DIRECTIONS]
     points = einsum("ab,bn->an", axes, points)
-    reach = jnp.sqrt(sums.mean(points**2, keep))
+    reach = jnp.sqrt(rows.mean(points**2))
     return points, jnp.maximum(reach.sum() ** 2 / safe((reach**2).sum()), 1)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.kernels import loops, sorting, sums
+from jaxsensi.inference.rows import Rows
+from jaxsensi.kernels import loops, sorting
 from jaxsensi.kernels.derivatives import norm
-from jaxsensi.kernels.geometry import Geometry, Segments
 from jaxsensi.smoothers.base import Fit, Smoother, count_as_unexplained, one_step, one_step_within
-from jaxsensi.smoothers.columns import Columns, level_of_rows, member_lists
+from jaxsensi.smoothers.columns import Columns, member_lists
+from jaxsensi.spaces.geometry import Geometry, Segments
 from jaxsensi.spaces.space import Space
 
 
@@ -27,22 +28,22 @@ class Cells(Smoother):
     def __init__(self, plug_in: bool = False) -> None:
         self.plug_in, self.least_rows = plug_in, 2 if plug_in else Smoother.least_rows
 
-    def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
-        used, keep = np.flatnonzero(members.any(0)), columns.keep
+    def prepare(self, columns: Columns, rows: Rows, members: np.ndarray) -> tuple[Any, Any]:
+        used = np.flatnonzero(members.any(0))
         # A last, constant column serves the empty group.
-        levels = jnp.pad(columns.subset(used).levels(), [(0, 1), (0, 0)])
+        levels = jnp.pad(columns.subset(used).levels(rows), [(0, 1), (0, 0)])
 
         def cells(member: Array) -> tuple[Array, Segments, Segments | None]:
             def refine(level: Array, column: Array) -> tuple[Array, None]:
-                return level_of_rows(jnp.stack([level, levels[column]]).astype(jnp.uint32), keep), None
+                return rows.levels(jnp.stack([level, levels[column]]).astype(jnp.uint32)), None
 
             level = levels[member[0]]
             if len(member) > 1:
                 level = jax.lax.scan(refine, level, member[1:])[0]
-            if columns.clusters is None or self.plug_in:
+            if rows.clusters is None or self.plug_in:
                 order, fresh = sorting.sort(level.astype(jnp.uint32)[None])
                 return order, Segments(*sorting.run_bounds(fresh)), None
-            order, fresh = sorting.sort(jnp.stack([level, columns.clusters]).astype(jnp.uint32))
+            order, fresh = sorting.sort(jnp.stack([level, rows.clusters]).astype(jnp.uint32))
             new_level = jnp.diff(sorting.take(level, order), prepend=-1) != 0
             return order, Segments(*sorting.run_bounds(new_level)), Segments(*sorting.run_bounds(fresh))
 
@@ -70,8 +71,8 @@ class Cells(Smoother):
 
         within = space.average(shares)
         if self.plug_in:
-            return Fit(within, space, levels=sums.masked(1 / size, space.keep).sum())
+            return Fit(within, space, levels=space.rows.total(1 / size))
         unexplained, lost = count_as_unexplained(within, neighbours == 0, space)
         # At an index of 0 the estimate is a centred χ², whose variance the rows can miss when levels are few.
-        levels = sums.masked(jnp.where(neighbours > 0, 1 / size, 0), space.keep).sum()
+        levels = space.rows.total(jnp.where(neighbours > 0, 1 / size, 0))
         return Fit(unexplained, space, bias=lost, per_row=within.value * norm(2 * jnp.minimum(levels - 1, 8)))

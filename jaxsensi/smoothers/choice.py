@@ -9,8 +9,6 @@ from jaxsensi.base.pytree import PyTree
 from jaxsensi.smoothers.base import Smoother
 from jaxsensi.smoothers.blend import RidgeOrNeighbours
 from jaxsensi.smoothers.cells import Cells
-from jaxsensi.smoothers.crossfit import CrossFit
-from jaxsensi.smoothers.ridge import Ridge
 from jaxsensi.smoothers.window import Window
 
 
@@ -65,27 +63,22 @@ class Plan(PyTree):
 
     @property
     def differentiable(self) -> bool:
-        """Whether the result has a derivative in the inputs. All other smoothers use their ranks."""
-        return any(type(each) is Ridge for each in self.smoothers)
+        return any(each.differentiable for each in self.smoothers)
 
     @property
     def traceable(self) -> bool:
-        return not any(isinstance(each, CrossFit) for each in self.smoothers)
-
-    @property
-    def plug_in(self) -> bool:
-        """Whether a row is its own neighbour, which gives the index of the empirical law."""
-        return any(isinstance(each, Cells) and each.plug_in for each in self.smoothers)
+        return all(each.traceable for each in self.smoothers)
 
 
 def _choose(given: Smoother | None, name: str, categorical: tuple[bool, ...]) -> Smoother:
     """The smoother of one group, given which of its columns are categorical."""
-    if isinstance(given, Cells):
+    if given is not None and given.plug_in:
         return given
     if all(categorical) and (given is None or len(categorical) <= 1):
         return Cells()
-    if isinstance(given, Window) and len(categorical) > 1:
+    if given is not None and given.one_input and len(categorical) > 1:
         raise ValueError(
-            f"Window sorts one column, but {name} needs {len(categorical)}. Use js.Ridge(), or smoother=None."
+            f"{type(given).__name__} sorts one column, but {name} needs {len(categorical)}. Use js.Ridge(), or "
+            "smoother=None."
         )
     return given or (Window() if len(categorical) == 1 else RidgeOrNeighbours())

@@ -11,39 +11,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.inference.term import centred
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import loops, sorting, sums
-from jaxsensi.kernels.clusters import cluster_sums
-from jaxsensi.kernels.derivatives import gram, norm, safe
-from jaxsensi.kernels.geometry import Segments
+from jaxsensi.kernels.derivatives import gram, norm
 from jaxsensi.kernels.hashing import mix
 from jaxsensi.smoothers.base import SKETCH, Fit
 from jaxsensi.smoothers.neighbourhood import Neighbourhood
+from jaxsensi.spaces.geometry import Segments
 from jaxsensi.spaces.space import Space
 
 EACH_SIDE = 16  # neighbours
 
 
-def fit_across_clusters(space: Space, clusters: Array, half_width: int | None) -> Fit:
+def fit_across_clusters(space: Space, half_width: int | None) -> Fit:
     """U for a space whose rows are sorted by the input. A `half_width` counts stretches."""
-    n, keep = len(clusters), space.keep
-    count, stretches = sums.count(n, keep), Segments(*sorting.run_bounds(jnp.diff(clusters, prepend=-1) != 0))
-    typical = jnp.ceil(sums.mean(stretches.size(space.spread.value), keep)).astype(jnp.int32)
+    rows, n, clusters = space.rows, space.rows.n, space.rows.clusters
+    count, stretches = rows.count, Segments(*sorting.run_bounds(jnp.diff(clusters, prepend=-1) != 0))
+    typical = jnp.ceil(rows.mean(stretches.size(space.spread.value))).astype(jnp.int32)
 
     def within(reach: Array) -> Neighbourhood:
         return _neighbours(clusters, stretches, count, jnp.maximum(reach, typical), typical)
 
     if half_width is None:
         reaches = count // 8 >> 2 * sums.counters(max((n // 8).bit_length() // 2 + 1, 2))
-        choice, floor = _widest_unbiased(within, reaches, space.sketch(min(max(2**18 // n, 4), SKETCH)), keep, clusters)
+        choice, floor = _widest_unbiased(within, reaches, space.sketch(min(max(2**18 // n, 4), SKETCH)), rows)
         near = within(reaches[choice])
     else:
         near, floor = within(half_width * typical), jnp.zeros_like(space.spread.value)
     fit = near.fit(lambda geometry, t: near.shares(geometry, t[..., 0, :], 2 * EACH_SIDE), space)
     # Quasi-random inputs spread a window's outputs too evenly, which adds up to one stretch's share to U.
-    too_even = fit.unexplained.value * jnp.minimum(
-        4 * typical.astype(floor.dtype) / safe(count.astype(floor.dtype)), 0.1
-    )
+    too_even = fit.unexplained.value * jnp.minimum(4 * typical.astype(floor.dtype) / rows.size(floor.dtype), 0.1)
     return fit._replace(floor=jnp.maximum(floor, too_even))
 
 
@@ -62,7 +59,7 @@ def _neighbours(clusters: Array, stretches: Segments, count: Array, reach: Array
 
 
 def _widest_unbiased(
-    within: Callable[[Array], Neighbourhood], reaches: Array, sketch: Array, keep: Array | None, clusters: Array
+    within: Callable[[Array], Neighbourhood], reaches: Array, sketch: Array, rows: Rows
 ) -> tuple[Array, Array]:
     """The first of `reaches`, which shrink, that no narrower window clearly beats. Also the bias that may be left."""
     sketch = jax.lax.stop_gradient(sketch)
@@ -72,9 +69,7 @@ def _widest_unbiased(
         return loops.each(lambda t: near.trial_shares(t, (2 * EACH_SIDE,))[0], sketch).sum(0)
 
     trials = loops.each(trial, reaches)
-    count = safe(sums.count(len(clusters), keep).astype(trials.dtype))
-    errors = cluster_sums(centred(trials, keep), clusters) / count
-    products, means = gram(errors), sums.mean(trials, keep)
+    products, means = gram(rows.by_cluster(rows.centred(trials)) / rows.size(trials.dtype)), rows.mean(trials)
     rise = means[:, None] - means[None]  # of each window over each other one
     noise = norm(jnp.diag(products)[:, None] + jnp.diag(products)[None] - 2 * products)
     beaten = jnp.triu(rise > 3 * noise + 1e-6 * means[0], 1).any(1)

@@ -1,4 +1,4 @@
-"""Any regressor as a smoother, by cross-fitting on the host."""
+"""Any learner or regressor as a smoother, by cross-fitting on the host."""
 
 from typing import Any
 
@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsensi.kernels import sorting, sums
+from jaxsensi.inference.rows import Rows
+from jaxsensi.learners.base import Learner, cross_fit, predict_by_fold
+from jaxsensi.learners.regressor import Regressor
 from jaxsensi.smoothers.base import SKETCH, Fit, Smoother, drift
 from jaxsensi.smoothers.columns import Columns
 from jaxsensi.smoothers.leftover import CHECKED
-from jaxsensi.smoothers.regressors import fitted, takes_several_targets
 from jaxsensi.spaces.nodes import importance_sample_nodes
 from jaxsensi.spaces.space import Average, Space
 
@@ -36,67 +37,67 @@ class CrossFit(Smoother):
     """
 
     static = ("regressor", "folds")
-    least_rows, learns = 64, True
-    needs_values = True
+    least_rows, rows_per_input = 64, 8
+    learns = needs_values = True
+    traceable = False
 
     def __init__(self, regressor: Any, folds: int = 5) -> None:
-        if isinstance(regressor, type) or not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
+        has_methods = hasattr(regressor, "fit") and hasattr(regressor, "predict") and not isinstance(regressor, type)
+        if not (has_methods or isinstance(regressor, Learner)):
             raise TypeError(f"regressor must be an instance with fit(x, y) and predict(x); got {regressor!r}.")
         if isinstance(folds, bool) or not isinstance(folds, int | np.integer) or folds < 2:
             raise ValueError(f"folds must be an integer of at least 2; got {folds!r}.")
         self.regressor, self.folds = regressor, int(folds)
 
-    def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
-        n, keep = columns.values.shape[1], columns.keep
-        rows = np.asarray(sorting.shuffled_rows(n, keep))[: int(sums.count(n, keep))]
-        if len(rows) < self.folds:
-            raise ValueError(f"folds={self.folds} needs at least as many rows with no missing value; got {len(rows)}.")
+    @property
+    def learner(self) -> Learner:
+        return self.regressor if isinstance(self.regressor, Learner) else Regressor(self.regressor)
+
+    def prepare(self, columns: Columns, rows: Rows, members: np.ndarray) -> tuple[Any, Any]:
+        order = np.asarray(rows.shuffled())[: int(rows.count)]
+        if len(order) < self.folds:
+            raise ValueError(f"folds={self.folds} needs at least as many rows with no missing value; got {len(order)}.")
         blocks = []
-        for values, levels, discrete in zip(columns.values, columns.levels(), columns.categorical, strict=True):
-            values, levels = np.asarray(values, float)[rows, None], np.asarray(levels)[rows, None]
-            blocks.append(levels == np.unique(levels) if discrete else (values - values.mean()) / (values.std() or 1))
-        clusters = np.arange(len(rows)) if columns.clusters is None else np.asarray(columns.clusters)[rows]
-        if clusters.max() + 1 < self.folds:
-            raise ValueError(f"folds={self.folds} needs at least as many clusters; got {clusters.max() + 1}.")
-        return (blocks, rows, clusters, columns.clusters), members
+        for j, (values, levels) in enumerate(zip(columns.values, columns.levels(rows), strict=True)):
+            v, codes = np.asarray(values, float)[order, None], np.asarray(levels)[order, None]
+            blocks.append(codes == np.unique(codes) if columns.categorical[j] else (v - v.mean()) / (v.std() or 1))
+        units = np.asarray(rows.pick(order).folds(rows.n))  # each row's cluster, or else its position
+        if units.max() + 1 < self.folds:
+            raise ValueError(f"folds={self.folds} needs at least as many clusters; got {units.max() + 1}.")
+        return (blocks, order, units), members
 
     def fit(self, shared: Any, own: np.ndarray, space: Space) -> Fit:
         space = space.features()
-        (blocks, rows, clusters, table_clusters), weights = shared, np.asarray(space.nodes.weights)
+        (blocks, order, units), weights, joint = shared, np.asarray(space.nodes.weights), self.learner.joint
         x = np.concatenate([block for block, used in zip(blocks, own, strict=True) if used], axis=1, dtype=float)
-        joint = takes_several_targets(self.regressor)
         if not joint and len(weights) > MAX_SINGLE_FITS:
             raise ValueError(
                 f"CrossFit would fit its regressor to each of {len(weights)} nodes. Give the index at most "
                 f"{MAX_SINGLE_FITS}, with `nodes` or a smaller q, or use a scikit-learn regressor of several outputs."
             )
-        shares, nodes = np.zeros((2, space.spread.rows.shape[1])), np.zeros(len(weights))
+        shares, nodes = np.zeros((2, space.rows.n)), np.zeros(len(weights))
         sketched, factors = map(np.asarray, importance_sample_nodes(space.nodes.weights, space.spread.nodes, SKETCH))
-        residuals = np.zeros((len(sketched), shares.shape[1]))
-        step = max(2**24 // len(rows), 1) if joint else 1
+        residuals = np.zeros((len(sketched), space.rows.n))
+        step = max(2**24 // len(order), 1) if joint else 1
         for first in range(0, len(weights), step):
             block = slice(first, first + step)
             t = np.asarray(jax.vmap(space.at)(jax.tree.map(lambda z, b=block: z[b], space.nodes.z)), float)
-            t = t[:, 0, rows].T
-            errors = [self._errors(x, t, clusters, stride) for stride in (1, 4)]
-            shares[:, rows] += np.dot(np.square(errors), weights[block])
+            errors = [self._errors(x, t[:, 0, order].T, units, stride) for stride in (1, 4)]
+            shares[:, order] += np.dot(np.square(errors), weights[block])
             nodes[block] = (errors[0] ** 2).mean(0)
             within = sketched // step == first // step
-            residuals[within, : len(rows)] = (errors[0][:, sketched[within] - first] * factors[within]).T
+            residuals[within, : len(order)] = (errors[0][:, sketched[within] - first] * factors[within]).T
         noise = space.average(lambda geometry, t: 0 * t[0])  # what a smoothed index adds to any distance
-        full, fewer = jnp.asarray(shares, weights.dtype) + noise.rows
-        unexplained = Average(sums.mean(full, space.keep), full, jnp.asarray(nodes, weights.dtype) + noise.nodes)
-        bias = drift(fewer, full, space.keep, table_clusters, halvings=2)
+        full, fewer = jnp.asarray(shares, weights.dtype) + noise.shares
+        unexplained = Average(space.rows.mean(full), full, jnp.asarray(nodes, weights.dtype) + noise.nodes)
+        bias = drift(fewer, full, space.rows, halvings=2)
         return Fit(unexplained, space, bias, residuals=jnp.asarray(residuals[:, :CHECKED], weights.dtype))
 
-    def _errors(self, x: np.ndarray, t: np.ndarray, clusters: np.ndarray, stride: int) -> np.ndarray:
-        """The errors of the targets `(n, k)`, learning from every `stride`-th cluster of the other folds."""
+    def _errors(self, x: np.ndarray, t: np.ndarray, units: np.ndarray, stride: int) -> np.ndarray:
+        """The held-out errors of the targets `(n, k)`, learning from every `stride`-th unit of each fold."""
         if not np.isfinite(t).all() or (t == t[0]).all():
             return t * 0
         t = t - t.mean(0)
-        scale, fold, errors = t.std(), clusters % self.folds, np.empty_like(t)
-        for k in range(self.folds):
-            train = np.isin(clusters, np.unique(clusters[fold != k])[::stride])
-            predict = fitted(self.regressor, x[train], t[train] / scale)
-            errors[fold == k] = t[fold == k] - scale * predict(x[fold == k])
-        return errors
+        folds, train = units % self.folds, Rows(len(t), units // self.folds % stride == 0)
+        fits = cross_fit(self.learner, x, t / t.std(), train, folds, range(self.folds))
+        return t - t.std() * np.asarray(predict_by_fold(fits, x, folds))

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.kernels import sums
-from jaxsensi.kernels.clusters import cluster_sums
-from jaxsensi.kernels.derivatives import norm, safe
-from jaxsensi.kernels.geometry import Geometry
+from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers.base import Fit, count_as_unexplained, one_step
 from jaxsensi.smoothers.leftover import CHECKED
+from jaxsensi.spaces.geometry import Geometry
 from jaxsensi.spaces.space import Space, Statistic
 
 SIZES = (2, 4, 8, 16, 32)  # the last only shows how the bias grows
@@ -22,22 +21,22 @@ SIZES = (2, 4, 8, 16, 32)  # the last only shows how the bias grows
 class Neighbourhood(NamedTuple):
     """Each row's k neighbours, nearest first."""
 
-    rows: Array  # (k, n)
+    positions: Array  # (k, n)
     weights: Array | None = None  # (k, n) how many rows of its cluster a neighbour stands for; 0 where there is none
     clusters: Array | None = None  # (n,)
 
     def shares(self, geometry: Geometry, t: Array, k: int) -> Array:
         """The a_i of formula (5) for points `(..., n)`, from the first k neighbours."""
-        others = t[..., self.rows[:k]]
+        others = t[..., self.positions[:k]]
         to_others = geometry.distance(jnp.broadcast_to(t[..., None, :], others.shape), others)
         if self.weights is None or self.clusters is None:
             count = jnp.asarray(k, to_others.dtype)
             return one_step(to_others.sum(0), count, geometry.inner_sum(others), count * (count - 1) / 2)
-        weights, clusters = self.weights[:k].astype(to_others.dtype), self.clusters[self.rows[:k]]
+        weights, clusters = self.weights[:k].astype(to_others.dtype), self.clusters[self.positions[:k]]
 
         # Both means of the formula weigh the neighbours alike, pair by pair. Any difference would be a bias.
         def add(so_far: tuple[Array, Array], lag: Array) -> tuple[tuple[Array, Array], None]:
-            # Two neighbours from one cluster are too much alike to count as a pair. Half of k meets each pair twice.
+            # Two neighbours from one cluster are too much alike to count as a pair. Lag k/2 counts each pair twice.
             weight = jnp.where(clusters != jnp.roll(clusters, lag, 0), weights * jnp.roll(weights, lag, 0), 0)
             weight = jnp.where(2 * lag == k, weight / 2, weight)
             apart = geometry.distance(others, jnp.roll(others, lag, -2))
@@ -53,7 +52,7 @@ class Neighbourhood(NamedTuple):
         totals: list[Any] = [0] * 5
         shares = []
         for start, stop in itertools.pairwise((0, *sizes)):
-            gaps = t[self.rows[start:stop]] - t[None]
+            gaps = t[self.positions[start:stop]] - t[None]
             weights = jnp.ones_like(gaps[:, :1]) if self.weights is None else self.weights[start:stop].astype(t.dtype)
             terms = weights, weights**2, weights * gaps, (weights * gaps) ** 2, weights * gaps**2
             totals = [total + term.sum(0) for total, term in zip(totals, terms, strict=True)]
@@ -75,20 +74,18 @@ def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: 
 
     Also returns the noise `(n,)` that using fewer than 16 adds to the rows' shares, as far as `sketch` shows it.
     """
-    n, keep = near.rows.shape[1], space.keep
+    rows, n = space.rows, space.rows.n
 
     def add(total: Array, t: Array) -> tuple[Array, None]:
         return total + near.trial_shares(t, SIZES), None
 
-    def stderr(rows: Array) -> Array:
-        if near.clusters is not None:
-            rows -= sums.mean(rows, keep)[..., None]
-        return norm((cluster_sums(sums.masked(rows, keep), near.clusters) ** 2).sum(-1)) / count
+    def stderr(shares: Array) -> Array:
+        return rows.error_of_total(shares if rows.clusters is None else rows.centred(shares)) / rows.size(shares.dtype)
 
     trials = jax.lax.scan(add, jnp.zeros((len(SIZES), n), sketch.dtype), sketch)[0]
-    means, count = sums.mean(trials, keep), safe(sums.count(n, keep).astype(sketch.dtype))
-    squares = ((sketch - sums.mean(sketch, keep)[:, None]) ** 2).sum(0)
-    influence = trials - means[:, None] / safe(sums.mean(squares, keep)) * squares[None]
+    means = rows.mean(trials)
+    squares = (rows.centred(sketch) ** 2).sum(0)
+    influence = trials - means[:, None] / safe(rows.mean(squares)) * squares[None]
     # The bias grows as the squared radius, k^(2/d). In few dimensions it comes from sharp edges, and grows more slowly.
     growth = jnp.array(SIZES, sketch.dtype) ** jnp.minimum(2 / dimension.astype(sketch.dtype), 0.7)
     # The choice rests on the larger sizes, so that it does not favour a small one that is low by chance.
@@ -100,5 +97,5 @@ def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: 
         return jax.lax.switch(choice, [partial(near.shares, geometry, k=k) for k in SIZES[:-1]], t[..., 0, :])
 
     fit = near.fit(chosen, space, jnp.where(rise > 3 * noise, evident[choice], 0))
-    fit = fit._replace(residuals=sketch[:, :CHECKED] - sketch[:, near.rows[:2, :CHECKED]].mean(1))
+    fit = fit._replace(residuals=sketch[:, :CHECKED] - sketch[:, near.positions[:2, :CHECKED]].mean(1))
     return fit, trials[choice] - evident[choice] - (trials[3] - evident[3])

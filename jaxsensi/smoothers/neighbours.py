@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.kernels import loops, sorting, sums
-from jaxsensi.kernels.clusters import clusters_in_order
+from jaxsensi.inference.rows import Rows
+from jaxsensi.kernels import loops, sorting
 from jaxsensi.kernels.hashing import permute
 from jaxsensi.kernels.nearest import nearest, nearest_clusters
 from jaxsensi.smoothers.base import SKETCH, Fit, Smoother
@@ -30,17 +30,15 @@ class Neighbours(Smoother):
 
     least_rows, learns = 64, True
 
-    def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
+    def prepare(self, columns: Columns, rows: Rows, members: np.ndarray) -> tuple[Any, Any]:
         # A level's number is at least 1 from another's, which is as far as two ranks can be.
-        levels = columns.levels().astype(columns.values.dtype)
-        points = jnp.where(np.array(columns.categorical)[:, None], levels, columns.ranks())
-        order = sorting.shuffled_rows(points.shape[1], columns.keep)
-        points, clusters = sorting.take(points, order), clusters_in_order(columns.clusters, order)
+        levels = columns.levels(rows).astype(columns.values.dtype)
+        points = jnp.where(np.array(columns.categorical)[:, None], levels, columns.ranks(rows))
+        order = rows.shuffled()
+        points, rows = sorting.take(points, order), rows.in_order(order)
 
         def search(axes: Array, used: Array) -> tuple[Neighbourhood, Array]:
-            found = find_in_random_order(
-                jnp.where(used[:, None], points[axes], 0), columns.keep, clusters, used.sum(), order
-            )
+            found = find_in_random_order(jnp.where(used[:, None], points[axes], 0), rows, used.sum(), order)
             return found, used.sum().astype(points.dtype)
 
         return order, loops.each(search, *member_lists(members))
@@ -50,9 +48,7 @@ class Neighbours(Smoother):
         return fit_neighbours(*own, space.sketch(SKETCH), space)[0]
 
 
-def find_in_random_order(
-    points: Array, keep: Array | None, clusters: Array | None, active: Any, order: Array
-) -> Neighbourhood:
+def find_in_random_order(points: Array, rows: Rows, active: Any, order: Array) -> Neighbourhood:
     """The 32 neighbours of each of `points` `(d, n)`. Only the first `active` axes vary much.
 
     Among rows that are equally far, the search prefers the first, which in a sorted table would be a choice by y. So
@@ -60,7 +56,7 @@ def find_in_random_order(
     """
     # One more, tiny coordinate gives tied rows neighbours at random, not all the same ones.
     jitter = permute(order.astype(jnp.uint32)).astype(points.dtype) * 2.0**-48
-    points, count = jnp.concatenate([points, jitter[None]]), sums.count(len(order), keep)
+    points, count, clusters = jnp.concatenate([points, jitter[None]]), rows.count, rows.clusters
     axes = jnp.arange(32, dtype=jnp.int32) % jnp.maximum(active, 1).astype(jnp.int32)
     if clusters is None:
         return Neighbourhood(nearest(points, axes, count, SIZES[-1]))

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.kernels import loops, ridge, sorting, sums
-from jaxsensi.kernels.clusters import clusters_in_order
+from jaxsensi.inference.rows import Rows
+from jaxsensi.kernels import loops, sorting
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.hashing import permute
 from jaxsensi.kernels.parts import Part, sum_over_parts
+from jaxsensi.learners.linear import FOLDS, FoldFits, Hat, fold_fits, fold_products, hat
+from jaxsensi.learners.ridge import KernelRidge, Tuned, seen_from
 from jaxsensi.smoothers.base import SKETCH, Fit, Smoother, drift
 from jaxsensi.smoothers.columns import Columns, member_lists
 from jaxsensi.smoothers.leftover import CHECKED
@@ -27,7 +29,6 @@ class Points(NamedTuple):
 
     coordinates: Array  # (p, n)
     order: Array  # (n,) the row at each position
-    clusters: Array | None  # (n,) of the row at each position
 
 
 class Regression(NamedTuple):
@@ -55,8 +56,8 @@ class Ridge(Smoother):
     """
 
     static = ("centres",)
-    least_rows, learns = 64, True
-    needs_values = True
+    least_rows, rows_per_input = 64, 8
+    learns = needs_values = differentiable = True
 
     def __init__(self, centres: int = 256) -> None:
         if isinstance(centres, bool) or not isinstance(centres, int | np.integer) or not 4 <= centres <= 4096:
@@ -67,32 +68,30 @@ class Ridge(Smoother):
     def informed_by(self, shared: Points, own: tuple[np.ndarray, np.ndarray], space: Space) -> Self:
         """Many groups that overlap learn once, from all their coordinates, in which directions the output changes."""
         lists, listed = own
-        used, n, dtype = np.isin(np.arange(len(shared.coordinates)), lists), len(shared.order), space.spread.value.dtype
+        used = np.isin(np.arange(len(shared.coordinates)), lists)
         if len(lists) < MANY_GROUPS or listed.sum() < 2 * used.sum():
             return self
-        points, use = (
-            jnp.where(used[:, None], shared.coordinates, 0).astype(dtype),
-            sums.masked(jnp.ones(n, dtype), space.keep),
-        )
-        sketch = space.features().in_order(shared.order).sketch(SKETCH)
-        return self.replace(hint=ridge.tune(points, sketch, use, shared.clusters, min(self.centres, n // 4)).relevance)
+        space = space.features().in_order(shared.order)
+        points = jnp.where(used[:, None], shared.coordinates, 0).astype(space.spread.value.dtype)
+        return self.replace(hint=self._learner(space.rows).tune(points, space.sketch(SKETCH), space.rows).relevance)
 
-    def coordinates(self, columns: Columns) -> tuple[Array, np.ndarray]:
+    def _learner(self, rows: Rows) -> KernelRidge:
+        return KernelRidge(min(self.centres, rows.n // 4))
+
+    def coordinates(self, columns: Columns, rows: Rows) -> tuple[Array, np.ndarray]:
         """Coordinates `(p, n)` of mean 0, and the column that each belongs to."""
-        discrete, keep = np.array(columns.categorical), columns.keep
+        discrete = np.array(columns.categorical)
         numeric, labelled = np.flatnonzero(~discrete), np.flatnonzero(discrete)
         # A random code per level sets all levels about equally far apart, without knowing how many there are.
-        levels = columns.subset(labelled).levels().astype(jnp.uint32)
+        levels = columns.subset(labelled).levels(rows).astype(jnp.uint32)
         codes = permute(permute(levels + 1)[:, None] + jnp.arange(CODE, dtype=jnp.uint32)[:, None])
         codes = codes.astype(columns.values.dtype).reshape(-1, levels.shape[1])
-        parts = standardised(columns.values[numeric], keep), standardised(codes, keep) / CODE**0.5
+        parts = standardised(columns.values[numeric], rows), standardised(codes, rows) / CODE**0.5
         return jnp.concatenate(parts), np.r_[numeric, labelled.repeat(CODE)]
 
-    def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
-        coordinates, owner = self.coordinates(columns)
-        order = sorting.shuffled_rows(coordinates.shape[1], columns.keep)
-        points = Points(sorting.take(coordinates, order), order, clusters_in_order(columns.clusters, order))
-        return points, member_lists(members[:, owner])
+    def prepare(self, columns: Columns, rows: Rows, members: np.ndarray) -> tuple[Any, Any]:
+        (coordinates, owner), order = self.coordinates(columns, rows), rows.shuffled()
+        return Points(sorting.take(coordinates, order), order), member_lists(members[:, owner])
 
     def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
         space = space.features().in_order(shared.order)
@@ -103,57 +102,51 @@ class Ridge(Smoother):
 
     def regress(self, shared: Points, own: tuple[Array, Array], sketch: Array, space: Space) -> Regression:
         """Tune on `sketch` `(k, n)`, and fit the whole space. Both are in the points' order."""
-        clusters, keep, dtype = shared.clusters, space.keep, space.spread.value.dtype
+        rows, dtype, learner = space.rows, space.spread.value.dtype, self._learner(space.rows)
         points = jnp.where(own[1][:, None], shared.coordinates[own[0]], 0).astype(dtype)
-        n, centres = len(shared.order), min(self.centres, len(shared.order) // 4)
-        use, hint = sums.masked(jnp.ones(n, dtype), keep), self.hint
-        if hint is not None:
-            hint = ridge.seen_from(points, use, shared.coordinates.astype(dtype), hint)
-        tuned = ridge.tune(points, sketch, use, clusters, centres, hint)
+        hint = None if self.hint is None else seen_from(points, rows, shared.coordinates.astype(dtype), self.hint)
+        tuned = learner.tune(points, sketch, rows, hint)
 
         def fit(part: Part) -> tuple[Average, Array, Array, Array]:
             own_sketch = part.pick(sketch)
-            fitted, fewer = _fit(
-                part.pick(points), own_sketch, part.pick(use), jax.tree.map(part.pick, clusters), tuned, centres
-            )
+            own_rows = Rows(own_sketch.shape[1], part.pick(rows.weights(bool)), jax.tree.map(part.pick, rows.clusters))
+            fitted, fewer = _held_out(learner, tuned, part.pick(points), own_sketch, own_rows)
             sketched = jax.vmap(fitted.unexplained)(own_sketch).sum(0)[: len(fewer)]
             unexplained = space.average(lambda geometry, t: part.place(fitted.unexplained(part.pick(t[0]))))
             residuals = part.place(jax.vmap(fitted.residuals)(own_sketch))[:, :CHECKED]
             return unexplained, part.place(fewer), part.place(sketched), residuals
 
-        unexplained, fewer, sketched, residuals = sum_over_parts(fit, n, MOST_ROWS)
-        bias = drift(fewer, sketched, None if keep is None else keep[: len(fewer)], clusters)
+        unexplained, fewer, sketched, residuals = sum_over_parts(fit, rows.n, MOST_ROWS)
+        bias = drift(fewer, sketched, rows.pick(slice(len(fewer))))
         # Where nothing is explained the fit is flat, and only the noise of its tuning is left.
         per_row = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype))
         return Regression(unexplained, bias, per_row, residuals, points, tuned.relevance)
 
 
-def _fit(
-    points: Array, sketch: Array, use: Array, clusters: Array | None, tuned: ridge.Tuned, centres: int
-) -> tuple[ridge.Hat | ridge.FoldFits, Array]:
-    """The fit, and the rows' shares of the sketch under a fit to half of the data."""
-    if clusters is None:
-        return ridge.hat(points, use, tuned, centres), _from_halves(points, sketch, use, tuned, centres)
-    half = jnp.where(clusters // ridge.FOLDS % 2 == 0, use, 0)
-    smaller = ridge.fold_fits(points, use, half, clusters, tuned, centres // 2)
-    return ridge.fold_fits(points, use, use, clusters, tuned, centres), jax.vmap(smaller.unexplained)(sketch).sum(0)
+def _held_out(learner: KernelRidge, tuned: Tuned, points: Array, sketch: Array, rows: Rows) -> tuple[Any, Array]:
+    """The cross-fit, and the rows' shares of the sketch under one with half of the data and of the centres."""
+    linear, smaller = learner.linear(tuned.penalty), learner.replace(centres=learner.centres // 2)
+
+    def cross_fit(learner: KernelRidge, points: Array, rows: Rows, train: Rows) -> Hat | FoldFits:
+        features = learner.features(points, rows, tuned.metric)[0]
+        if rows.clusters is None:
+            return hat(linear, features, rows)
+        return fold_fits(linear, features, fold_products(features, train), train, rows)
+
+    def of_half(points: Array, sketch: Array, rows: Rows, train: Rows) -> Array:
+        return jax.vmap(cross_fit(smaller, points, rows, train).unexplained)(sketch).sum(0)
+
+    whole = cross_fit(learner, points, rows, rows)
+    if rows.clusters is not None:
+        return whole, of_half(points, sketch, rows, rows.only(rows.folds(2 * FOLDS) < FOLDS))
+    # A hat matrix judges only the rows that it has fitted, so odd and even positions each get their own.
+    n, halves = rows.n // 2, (points, sketch, rows.replace(n=rows.n // 2))
+    halves = jax.tree.map(lambda a: jnp.moveaxis(a[..., : 2 * n].reshape(*a.shape[:-1], n, 2), -1, 0), halves)
+    return whole, loops.each(lambda points, sketch, rows: of_half(points, sketch, rows, rows), *halves).T.ravel()
 
 
-def _from_halves(points: Array, sketch: Array, use: Array, tuned: ridge.Tuned, centres: int) -> Array:
-    """The rows' shares from half of the data: odd and even positions each get a fit with half of the centres."""
-
-    def half(part: tuple[Array, Array, Array]) -> Array:
-        points, sketch, use = part
-        return jax.vmap(ridge.hat(points, use, tuned, centres // 2).unexplained)(sketch).sum(0)
-
-    even = len(use) - len(use) % 2
-    halves = (jnp.moveaxis(a[..., :even].reshape(*a.shape[:-1], -1, 2), -1, 0) for a in (points, sketch, use))
-    return loops.each(half, tuple(halves)).T.ravel()
-
-
-def standardised(values: Array, keep: Array | None) -> Array:
+def standardised(values: Array, rows: Rows) -> Array:
     """Give each of `values` `(d, n)` mean 0 and variance 1."""
-    values = sums.masked(values - jax.lax.stop_gradient(values[:, :1]), keep)
-    values /= safe(jax.lax.stop_gradient(jnp.abs(values).max(1, keepdims=True)))
-    values = sums.masked(values - sums.mean(values, keep)[:, None], keep)
-    return values / jnp.sqrt(safe(sums.mean(values**2, keep)))[:, None]
+    values = rows.masked(values - jax.lax.stop_gradient(values[:, :1]))
+    values = rows.centred(values / safe(jax.lax.stop_gradient(jnp.abs(values).max(1, keepdims=True))))
+    return values / jnp.sqrt(safe(rows.mean(values**2)))[:, None]

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsensi.kernels import backend, sorting, sums
+from jaxsensi.inference.rows import Rows
+from jaxsensi.kernels import backend, sums
 from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import safe
-from jaxsensi.kernels.geometry import Geometry, window_size
 from jaxsensi.kernels.loops import SortAhead
 from jaxsensi.smoothers.base import Fit, Smoother, one_step_within
 from jaxsensi.smoothers.clustered_window import fit_across_clusters
 from jaxsensi.smoothers.columns import Columns
+from jaxsensi.spaces.geometry import Geometry, window_size
 from jaxsensi.spaces.space import Space
 
 MANY_FITS = 256  # inputs times outputs, from which the half-width is chosen on 8 test functions and not up to 64
@@ -36,6 +37,7 @@ class Window(Smoother):
     """
 
     static = ("half_width", "many")
+    one_input = True
 
     def __init__(self, half_width: int | None = None) -> None:
         if half_width is not None and (half_width not in 2 ** np.arange(11) or isinstance(half_width, bool)):
@@ -49,26 +51,25 @@ class Window(Smoother):
     def size(self, n: int) -> int | None:
         return max(8 * n, backend.LARGE) if self.many else None
 
-    def prepare(self, columns: Columns, members: np.ndarray) -> tuple[Any, Any]:
+    def prepare(self, columns: Columns, rows: Rows, members: np.ndarray) -> tuple[Any, Any]:
         def orders(inputs: Array) -> Array:
             # Tables often come sorted by the output, so ties in row order would look like dependence.
-            return sorting.sort_kept(columns.words[:, inputs], columns.keep, shuffle_ties=True).order
+            return rows.sort(columns.words[:, inputs], shuffle_ties=True).order
 
         if columns.orders is not None:
-            return columns.clusters, columns.orders[members.argmax(1)]
-        return columns.clusters, SortAhead(orders, members.argmax(1), columns.words.shape[2])
+            return None, columns.orders[members.argmax(1)]
+        return None, SortAhead(orders, members.argmax(1), columns.words.shape[2])
 
-    def fit(self, shared: Array | None, own: Array, space: Space) -> Fit:
+    def fit(self, shared: None, own: Array, space: Space) -> Fit:
         space, n = space.in_order(own), len(own)
-        count = sums.count(n, space.keep)
         if self.half_width is not None and 2 * self.half_width >= n:
             raise ValueError(f"half_width={self.half_width} needs more than {2 * self.half_width} rows; got {n}.")
-        fit = self._slide(space, count) if shared is None else fit_across_clusters(space, shared[own], self.half_width)
+        fit = self._slide(space) if space.rows.clusters is None else fit_across_clusters(space, self.half_width)
         # Where the output is nearly a function of the input, the resolution of n rows can exceed the sampling error.
         return fit._replace(per_row=1.5 * space.spread.value)
 
-    def _slide(self, space: Space, count: Array) -> Fit:
-        n = space.points.shape[-1]
+    def _slide(self, space: Space) -> Fit:
+        rows, n, count = space.rows, space.rows.n, space.rows.count
         if self.half_width is None:
             widest = min(1 << (math.isqrt(n).bit_length() - 1), space.geometry.widest)
             h, bias = choose_half_width(
@@ -77,19 +78,19 @@ class Window(Smoother):
         else:
             h, bias, widest = jnp.int32(self.half_width), jnp.zeros_like(space.spread.value), self.half_width
 
-        def shares(geometry: Geometry, t: Array) -> Array:
-            near, inner = geometry.window_sums(t[..., 0, :], h, widest, space.keep)
+        def in_window(geometry: Geometry, t: Array) -> Array:
+            near, inner = geometry.window_sums(t[..., 0, :], h, widest, rows)
             size = window_size(n, h, count).astype(t.dtype)
-            rows = one_step_within(near, inner, size)
+            shares = one_step_within(near, inner, size)
             # The one-step form overshoots by a share of the squared slope that matters at small h. This cancels it.
             overshoot = 3 / ((h + 2) * (2 * h - 1) + 3).astype(t.dtype)
-            return rows + overshoot * sums.mean(near / safe(size - 1) - rows, space.keep)
+            return shares + overshoot * rows.mean(near / safe(size - 1) - shares)
 
         def next_row(geometry: Geometry, t: Array) -> Array:
             steps = sums.pad(geometry.distance(t[..., 0, :-1], t[..., 0, 1:]), 0, 1)
-            return steps if space.keep is None else jnp.where(jnp.arange(1, n + 1, dtype=jnp.int32) < count, steps, 0)
+            return steps if rows.mask is None else jnp.where(jnp.arange(1, n + 1, dtype=jnp.int32) < count, steps, 0)
 
-        return Fit(space.average(shares, next_row), space, floor=bias)
+        return Fit(space.average(in_window, next_row), space, floor=bias)
 
 
 def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int, unroll: bool) -> tuple[Array, Array]:

@@ -1,15 +1,18 @@
 """The space of the Sobol' index."""
 
 import copy
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend, sorting
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.dtypes import float_type
+from jaxsensi.kernels.runs import pick_runs
 from jaxsensi.spaces.features import Features
 from jaxsensi.spaces.nodes import Nodes
 from jaxsensi.spaces.space import Average
@@ -18,7 +21,7 @@ from jaxsensi.spaces.space import Average
 class ColumnSpace(Features):
     """Each column of the output is one test function, with weight 1. So a node is a column, centred and scaled."""
 
-    def __init__(self, columns: Array, keep: Array | None) -> None:
+    def __init__(self, columns: Array, rows: Rows) -> None:
         """`columns` is `(k, runs, n)`."""
         dtype = float_type(columns)
         self.raw = columns.astype(dtype)
@@ -35,20 +38,35 @@ class ColumnSpace(Features):
         scale = jnp.ldexp(jnp.ones((), dtype), jnp.frexp(reach)[1] - 1)
         self.unit, self.scale = scale**2, scale
         nodes = Nodes(moved / scale, jnp.ones(len(columns), dtype))
-        super().__init__(lambda _, column: column, nodes.z, keep, nodes, size=columns[0].size)
+        super().__init__(lambda _, column: column, nodes.z, rows, nodes, size=columns[0].size)
 
     def moment(self, power: int) -> Average:
         if power == 1:
             return super().moment(1)
         uncentred = self.nodes._replace(z=self.raw / self.scale)
-        return Features(self.test, self.points, self.keep, uncentred, size=self.size).moment(2)
+        return Features(self.test, self.points, self.rows, uncentred, size=self.size).moment(2)
+
+    def block_sums(self, pairs: list[np.ndarray], shares: Any) -> Any:
+        """A short cut for one column: with the rows split first, the compiler sums each square as it makes it."""
+        blocks = self.rows.blocks
+        if len(self.points) > 1 or not blocks or self.rows.n % blocks.number or self.rows.mask is not None:
+            return super().block_sums(pairs, shares)
+
+        def summed_distances(a: Array, b: Array) -> Array:
+            return ((a - b) ** 2).sum(-1) / 2  # halved before the sum, the ½ would be stored once for every run
+
+        t = blocks.split(self.points[0])
+        between = [summed_distances(pick_runs(t, a, 0), pick_runs(t, b, 0)) for a, b in map(np.transpose, pairs)]
+        level = t.sum(-1)
+        to_mean = summed_distances(t, backend.fence(level[:2].sum() / t[:2].size))
+        return between, to_mean + to_mean[:2].mean(), level
 
     def sketch(self, size: int) -> Array:
         return self.points[:, 0] if len(self.points) <= size else super().sketch(size)
 
     def in_order(self, order: Array) -> Self:
         moved = copy.copy(self)
-        moved.order, moved.raw = order, sorting.take(self.raw, order)
+        moved.order, moved.rows, moved.raw = order, self.rows.in_order(order), sorting.take(self.raw, order)
         moved.points = backend.stored(sorting.take(self.points, order))
         moved.nodes = self.nodes._replace(z=moved.points)
         moved.spread = moved._spread()

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend, loops, sums
-from jaxsensi.kernels.geometry import Squared
+from jaxsensi.spaces.geometry import Squared
 from jaxsensi.spaces.nodes import Nodes, importance_sample_nodes
 from jaxsensi.spaces.space import Average, Space, Statistic
 
@@ -27,14 +28,14 @@ class Features(Space):
         self,
         test: Callable[[Array, Any], Array],
         points: Array,
-        keep: Array | None,
+        rows: Rows,
         nodes: Nodes,
         *,
         size: int | None = None,
         spread: Average | None = None,
     ) -> None:
         self.test, self.size, self._given_spread = test, size or points.size, spread
-        super().__init__(Squared(), points, keep, nodes)
+        super().__init__(Squared(), points, rows, nodes)
 
     def at(self, z: Any) -> Array:
         """T_z `(runs, n)` for one node."""
@@ -44,7 +45,7 @@ class Features(Space):
         return self
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
-        return self._integrate(lambda t: statistic(self.geometry, t), lambda rows: sums.mean(rows, self.keep))
+        return self._integrate(lambda t: statistic(self.geometry, t), self.rows.mean)
 
     def moment(self, power: int) -> Average:
         return self._integrate(lambda t: t**power, self.pooled_mean)
@@ -65,11 +66,11 @@ class Features(Space):
 
     def _integrate(self, f: Callable[[Array], Array], over_rows: Callable[[Array], Array]) -> Average:
         def at_node(z: Any) -> tuple[Array, Array]:
-            rows = f(backend.barrier(self.at(z)))
-            return rows, over_rows(rows)
+            shares = f(backend.barrier(self.at(z)))
+            return shares, over_rows(shares)
 
-        rows, nodes = sums.over_nodes(at_node, self.nodes.z, self.nodes.weights, self.size)
-        return Average(backend.dot(nodes, self.nodes.weights), rows, nodes)
+        shares, nodes = sums.over_nodes(at_node, self.nodes.z, self.nodes.weights, self.size)
+        return Average(backend.dot(nodes, self.nodes.weights), shares, nodes)
 
 
 def rows_last(y: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.base.pytree import Function, PyTree
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels.sorting import Sorted
 from jaxsensi.spaces.nodes import Nodes
 from jaxsensi.spaces.space import Space
@@ -17,7 +18,7 @@ class Sample(NamedTuple):
     """Outputs that have been screened. All are valid: a dropped row holds a copy of another."""
 
     y: Array  # (runs, n, ...)
-    keep: Array | None = None  # (n,) the rows that count, or None for all of them
+    rows: Rows
     sorted: Sorted | None = None  # `sorting.sort_pooled` of a scalar output, if that was done ahead
 
 

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import loops, sorting, sums
 from jaxsensi.kernels.backend import dot
 from jaxsensi.kernels.derivatives import no_derivative, safe
-from jaxsensi.kernels.geometry import Absolute
 from jaxsensi.kernels.sorting import locate, take
 from jaxsensi.spaces.features import Features
+from jaxsensi.spaces.geometry import Absolute
 from jaxsensi.spaces.nodes import Nodes, importance_sample_nodes
 from jaxsensi.spaces.space import Average, Space, Statistic
 
@@ -39,23 +40,23 @@ class Quadrature(NamedTuple):
         return cls(left, Nodes(left + width / 2, width))
 
 
-def indicators(points: Array, keep: Array | None, nodes: Nodes, spread: Average | None = None) -> Features:
+def indicators(points: Array, rows: Rows, nodes: Nodes, spread: Average | None = None) -> Features:
     """The test functions 1{point ≤ z} of scalar `points` `(runs, n)`."""
-    return Features(lambda points, z: (points <= z).astype(nodes.weights.dtype), points, keep, nodes, spread=spread)
+    return Features(lambda points, z: (points <= z).astype(nodes.weights.dtype), points, rows, nodes, spread=spread)
 
 
-def pooled_count(points: Array, keep: Array | None) -> Array:
+def pooled_count(points: Array, rows: Rows) -> Array:
     """How many outputs stand for the law of Y."""
-    return jnp.maximum(len(points[:2]) * sums.count(points.shape[1], keep), 1)
+    return jnp.maximum(len(points[:2]) * rows.count, 1)
 
 
 class KnownLine(Space):
     """A known, continuous Q. The points `(runs, n)` are the scores."""
 
-    def __init__(self, scores: Array, keep: Array | None) -> None:
-        self.count, self.by_score = pooled_count(scores, keep), sorting.sort_pooled(scores, keep).order
+    def __init__(self, scores: Array, rows: Rows) -> None:
+        self.count, self.by_score = pooled_count(scores, rows), rows.sort_pooled(scores).order
         self.ascending = take(scores[:2].ravel(), self.by_score)
-        super().__init__(Absolute(), scores, keep)
+        super().__init__(Absolute(), scores, rows)
 
     def moment(self, power: int) -> Average:
         return Average(self.pooled_mean(1 - self.points), 1 - self.points, self.nodes.weights)
@@ -69,8 +70,8 @@ class KnownLine(Space):
             rank = jnp.concatenate([rank, locate(jnp.where(position < count, u, 2), scores[2:])])
         below = sums.pad(sums.cumsum(jnp.where(position < count, u - middle, 0)), 1, 0)
         total = (2 * rank - count).astype(u.dtype) * (scores - middle) - 2 * take(below, rank) + below[-1]
-        rows = total / (2 * count.astype(u.dtype))
-        return Average(self.pooled_mean(rows), rows, self.nodes.weights)
+        shares = total / (2 * count.astype(u.dtype))
+        return Average(self.pooled_mean(shares), shares, self.nodes.weights)
 
     def sketch(self, size: int) -> Array:
         # Between two neighbouring scores, all nodes have one indicator.
@@ -84,7 +85,7 @@ class KnownLine(Space):
         message = "With a Known q, a smoother that regresses has no derivative. Give the index `smoothing`."
         nodes = Quadrature.of(self.ascending, self.count).nodes
         weights = jnp.where(jnp.isnan(self.points).any(), jnp.nan, nodes.weights)
-        return indicators(no_derivative(self.points, message), self.keep, nodes._replace(weights=weights))
+        return indicators(no_derivative(self.points, message), self.rows, nodes._replace(weights=weights))
 
 
 class Steps(Space):
@@ -92,9 +93,9 @@ class Steps(Space):
 
     gaps: Array  # (m,) twice the mean distance to the sample from the bin above each node, less the first bin's
 
-    def __init__(self, bins: Array, keep: Array | None, nodes: Nodes) -> None:
-        self.count, self.dtype = pooled_count(bins, keep), nodes.weights.dtype
-        super().__init__(Absolute(), bins, keep, nodes)
+    def __init__(self, bins: Array, rows: Rows, nodes: Nodes) -> None:
+        self.count, self.dtype = pooled_count(bins, rows), nodes.weights.dtype
+        super().__init__(Absolute(), bins, rows, nodes)
 
     @abc.abstractmethod
     def scores(self) -> Array:
@@ -107,23 +108,23 @@ class Steps(Space):
         # The statistic is linear in Q, and a node's weight is in the score of every output above it. So the share of
         # node z is the sum of the derivatives in those scores, and as all of them add up to 0, minus that of the rest.
         def total(scores: Array) -> Array:
-            return sums.masked(for_nodes(self.geometry, scores), self.keep).sum()
+            return self.rows.total(for_nodes(self.geometry, scores)).sum()
 
         scores = self.scores()
-        rows = statistic(self.geometry, scores)
-        count = safe(sums.count(rows.shape[-1], self.keep).astype(rows.dtype))
+        shares = statistic(self.geometry, scores)
+        count = self.rows.size(shares.dtype)
         slopes = jax.grad(total)(jax.lax.stop_gradient(scores))
-        return Average(sums.mean(rows, self.keep), rows, -cumulate(slopes) / count)
+        return Average(self.rows.mean(shares), shares, -cumulate(slopes) / count)
 
     def between(self, pairs: np.ndarray) -> Average:
         scores = self.scores()
 
         def one(pair: Any) -> Average:
             u, bins = scores[pair], self.points[pair]
-            rows = self.geometry.distance(u[0], u[1])
-            rising = sums.masked(jnp.sign(bins[1] - bins[0]), self.keep)
-            straddling = self._cumulate(jnp.stack([rising, -rising]), pair).astype(rows.dtype)
-            return Average(sums.mean(rows, self.keep), rows, straddling / self.count.astype(rows.dtype))
+            shares = self.geometry.distance(u[0], u[1])
+            rising = self.rows.masked(jnp.sign(bins[1] - bins[0]))
+            straddling = self._cumulate(jnp.stack([rising, -rising]), pair).astype(shares.dtype)
+            return Average(self.rows.mean(shares), shares, straddling / self.count.astype(shares.dtype))
 
         if len(scores) == 2:
             return jax.tree.map(lambda part: part[None], one(slice(2)))
@@ -138,7 +139,7 @@ class Steps(Space):
         return sums.cumsum(sums.scatter(values, self.points[runs], len(self.nodes.weights) + 1)[:-1])
 
     def _counts(self) -> Array:
-        return self._cumulate(sums.masked(jnp.ones(self.points[:2].shape, jnp.int32), self.keep))
+        return self._cumulate(self.rows.masked(jnp.ones(self.points[:2].shape, jnp.int32)))
 
     def _cdf(self) -> tuple[Array, Array]:
         """P(Y ≤ z) and P(Y > z) at each node, both from exact counts."""
@@ -157,11 +158,11 @@ class Steps(Space):
 class Thresholds(Steps):
     """A Q on given nodes `(m,)`, for outputs `(runs, n)`."""
 
-    def __init__(self, y: Array, keep: Array | None, nodes: Nodes) -> None:
+    def __init__(self, y: Array, rows: Rows, nodes: Nodes) -> None:
         self.given, self.by_node = nodes, sorting.sort(sorting.order_words(nodes.z)).order
         z, weights, given = nodes.z[self.by_node], nodes.weights[self.by_node], nodes.attribution
         attribution = None if given is None else lambda effect: given(sorting.unsort(effect, self.by_node))
-        super().__init__(locate(z, y), keep, Nodes(z, weights, attribution))
+        super().__init__(locate(z, y), rows, Nodes(z, weights, attribution))
 
     def scores(self) -> Array:
         return sums.look_up(sums.pad(sums.cumsum(self.nodes.weights), 1, 0), self.points)
@@ -170,4 +171,4 @@ class Thresholds(Steps):
         # An output is at most a node if its bin is at most that node's rank.
         ranks = sorting.unsort(jnp.arange(len(self.by_node), dtype=jnp.int32), self.by_node)
         spread = self.spread._replace(nodes=sorting.unsort(self.spread.nodes, self.by_node))
-        return indicators(self.points, self.keep, self.given._replace(z=ranks), spread)
+        return indicators(self.points, self.rows, self.given._replace(z=ranks), spread)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.derivatives import norm, safe
 
@@ -37,7 +38,7 @@ class Nodes(NamedTuple):
         return self._replace(attribution=attribution)
 
 
-def own_nodes(y: Array, keep: Array | None, cap: int | None, dtype: Any, *, paired: bool = False) -> Nodes:
+def own_nodes(y: Array, rows: Rows, cap: int | None, dtype: Any, *, paired: bool = False) -> Nodes:
     """The law of Y as Q: at most `cap` outputs of the sample `(runs, n, ...)`, or pairs of them, spread over its rows.
 
     A node's effect goes to the rows that it was taken from, so the standard error includes what the cap costs.
@@ -47,19 +48,19 @@ def own_nodes(y: Array, keep: Array | None, cap: int | None, dtype: Any, *, pair
     m = min(available, cap or available)
     if m > MAX_NODES:
         raise ValueError(f"nodes={cap} asks for {m:,} nodes, and the limit is {MAX_NODES:,}. Set a lower `nodes`.")
-    order = sorting.shuffled_rows(n, keep)
-    count = jnp.maximum(sums.count(n, keep), 1)
+    order = rows.shuffled()
+    count = jnp.maximum(rows.count, 1)
     k, size = jnp.arange(m, dtype=jnp.int32), runs * count
     used = k // size < (size if paired else 1)
-    weights = jnp.full(m, 1 / m, dtype) if keep is None else used.astype(dtype) / safe(used.sum().astype(dtype))
+    weights = jnp.full(m, 1 / m, dtype) if rows.mask is None else used.astype(dtype) / safe(used.sum().astype(dtype))
     # Partners start a third of the way round, so pairs share as few rows as their number allows.
     members = [k % size, (k % size + size // 3 + 1 + k // size) % size] if paired else [k % size]
-    rows = [order[member % count] for member in members]
-    z = [y[(member % count + member // count) % runs, row] for member, row in zip(members, rows, strict=True)]
+    sources = [order[member % count] for member in members]
+    z = [y[(member % count + member // count) % runs, row] for member, row in zip(members, sources, strict=True)]
 
     def attribution(effect: Array) -> dict[str, Array]:
         share = weights * effect
-        parts = {"rows": jnp.zeros(n, dtype).at[jnp.stack(rows)].add(share * count.astype(dtype))}
+        parts = {"rows": jnp.zeros(n, dtype).at[jnp.stack(sources)].add(share * count.astype(dtype))}
         return {**parts, "overlap": share * m} if paired and m < available else parts
 
     return Nodes(tuple(z) if paired else z[0], weights, attribution, len(members) / (2 * size.astype(dtype)))

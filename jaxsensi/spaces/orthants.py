@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import dominance, loops, sorting, sums
 from jaxsensi.kernels.backend import dot
-from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.ecdf import below
-from jaxsensi.kernels.geometry import Orthants
 from jaxsensi.spaces.features import Features, rows_last
+from jaxsensi.spaces.geometry import Orthants
 from jaxsensi.spaces.nodes import Nodes
 from jaxsensi.spaces.space import Average, Space
 
 
-def corners(y: Array, keep: Array | None, nodes: Nodes) -> Features:
+def corners(y: Array, rows: Rows, nodes: Nodes) -> Features:
     """The space of a Q on nodes `(m, k)`, for outputs `(runs, n, k)`."""
     columns = rows_last(y)
 
@@ -26,15 +26,15 @@ def corners(y: Array, keep: Array | None, nodes: Nodes) -> Features:
         return below(columns, z).astype(nodes.weights.dtype)
 
     if dominance.pays(y.shape[1], *nodes.z.shape):
-        return _Tabulated(test, columns, keep, nodes)
-    return Features(test, columns, keep, nodes, size=columns[0].size)
+        return _Tabulated(test, columns, rows, nodes)
+    return Features(test, columns, rows, nodes, size=columns[0].size)
 
 
 class _Tabulated(Features):
     """The same space, with its sums over pairs by look-up. T(y) T(y') is T of the coordinatewise maximum."""
 
-    def __init__(self, test: Callable[..., Array], columns: Array, keep: Array | None, nodes: Nodes) -> None:
-        self.tables, self.keep, self.nodes = dominance.Dominance(nodes.z), keep, nodes
+    def __init__(self, test: Callable[..., Array], columns: Array, rows: Rows, nodes: Nodes) -> None:
+        self.tables, self.rows, self.nodes = dominance.Dominance(nodes.z), rows, nodes
         self.bins = self.tables.bins(columns)
         runs = columns.shape[1]
         # The maximum of a lone pair goes along as a third run, so that each step is compiled once.
@@ -47,10 +47,10 @@ class _Tabulated(Features):
         tasks = np.array([(run, 0) for run in range(len(self.cdf))] + [(run, 1) for run in range(runs)], np.int32)
         above = loops.each(lambda task: self.tables.weight_above(*map(sums.item, (places, weights), task)), tasks)
         self.above, self.weights = above[:-runs], sums.item(weights, 0)
-        rows = (above[-runs:] + dot(cdf, q)) / 2
+        shares = (above[-runs:] + dot(cdf, q)) / 2
         by_node = cdf * (1 - cdf)
         super().__init__(
-            test, columns, keep, nodes, size=columns[0].size, spread=Average(dot(by_node, q), rows, by_node)
+            test, columns, rows, nodes, size=columns[0].size, spread=Average(dot(by_node, q), shares, by_node)
         )
 
     def in_order(self, order: Array) -> Self:
@@ -61,8 +61,7 @@ class _Tabulated(Features):
     def _cdf(self, places: dominance.Places) -> Array:
         """The mean of T at each node."""
         dtype = self.nodes.weights.dtype
-        count = safe(sums.count(len(places.cells), self.keep).astype(dtype))
-        return self.tables.count_below(places, self.keep).astype(dtype) / count
+        return self.tables.count_below(places, self.rows.mask).astype(dtype) / self.rows.size(dtype)
 
     def moment(self, power: int) -> Average:
         return Average(self.pooled_mean(self.above), self.above[: self.bins.shape[1]], self.cdf[:2].mean(0))
@@ -87,9 +86,9 @@ class Boxes(Space):
     An output's point holds the sides of the box above it.
     """
 
-    def __init__(self, u: Array, keep: Array | None, on_nodes: Callable[[], Features]) -> None:
+    def __init__(self, u: Array, rows: Rows, on_nodes: Callable[[], Features]) -> None:
         self._on_nodes = on_nodes
-        super().__init__(Orthants(), rows_last(1 - u), keep)
+        super().__init__(Orthants(), rows_last(1 - u), rows)
 
     def moment(self, power: int) -> Average:
         return Average(self.pooled_mean(self.points.prod(0)), self.points.prod(0), self.nodes.weights)

@@ -27,17 +27,17 @@ class Ranks(Steps):
     """An output's bin is its rank. It gives both its score and its own node, whose effect goes to its row."""
 
     def __init__(self, sample: Sample, dtype: Any) -> None:
-        y, keep, ahead = sample
-        pooled, count, self.y = y[:2].ravel(), pooled_count(y, keep), y
-        self.by_value, fresh = ahead or sorting.sort_pooled(y, keep)
+        y, rows, ahead = sample
+        pooled, count, self.y = y[:2].ravel(), pooled_count(y, rows), y
+        self.by_value, fresh = ahead or rows.sort_pooled(y)
         self.starts, self.stops = sorting.run_bounds(fresh)
-        used = jnp.ones_like(fresh) if keep is None else jnp.arange(len(pooled), dtype=jnp.int32) < count
+        used = jnp.ones_like(fresh) if rows.mask is None else jnp.arange(len(pooled), dtype=jnp.int32) < count
         bins = sorting.unsort(self.starts, self.by_value).reshape(y[:2].shape)
         if len(y) > 2:
             others = sorting.locate(jnp.where(used, take(pooled, self.by_value), pooled.max()), y[2:])
             bins = jnp.concatenate([bins, jnp.minimum(others, count)])
         self.ties = take(self.stops - self.starts, bins[0])
-        super().__init__(bins, keep, Nodes(None, used.astype(dtype) / count.astype(dtype), self._to_rows))
+        super().__init__(bins, rows, Nodes(None, used.astype(dtype) / count.astype(dtype), self._to_rows))
 
     def scores(self) -> Array:
         return self.points.astype(self.dtype) / self.count.astype(self.dtype)
@@ -52,8 +52,8 @@ class Ranks(Steps):
 
     def variance(self) -> Average:
         # A row's share stays with its node, so that all work is in sorted order and one pass takes it to the rows.
-        value, rows, nodes = self.spread
-        return Average(value, jnp.zeros_like(rows[0]), nodes + self._gap(self.starts))
+        value, shares, nodes = self.spread
+        return Average(value, jnp.zeros_like(shares[0]), nodes + self._gap(self.starts))
 
     def kurtosis(self) -> Array:
         # Each row is a node, so this too can be summed in sorted order.
@@ -84,7 +84,7 @@ class Ranks(Steps):
         left, nodes = Quadrature.of(self.starts.astype(self.dtype) / self.count.astype(self.dtype), self.count)
         cell = jnp.searchsorted(left, scores[:2], side="right") - 1
         own = nodes._replace(attribution=lambda effect: {"rows": sums.pool(take(effect, cell))})
-        return indicators(scores, self.keep, own)
+        return indicators(scores, self.rows, own)
 
 
 class PairRanks(Ranks):
@@ -92,14 +92,14 @@ class PairRanks(Ranks):
 
     def between(self, pairs: np.ndarray) -> Average:
         """The paper's estimator. A pair's distance is half the score of its larger output less that of the other."""
-        rising = sums.masked(sorting.compare(sorting.order_words(self.y[1]), sorting.order_words(self.y[0])), self.keep)
+        rising = self.rows.masked(sorting.compare(sorting.order_words(self.y[1]), sorting.order_words(self.y[0])))
         rising = take(rising, self._row_of_nodes()).astype(self.dtype)
         lower = jnp.where(self.by_value < self.y.shape[1], rising, -rising)
         count = self.count.astype(self.dtype)
         straddling = take(sums.cumsum(lower), self.stops - 1) / count
         own = -lower * self.starts.astype(self.dtype) / count
-        value, rows = backend.fence(straddling.sum()) / count, jnp.zeros(self.y.shape[1], self.dtype)
-        return Average(value[None], rows[None], (straddling + own)[None])
+        value, shares = backend.fence(straddling.sum()) / count, jnp.zeros(self.y.shape[1], self.dtype)
+        return Average(value[None], shares[None], (straddling + own)[None])
 
     def _to_rows(self, effect: Array) -> dict[str, Array]:
         return {"rows": sums.scatter(effect / 2, self._row_of_nodes(), self.y.shape[1])}
@@ -119,17 +119,17 @@ class DesignRanks(Ranks):
         distances, count = super().between(pairs), self.count.astype(self.dtype)
         a, b = (pick_runs(self.points, side) for side in pairs.T)
         own = sum(((a <= node) != (b <= node)).astype(self.dtype) for node in self.points[:2])
-        rows = (count * distances.rows - own / 2) / safe(count - 2)
-        return Average(sums.mean(rows, self.keep), rows, distances.nodes)
+        shares = (count * distances.shares - own / 2) / safe(count - 2)
+        return Average(self.rows.mean(shares), shares, distances.nodes)
 
     def moment(self, power: int) -> Average:
         moment = super().moment(power)
         own = sum((self.points > node).astype(self.dtype) for node in self.points[:2])
-        return moment._replace(rows=moment.rows + own / self.count.astype(self.dtype))
+        return moment._replace(shares=moment.shares + own / self.count.astype(self.dtype))
 
     def _spread(self) -> Average:
         # On few values the spread repeats the first moment, and a fit on both would find whatever differs between them.
         spread, bins, count = super()._spread(), self.points, self.count.astype(self.dtype)
         gaps = take(self._counts(), bins[:2]).astype(self.dtype) / count - 0.5
         own = sum(jnp.where(bins > node, gap, 0) for node, gap in zip(bins[:2], gaps, strict=True))
-        return spread._replace(rows=spread.rows - (own - self.pooled_mean(jnp.asarray(own))) / count)
+        return spread._replace(shares=spread.shares - (own - self.pooled_mean(jnp.asarray(own))) / count)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.derivatives import norm, safe
-from jaxsensi.kernels.geometry import Geometry
 from jaxsensi.kernels.runs import pick_runs
 from jaxsensi.spaces.features import Features
+from jaxsensi.spaces.geometry import Geometry
 from jaxsensi.spaces.nodes import Nodes
 from jaxsensi.spaces.space import Average, Statistic
 
@@ -60,15 +61,14 @@ def width(smoothing: Any, scale: Array) -> Array:
     return jnp.where(smoothing > 0, smoothing * safe(scale), jnp.nan)
 
 
-def strata(y: Array, keep: Array | None, cap: int | None = None) -> Nodes:
+def strata(y: Array, rows: Rows, cap: int | None = None) -> Nodes:
     """The law of `y` `(runs, n)` as the means of equal strata of its sorted values.
 
     The derivative of a single quantile stays noisy at any n, and that of a stratum's mean does not.
     """
     pooled = y[:2].ravel()
-    kept = None if keep is None else jnp.tile(keep, len(y[:2]))
-    m, count = min(STRATA, cap or STRATA, len(pooled)), safe(sums.count(len(pooled), kept).astype(y.dtype))
-    order = sorting.sort_pooled(y, keep).order
+    m, count = min(STRATA, cap or STRATA, len(pooled)), rows.pooled(len(y[:2])).size(y.dtype)
+    order = rows.sort_pooled(y).order
     stratum = ((jnp.arange(len(pooled), dtype=y.dtype) + 0.5) * (m / count)).astype(jnp.int32)
     ascending = sorting.take(pooled, order)
     middle = jax.lax.stop_gradient(ascending[count.astype(jnp.int32) // 2])

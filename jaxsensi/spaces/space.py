@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.derivatives import safe
-from jaxsensi.kernels.geometry import Geometry
 from jaxsensi.kernels.runs import pick_runs
+from jaxsensi.spaces.geometry import Geometry
 from jaxsensi.spaces.nodes import Nodes
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class Average(NamedTuple):
     """A mean over rows and over Q, with both of its margins."""
 
     value: Array  # (...)
-    rows: Array  # (..., n) each row's share, integrated over Q
+    shares: Array  # (..., n) each row's share, integrated over Q
     nodes: Array  # (..., m) the mean over rows at each node
 
 
@@ -47,10 +48,10 @@ class Space(abc.ABC):
     ties: Array | None = None  # (n,) where each row is a node on a line, how many rows have its output
     unit: Any = 1.0  # D in the output's own units, over D as computed
 
-    def __init__(self, geometry: Geometry, points: Array, keep: Array | None, nodes: Nodes | None = None) -> None:
-        """`points` is `(..., runs, n)`, and `keep` `(n,)` marks the rows that count. A known Q needs no `nodes`."""
-        chex.assert_shape(points, (..., None, None if keep is None else len(keep)))
-        self.geometry, self.points, self.keep = geometry, points, keep
+    def __init__(self, geometry: Geometry, points: Array, rows: Rows, nodes: Nodes | None = None) -> None:
+        """`points` is `(..., runs, n)`. A known Q needs no `nodes`."""
+        chex.assert_shape(points, (..., None, rows.n))
+        self.geometry, self.points, self.rows = geometry, points, rows
         self.nodes = Nodes(None, jnp.zeros(0, points.dtype)) if nodes is None else nodes
         self.spread = self._spread()
 
@@ -62,16 +63,16 @@ class Space(abc.ABC):
         """
 
     def _spread(self) -> Average:
-        """V = E D(Y, Ỹ). Its `rows` `(runs, n)` are b(y), the mean distance to the sample. This way costs n²."""
+        """V = E D(Y, Ỹ). Its `shares` `(runs, n)` are b(y), the mean distance to the sample. This way costs n²."""
 
         def to_point(point: Array) -> tuple[Array, Array]:
             return self.geometry.distance(self.points, point[..., None, None]), jnp.zeros(())
 
         sample = self.points[..., :2, :]
-        weights = sums.masked(jnp.ones(sample.shape[-2:], sample.dtype), self.keep).ravel()
+        weights = self.rows.masked(jnp.ones(sample.shape[-2:], sample.dtype)).ravel()
         pooled = jnp.moveaxis(sample.reshape(*sample.shape[:-2], -1), -1, 0)
-        rows = sums.over_nodes(to_point, pooled, weights / safe(weights.sum()), self.points.size)[0]
-        return Average(self.pooled_mean(rows), rows, self.nodes.weights)
+        shares = sums.over_nodes(to_point, pooled, weights / safe(weights.sum()), self.points.size)[0]
+        return Average(self.pooled_mean(shares), shares, self.nodes.weights)
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
         """Integrate a statistic over Q.
@@ -79,15 +80,19 @@ class Space(abc.ABC):
         `rough` is a cheaper statistic with the same mean, which takes each row's distance to just one other row. It may
         stand in where only the effect of each node is needed.
         """
-        rows = statistic(self.geometry, self.points)
-        return Average(sums.mean(rows, self.keep), rows, jnp.zeros((*rows.shape[:-1], 0), rows.dtype))
+        shares = statistic(self.geometry, self.points)
+        return Average(self.rows.mean(shares), shares, jnp.zeros((*shares.shape[:-1], 0), shares.dtype))
 
     def between(self, pairs: np.ndarray) -> Average:
-        """The distance between two runs of each row, for each of `pairs` `(p, 2)`. `rows` is `(p, n)`."""
+        """The distance between two runs of each row, for each of `pairs` `(p, 2)`. `shares` is `(p, n)`."""
         return self.average(lambda geometry, t: geometry.distance(*(pick_runs(t, side) for side in pairs.T)))
 
+    def block_sums(self, pairs: list[np.ndarray], shares: Any) -> Any:
+        """`Rows.by_block` of `shares`: those of `between` for each list of `pairs`, of `spread` and of `moment(1)`."""
+        return jax.tree.map(self.rows.by_block, shares)
+
     def moment(self, power: int) -> Average:
-        """∫ T_z(y)^power dQ for power 1 or 2. `rows` is `(runs, n)`; the power 1 may be off by an affine map."""
+        """∫ T_z(y)^power dQ for power 1 or 2. `shares` is `(runs, n)`; the power 1 may be off by an affine map."""
         return self.features().moment(power)._replace(nodes=self.nodes.weights)
 
     def sketch(self, size: int) -> Array:
@@ -101,19 +106,20 @@ class Space(abc.ABC):
         """
         moved = copy.copy(self)
         moved.order, moved.points, moved.nodes = order, sorting.take(self.points, order), self.nodes.in_order(order)
-        moved.spread = self.spread._replace(rows=sorting.take(self.spread.rows, order))
+        moved.rows = self.rows.in_order(order)
+        moved.spread = self.spread._replace(shares=sorting.take(self.spread.shares, order))
         return moved
 
     def variance(self) -> Average:
         """V, with each row's part in its influence function. A row is on both sides of D, so it counts twice."""
-        value, rows, nodes = self.spread
-        return Average(value, 2 * sums.pool(rows) - value, nodes)
+        value, shares, nodes = self.spread
+        return Average(value, 2 * sums.pool(shares) - value, nodes)
 
     def kurtosis(self) -> Array:
         """How unevenly the rows carry V: 3 for a normal output, and 1/p for an event of probability p."""
-        value, rows, _ = jax.lax.stop_gradient(self.spread)
-        return self.pooled_mean((2 * rows[:2] / safe(value) - 1) ** 2)
+        value, shares, _ = jax.lax.stop_gradient(self.spread)
+        return self.pooled_mean((2 * shares[:2] / safe(value) - 1) ** 2)
 
     def pooled_mean(self, values: Array) -> Array:
         """The mean of `values` `(runs, n)` under the sample's law of Y."""
-        return sums.mean(values[:2], self.keep).mean(0)
+        return self.rows.mean(values[:2]).mean(0)

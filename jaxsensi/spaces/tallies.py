@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.base.pytree import PyTree
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import loops, sums
 from jaxsensi.kernels.backend import dot, einsum
 from jaxsensi.kernels.derivatives import no_derivative, safe
@@ -59,13 +60,14 @@ class Tally(PyTree, abc.ABC):
     """What the first batch fixed."""
 
     index: Index | None
+    ordinal = False  # whether, with no `index`, it reads only the order of the outputs
 
     @property
     def needs_moments(self) -> bool:
-        return isinstance(self, MomentTally) if self.index is None else needs_moments(self.index)
+        return not self.ordinal if self.index is None else needs_moments(self.index)
 
     @abc.abstractmethod
-    def batch(self, y: Array, keep: Array, pairs: list[np.ndarray]) -> Batch:
+    def batch(self, y: Array, rows: Rows, pairs: list[np.ndarray]) -> Batch:
         """Summarise outputs `(runs, n, ...)`."""
 
     @abc.abstractmethod
@@ -78,23 +80,24 @@ class MomentTally(Tally):
 
     def __init__(self, index: Index | None, first_batch: Sample) -> None:
         """With no index, the test functions are the output's columns."""
-        y, keep, _ = first_batch
+        y, rows, _ = first_batch
         self.index, self.example = index, jnp.zeros((0, *y.shape[2:]), y.dtype)
-        self.centre = sums.mean(self._tests(y[:2]), keep).mean(1)
+        self.centre = rows.mean(self._tests(y[:2])).mean(1)
 
     def _nodes(self) -> Nodes:
         if self.index is None:
             return Nodes(None, jnp.ones(math.prod(self.example.shape[1:]), self.example.dtype))
-        return self.index.embed(Sample(jnp.ones((1, 2, *self.example.shape[1:]), self.example.dtype))).features().nodes
+        two_rows = Sample(jnp.ones((1, 2, *self.example.shape[1:]), self.example.dtype), Rows(2))
+        return self.index.embed(two_rows).features().nodes
 
     def _tests(self, y: Array) -> Array:
         if self.index is None:
             return jnp.moveaxis(y.reshape(*y.shape[:2], -1), 2, 0)
-        space = self.index.embed(Sample(y)).features()
+        space = self.index.embed(Sample(y, Rows(y.shape[1]))).features()
         return jax.vmap(space.at)(space.nodes.z)
 
-    def batch(self, y: Array, keep: Array, pairs: list[np.ndarray]) -> Batch:
-        t, q = sums.masked(self._tests(y) - self.centre[:, None, None], keep), self._nodes().weights
+    def batch(self, y: Array, rows: Rows, pairs: list[np.ndarray]) -> Batch:
+        t, q = rows.masked(self._tests(y) - self.centre[:, None, None]), self._nodes().weights
         between = [(pick_runs(t, each[:, 0]) - pick_runs(t, each[:, 1])) ** 2 / 2 for each in pairs]
         by_node = jax.tree.map(lambda part: part.sum(-1).T, ByNode(between, t, t**2))
         between, spread, level = jax.tree.map(lambda part: sums.weighted_sum(q, part), (between, t**2 / 2, t))
@@ -115,11 +118,13 @@ class HistogramTally(Tally):
     or with `index` a known one.
     """
 
+    ordinal = True
+
     def __init__(self, index: Index | None, first_batch: Sample) -> None:
-        y, keep, _ = first_batch
+        y, rows, _ = first_batch
         self.index = index
         values = self._values(y[:2]).ravel()
-        usable = sums.masked(~jnp.isnan(values).reshape(2, -1), keep).ravel().astype(bool)
+        usable = rows.masked(~jnp.isnan(values).reshape(2, -1)).ravel().astype(bool)
         ascending = take(values, sort(order_words(jnp.where(usable, values, jnp.inf))).order)
         last = jnp.maximum(usable.sum(dtype=jnp.int32) - 1, 1).astype(values.dtype)
         # A short batch gets edges between its values too, and each of its values stays an edge.
@@ -138,7 +143,7 @@ class HistogramTally(Tally):
     def _values(self, y: Array) -> Array:
         if self.index is None:
             return y.reshape(y.shape[:2])
-        return 1 - self.index.embed(Sample(y)).moment(1).rows
+        return 1 - self.index.embed(Sample(y, Rows(y.shape[1]))).moment(1).shares
 
     def _polynomials(self, rank: Array) -> Array:
         """Chebyshev's, from degree 1, in a new second-last axis. They are 0 at the median, where most rows may lie."""
@@ -152,7 +157,7 @@ class HistogramTally(Tally):
         median = self.edges[(self.ranks < 0.5).sum()]
         return chebyshev(rank) - chebyshev(self.middles[2 * (self.edges < median).sum() + 1][None])
 
-    def batch(self, y: Array, keep: Array, pairs: list[np.ndarray]) -> Batch:
+    def batch(self, y: Array, rows: Rows, pairs: list[np.ndarray]) -> Batch:
         values = no_derivative(self._values(y), _BINNED)
         edge = locate(self.edges, values)
         bins = 2 * edge + (values == jnp.append(self.edges, jnp.nan)[edge]).astype(jnp.int32)
@@ -160,7 +165,9 @@ class HistogramTally(Tally):
         scores = rank if self.index is None else values
 
         def counts(bins: Array, weights: Array | int) -> Array:
-            return jnp.zeros(2 * EDGES + 1, jnp.int32).at[bins].add(weights * keep.astype(jnp.int32)).astype(rank.dtype)
+            return (
+                jnp.zeros(2 * EDGES + 1, jnp.int32).at[bins].add(weights * rows.weights(jnp.int32)).astype(rank.dtype)
+            )
 
         def straddling(pair: Array) -> Array:
             a, b = bins[pair]

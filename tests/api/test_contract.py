@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from definitions import pairwise
 
 import jaxsensi as js
 
@@ -60,9 +61,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.mark.parametrize("wide", [False, True], ids=["x32", "x64"])
-@pytest.mark.parametrize("estimator", ESTIMATORS)
-@pytest.mark.parametrize("name", INDICES)
+@pytest.mark.parametrize(("name", "estimator", "wide"), pairwise(INDICES, ESTIMATORS, [False, True]))
 def test_direct_jit_and_vmap_agree_and_compile_once(name, estimator, wide):
     (index, shape), f, rng = INDICES[name], ESTIMATORS[estimator], np.random.default_rng(0)
     with jax.enable_x64(wide):

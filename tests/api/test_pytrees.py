@@ -73,6 +73,20 @@ def test_a_namedtuple_is_an_array_or_has_fields(model, vectorized):
     close(analyze(model, Pair(NORMAL, NORMAL), vectorized=vectorized).first, [0.2, 0.8])
 
 
+@pytest.mark.parametrize("backend", ["auto", "numpy"])
+@pytest.mark.parametrize("unpack", [lambda p: (p.a, p.b), lambda p: p], ids=["by name", "in order"])
+def test_no_run_is_made_twice_to_learn_that_a_model_takes_fields(backend, unpack):
+    runs = []
+
+    def model(p):
+        runs.append(np.size(np.asarray(p)) // 2)
+        a, b = unpack(p)
+        return a + 2 * b
+
+    close(analyze(model, Pair(NORMAL, NORMAL), backend=backend).first[["a", "b"]], [0.2, 0.8])
+    assert [count for count in runs if count > 4] == [4096]
+
+
 def test_choices_reach_the_model_with_their_types():
     seen = []
 

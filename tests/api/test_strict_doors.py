@@ -6,8 +6,9 @@ import numpy as np
 import numpyro.distributions as numpyro
 
 import jaxsensi as js
-from jaxsensi.api import faults
+from jaxsensi.api.ending import conclude
 from jaxsensi.designs.drawing import noise_keys
+from jaxsensi.intake.request import Request
 
 
 def test_designs_keys_and_flags_need_no_implicit_promotion():
@@ -18,5 +19,7 @@ def test_designs_keys_and_flags_need_no_implicit_promotion():
         assert np.unique(design.x["a"]).tolist() == [1, 2]
         assert noise_keys(key, 0, 16, design.layout).shape == (64,)
         for wrap in (lambda f: f), jax.jit:
-            flagged = wrap(lambda each: faults.flag_dropped(each, 10, "omit")[0])(estimate)
+            flagged = wrap(
+                lambda each: conclude(each, Request(js.Sobol(), False, "omit"), {}, 10, None, [], None).result
+            )(estimate)
             assert flagged.status.tolist() == [js.Status.MANY_DROPPED] * 2

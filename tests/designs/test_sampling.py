@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import jaxsensi as js
-from jaxsensi.api.sample import plan_design
 from jaxsensi.designs.directions import direction_numbers
 from jaxsensi.designs.drawing import draw
+from jaxsensi.designs.planning import plan_design
 from jaxsensi.designs.sequences import sobol_bits, unit_points
 
 KEY = jax.random.key(0)

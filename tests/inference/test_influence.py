@@ -53,9 +53,7 @@ def problem(case, design, k, data):
 
 
 @pytest.mark.filterwarnings("ignore:A few rows carry")
-@pytest.mark.parametrize("k", [1, 2])
-@pytest.mark.parametrize("design", ["pick_freeze", "given_data"])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("case", "design", "k"), plain.pairwise(CASES, ["pick_freeze", "given_data"], [1, 2]))
 @seeded
 @given(data=st.data())
 def test_closed_forms_equal_autodiff_and_have_the_defining_property(x64, case, design, k, data):

@@ -93,13 +93,15 @@ def test_a_batch_of_a_jax_model_reads_nothing_back(monkeypatch):
 
 
 def test_a_failure_in_a_later_batch_is_still_named():
-    x = np.asarray(js.sample(ISHIGAMI.inputs, n=1024, key=KEY).x)
+    x, blocks = np.asarray(js.sample(ISHIGAMI.inputs, n=1024, key=KEY).x), []
 
     def model(rows):
+        blocks.append(len(rows))
         return jnp.where((rows == x[4003]).all(1), jnp.nan, ISHIGAMI(rows))
 
     with pytest.raises(ValueError, match=r"are 4003\."):
         js.analyze(model, ISHIGAMI.inputs, n=1024, key=KEY, batch_size=256)
+    assert blocks.count(1280) == 4  # none is run again to find it
     edge = float(js.sample([js.Uniform(0, 1)], n=1024, key=KEY).a[900, 0])
     with pytest.raises(ValueError, match="Input 'x1' has NaN"):
         js.analyze(

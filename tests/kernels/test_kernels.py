@@ -8,8 +8,10 @@ import pytest
 import scipy.spatial
 import scipy.stats
 
-from jaxsensi.kernels import backend, geometry, loops, merging, nearest, ridge, screening, solving, sorting, sums
+from jaxsensi.inference.rows import Rows
+from jaxsensi.kernels import backend, loops, merging, nearest, screening, solving, sorting, sums
 from jaxsensi.kernels.compensated import RunningSums
+from jaxsensi.spaces import geometry
 
 
 @pytest.fixture(params=["cpu", "accelerator"])
@@ -54,7 +56,7 @@ def test_window_sum(widest):
 def test_window_sums_equal_their_definition(h, widest, kept):
     t = np.random.default_rng(0).integers(0, 9, 5000).astype("f")
     f = jax.jit(geometry.Absolute().window_sums, static_argnums=2)
-    near, inner = f(t, h, widest, None if kept == len(t) else np.arange(len(t)) < kept)
+    near, inner = f(t, h, widest, Rows(len(t), None if kept == len(t) else np.arange(len(t)) < kept))
     windows = [t[max(i - h, 0) : min(i + h + 1, kept)] for i in range(kept)]
     np.testing.assert_array_equal(near[:kept], [np.abs(w - t[i]).sum() / 2 for i, w in enumerate(windows)])
     np.testing.assert_array_equal(inner[:kept], [np.abs(w - w[:, None]).sum() / 4 for w in windows])
@@ -62,7 +64,9 @@ def test_window_sums_equal_their_definition(h, widest, kept):
 
 def test_the_derivative_of_a_long_windows_pairs_keeps_its_digits():
     t = np.random.default_rng(0).permutation(10**6).astype("f")
-    slopes = jax.jit(jax.grad(lambda t: geometry.Absolute().window_sums(t, jnp.int32(1), 1, None)[1].sum() / 3))(t)
+    slopes = jax.jit(
+        jax.grad(lambda t: geometry.Absolute().window_sums(t, jnp.int32(1), 1, Rows(len(t)))[1].sum() / 3)
+    )(t)
     exact = sum(shared * np.sign(t - np.roll(t, lag)) for lag, shared in [(1, 2), (-1, 2), (2, 1), (-2, 1)]) / 6
     np.testing.assert_allclose(slopes[2:-2], exact[2:-2], atol=1e-4)
 
@@ -161,7 +165,7 @@ def test_window_sums_never_measure_a_distance_to_zero():
             return jnp.log(a / b) ** 2 / 2
 
     t = np.random.default_rng(0).uniform(1, 2, 100).astype("f")
-    sums_of = jax.jit(lambda kind, t: kind().window_sums(t, jnp.int32(2), 4, None), static_argnums=0)
+    sums_of = jax.jit(lambda kind, t: kind().window_sums(t, jnp.int32(2), 4, Rows(100)), static_argnums=0)
     chex.assert_trees_all_close(sums_of(Ratio, t), sums_of(geometry.Squared, np.log(t)), atol=1e-4)
 
 
@@ -173,16 +177,6 @@ def test_thirty_two_neighbours_are_distinct_and_as_near_as_any_among_tied_rows(m
     distances = scipy.spatial.distance.cdist(points.T, points.T) + np.diag(np.full(603, np.inf))
     np.testing.assert_array_equal(np.take_along_axis(distances, found, 1), np.sort(distances)[:, :32])
     assert (np.diff(np.sort(found)) > 0).all()
-
-
-def test_the_shrinkage_of_a_ridge_fit_is_that_of_its_hat_matrix(x64):
-    points, use = np.random.default_rng(0).normal(size=(3, 80)), np.ones(80)
-    tuned = ridge.Tuned(np.eye(3), np.float64(1e-3), np.eye(3))
-    fit = jax.jit(ridge.hat, static_argnums=3)(points, use, tuned, 20)
-    features = np.asarray(fit.features)
-    products = features @ features.T
-    rest = np.eye(80) - features.T @ np.linalg.solve(products + np.diag(0.08 + 2e-6 * np.diag(products)), features)
-    np.testing.assert_allclose(fit.shrinkage, np.diag(rest @ rest) - rest.sum(1) ** 2 / 80, rtol=1e-8)
 
 
 @pytest.mark.parametrize("k", [1, 6, 17])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsensi as js
+from jaxsensi.inference.rows import Rows
 from jaxsensi.spaces.index import Sample
 
 Z = np.array([0.5, -1.0, 0.5, 1.5])
@@ -28,11 +29,11 @@ def test_a_space_in_another_order_has_the_distances_of_its_test_functions(name):
 
     @jax.jit
     def measure(y):
-        plain = index.embed(Sample(y))
+        plain = index.embed(Sample(y, Rows(40)))
         space, features = plain.in_order(order), plain.features()
-        to_first = space.average(lambda geometry, t: geometry.distance(t[..., 0, :], t[..., 0, :1])).rows
+        to_first = space.average(lambda geometry, t: geometry.distance(t[..., 0, :], t[..., 0, :1])).shares
         tests = jax.vmap(features.at)(features.nodes.z)[:, 0, order]
-        return to_first, space.spread.rows[0], space.sketch(2**10), tests, features.nodes.weights
+        return to_first, space.spread.shares[0], space.sketch(2**10), tests, features.nodes.weights
 
     to_first, spread, sketch, tests, weights = measure(y)
     distances = np.tensordot(weights, (tests[:, None] - tests[..., None]) ** 2, 1) / 2

@@ -1,0 +1,112 @@
+"""The one ending of every public estimator: label the result, flag it, and in a direct call raise or warn."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsensi.base.pytree import is_readable, is_traced
+from jaxsensi.base.warning import some, warn
+from jaxsensi.checks import missing_values
+from jaxsensi.checks.base import Finding
+from jaxsensi.estimators.few_rows import AMPLE_DOF, LEAST_CARRIERS
+from jaxsensi.inference.status import Status, flagged
+from jaxsensi.inference.term import each_result, is_result
+from jaxsensi.intake.request import Request
+
+
+class Outcome(NamedTuple):
+    """A result whose statuses have not yet been turned into errors and warnings."""
+
+    result: Any  # `Estimate`s or `Term`s of one output
+    request: Request
+    search: Callable[[], Any]  # finds what `missing_values.not_finite` takes
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def members(self) -> list[Any]:
+        return jax.tree.leaves(self.result, is_leaf=is_result)
+
+    def with_findings(self, *findings: Finding | None) -> "Outcome":
+        """Give the result each one's status and note."""
+        result = self.result
+        found = tuple(each for each in findings if each and (not is_readable(each.where) or np.any(each.where)))
+        for status, _, note, where in found:
+            if status != Status.OK:
+                result = each_result(partial(flagged, where=where, status=status), result)
+            if note:
+                result = each_result(partial(_noted, note), result)
+        return self._replace(result=result, findings=self.findings + found)
+
+    def raise_errors(self) -> set[Status]:
+        """Refuse data that give no result. It returns the other statuses, of which there are none under a transform."""
+        if is_traced(self.result):
+            return set()
+        codes = {Status(code) for each in self.members for code in set(np.asarray(each.status).ravel().tolist())}
+        if Status.NOT_FINITE in codes and self.request.nan_policy != "propagate":
+            raise missing_values.not_finite(self.search() if self.request.nan_policy == "raise" else {})
+        if Status.TOO_FEW_ROWS in codes:
+            raise ValueError(f"{int(self.members[0].n)} rows have no missing value. {Status.TOO_FEW_ROWS.message}")
+        return codes - {Status.OK, Status.NOT_FINITE, Status.MISSING}
+
+    def raise_or_warn(self) -> Any:
+        """The result, once the user has been told of its faults."""
+        # Influence functions are checked on tiny samples, whose indices can lie anywhere. There the status is enough.
+        statuses = self.raise_errors() - ({Status.OUT_OF_RANGE} if self.request.influence else set())
+        said = [each for each in self.findings if each.warning and not (each.status and is_traced(self.result))]
+        for status in sorted(statuses - {each.status for each in said}):
+            labels = list(dict.fromkeys(label for each in self.members for label in _labels(each, status)))
+            warn(f"For {some(labels)}: " * bool(labels) + _message(status, self.members))
+        for finding in said:
+            warn(finding.warning)
+        return self.result
+
+
+def conclude(
+    result: Any, request: Request, labels: dict[str, Any], rows: Any, gaps: Any, findings: list[Finding], search: Any
+) -> Outcome:
+    """The outcome of an estimator's `result`.
+
+    Args:
+        labels: the names of the inputs and of the outputs, as attributes of a result.
+        rows: how many the estimator was given.
+        gaps: the cells of the output that were missing in every run, or None.
+        findings, search: as in `Outcome`.
+    """
+    outcome = Outcome(each_result(lambda each: each.replace(**labels), result), request, search)
+    if request.nan_policy == "omit":
+        findings = [*findings, missing_values.dropped_rows(outcome.members[0].n, rows)]
+        if is_readable(rows) and not request.influence:
+            outcome = outcome._replace(
+                result=each_result(lambda each: each.replace(rows_given=int(rows)), outcome.result)
+            )
+    return outcome.with_findings(
+        *findings, None if gaps is None else missing_values.missing_cells(gaps, request.per_output)
+    )
+
+
+def _noted(note: str, result: Any) -> Any:
+    return result.replace(notes=(*result.notes, note))
+
+
+def _message(status: Status, results: list[Any]) -> str:
+    if status != Status.FEW_ROWS:
+        return status.message
+    # The degrees of freedom count the rows that carry the output. Twice the least number leaves room for chance.
+    share = max(np.max(np.where(np.asarray(each.status) == status, each.inverse_dof, 0)) for each in results)
+    rows = 2 * LEAST_CARRIERS * (share + 1 / AMPLE_DOF) * int(results[0].n)
+    amount = f"{'at least' if share >= 0.5 else 'about'} {float(f'{rows:.2g}'):,.0f}"
+    return status.message.replace("Add rows.", f"Use {amount} rows.")
+
+
+def _labels(result: Any, status: Status) -> list[str]:
+    """The outputs that have a fault of their own, or the inputs whose values have the status."""
+    hit = (np.asarray(result.status) == status).reshape(len(result.names or [None]), -1)
+    of_outputs = Status.CONSTANT, Status.FEW_ROWS
+    if status in of_outputs and result.output_shape:
+        return [f"output {result.output_names[j] if result.output_names else j}" for j in np.flatnonzero(hit.any(0))]
+    if result.names is None or (status in of_outputs and hit.all()):
+        return []
+    return [result.names[j] for j in np.flatnonzero(hit.any(1))]

@@ -1,0 +1,1 @@
+"""What can be wrong with data or a model. A check gives a `Finding`, or the clusters of a table's rows."""

@@ -1,0 +1,18 @@
+"""The checks that every call makes. To add one, list it here."""
+
+from collections.abc import Callable
+
+from jaxsensi.checks import known_cdf, model_rounding, row_mixing, run_order
+from jaxsensi.checks.base import Data, Finding, FirstRuns
+
+OF_DATA: list[Callable[[Data], Finding | None]] = [known_cdf.check, run_order.check]
+OF_MODELS: list[Callable[[FirstRuns], Finding | None]] = [row_mixing.check, model_rounding.check, run_order.check_model]
+
+
+def check_data(data: Data) -> list[Finding]:
+    return [finding for check in OF_DATA if (finding := check(data)) is not None]
+
+
+def check_model(first: FirstRuns) -> list[Finding]:
+    """The first fault alone, as it can cause the others."""
+    return next(([finding] for check in OF_MODELS if (finding := check(first)) is not None), [])

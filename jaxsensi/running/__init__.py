@@ -1,0 +1,1 @@
+"""A model and its runs: calling it, batches, stopping, executors, checkpoints and surrogates."""

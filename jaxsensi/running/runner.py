@@ -1,0 +1,122 @@
+"""Running a model on the rows of a design."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from jaxsensi.base import tracing
+from jaxsensi.base.pytree import is_readable, is_traced
+from jaxsensi.checks.base import FirstRuns
+from jaxsensi.designs.design import Design
+from jaxsensi.designs.drawing import Quantiles, draw, draw_unchecked, noise_keys
+from jaxsensi.designs.layout import Layout
+from jaxsensi.intake.output_trees import Outputs
+from jaxsensi.running.model import HOST_ONLY, Model, ModelOptions
+from jaxsensi.running.piecewise import Piecewise, Usable
+
+
+class Runner:
+    """Gives the `Outputs` `(count * runs, ...)` of `count` rows of a design, from row `start`."""
+
+    def __init__(
+        self, function: Callable[..., Any], layout: Layout, laws: Quantiles, key: Array, options: ModelOptions
+    ) -> None:
+        self.layout, self.laws, self.key, self.options, self.mesh = layout, laws, key, options, options.mesh
+        for name in "executor", "checkpoint":
+            if getattr(options, name) is not None and (self.mesh is not None or is_traced(laws, key, jnp.zeros(()))):
+                raise TypeError(f"{name}= works in a direct call only, with no mesh and outside jit, vmap and grad.")
+        self.model = Model(function, layout, laws.form, options)
+        self.advance: Callable[[int], Any] = lambda runs: None  # is told of the runs that are done
+        in_pieces = self.model.one_by_one or options.executor is not None or options.checkpoint is not None
+        self.piecewise = Piecewise(self.model, lambda runs: self.advance(runs)) if in_pieces else None
+        self.first: tuple[Any, list[Any], Outputs] | None = None  # the points, keys and outputs of the first block
+        self.unread: dict[int, Array] | None = None  # if a dict, it gets whether each draw is finite, by its start
+        self._spread = jax.jit(self._on_mesh, static_argnums=2)
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether the model runs on the device, so that the host need not wait for it."""
+        return not self.model.on_host and self.piecewise is None and self.laws.traceable
+
+    def resume(self, usable: Usable | None) -> None:
+        """Take up the runs of the checkpoint, if there is one."""
+
+        def points_of(numbers: np.ndarray) -> np.ndarray:
+            rows = 1 << int(numbers[-1] // self.layout.runs).bit_length()
+            return np.asarray(self.design(0, rows)._runs())[numbers]
+
+        if self.piecewise is not None and self.options.checkpoint is not None:
+            self.piecewise.resume(self.options.checkpoint, points_of, usable)
+
+    def __call__(self, start: Any, count: int) -> Outputs:
+        if self.mesh is None:
+            outputs = self._run(self.key, start, count)
+        elif count % self.mesh.size:
+            raise ValueError(f"n and batch_size must be multiples of the mesh's {self.mesh.size} devices; got {count}.")
+        else:
+            outputs = self._spread(jax.random.key_data(self.key), start, count)
+        if self.piecewise is None and not is_traced(start):
+            self.advance(count * self.layout.runs)
+        return outputs
+
+    def _on_mesh(self, key_data: Array, start: Any, count: int) -> Outputs:
+        axes, share = self.mesh.axis_names, count // self.mesh.size
+
+        def local(key_data: Array, start: Array) -> Outputs:
+            key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(self.key))
+            return self._run(key, start + share * jax.lax.axis_index(axes), share)
+
+        whole, split = PartitionSpec(), PartitionSpec(axes)
+        return jax.shard_map(local, mesh=self.mesh, in_specs=whole, out_specs=split, check_vma=False)(key_data, start)
+
+    def design(self, start: Any, count: int) -> Design:
+        """The points of some rows."""
+        return draw_unchecked(self.layout, self.laws, self.key, start, count)[0]
+
+    def _run(self, key: Array, start: Any, count: int) -> Outputs:
+        if self.unread is None:
+            design = draw(self.layout, self.laws, key, start, count)
+        else:
+            design, finite = draw_unchecked(self.layout, self.laws, key, start, count)
+            self.unread |= {} if is_traced(finite) else {start: finite}
+        keys: list[Any] = [noise_keys(key, start, count, self.layout)] if self.options.stochastic else []
+        if self.options.backend == "numpy" and is_traced(design):
+            raise TypeError(f"backend='numpy' works in a direct call only. {HOST_ONLY}")
+        if self.model.on_host and not is_traced(design):
+            design = jax.tree.map(np.asarray, design.replace(form=None))
+        points = design._runs()
+        if self.first is None and not is_traced(points) and self.model.changes_when_traced(points):
+            self.model.traced, self.piecewise = None, self.piecewise or Piecewise(self.model, self.advance)
+        if self.piecewise is None or is_traced(points):
+            outputs = self.model(points, keys)
+        else:
+            outputs = self.piecewise(start * self.layout.runs, points, keys)
+        if self.first is None and not is_traced(points, outputs):
+            self.first = points, keys, outputs
+        return outputs
+
+    def first_runs(self, leaf: int, *, batched: bool) -> FirstRuns:
+        """What the checks of a model need. Call it after the last run, as they may run a few rows again."""
+        model, form, vectorized = self.model, self.laws.form, self.options.vectorized
+        about = model.traced, model.trace, lambda x: model(x).parts[leaf]
+        flags = vectorized, batched, form is not None and form.has_integers
+        if self.first is None or not is_readable(self.first):
+            return FirstRuns(self.layout, None, None, *about, None, *flags)
+        points, keys, outputs = self.first
+
+        def rerun(numbers: np.ndarray) -> np.ndarray:
+            arguments = np.asarray(points)[numbers], [each[numbers] for each in keys]
+            return np.asarray((model(*arguments).parts if model.on_host else model.replay(*arguments))[leaf], float)
+
+        # The user's arguments and the model's trace decide this, so the same call always makes the same checks.
+        if model.on_host:
+            allowed = self.options.backend == "auto" and self.piecewise is None
+        else:
+            allowed = not tracing.calls_out(model.traced)
+        y = np.asarray(outputs.parts[leaf])
+        return FirstRuns(self.layout, np.asarray(points), y, *about, rerun if allowed else None, *flags)
