@@ -6,7 +6,7 @@ from jaxsensi.api.analyze import analyze
 from jaxsensi.api.analyze_design import analyze_design
 from jaxsensi.api.convergence import convergence
 from jaxsensi.api.ecdf import ecdf
-from jaxsensi.api.given_data import given_data, given_data_total
+from jaxsensi.api.given_data import find_clusters, given_data, given_data_total
 from jaxsensi.api.peers import from_salib, from_scipy
 from jaxsensi.api.pick_freeze import pick_freeze
 from jaxsensi.api.profile import Profile, profile
@@ -59,6 +59,7 @@ __all__ = [
     "analyze_design",
     "convergence",
     "ecdf",
+    "find_clusters",
     "from_salib",
     "from_scipy",
     "given_data",

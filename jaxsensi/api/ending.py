@@ -1,6 +1,6 @@
 """The one ending of every public estimator: label the result, flag it, and in a direct call raise or warn."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from jaxsensi.base.warning import some, warn
 from jaxsensi.checks import missing_values
 from jaxsensi.checks.base import Finding
 from jaxsensi.estimators.few_rows import AMPLE_DOF, LEAST_CARRIERS
+from jaxsensi.inference.estimate import Notes
 from jaxsensi.inference.status import Status, flagged
 from jaxsensi.inference.term import each_result, is_result
 from jaxsensi.intake.request import Request
@@ -65,7 +66,13 @@ class Outcome(NamedTuple):
 
 
 def conclude(
-    result: Any, request: Request, labels: dict[str, Any], rows: Any, gaps: Any, findings: list[Finding], search: Any
+    result: Any,
+    request: Request,
+    labels: dict[str, Any],
+    rows: Any,
+    gaps: Any,
+    findings: Sequence[Finding | None],
+    search: Any,
 ) -> Outcome:
     """The outcome of an estimator's `result`.
 
@@ -88,7 +95,7 @@ def conclude(
 
 
 def _noted(note: str, result: Any) -> Any:
-    return result.replace(notes=(*result.notes, note))
+    return result.replace(notes=Notes((*result.notes, note)))
 
 
 def _message(status: Status, results: list[Any]) -> str:

@@ -6,9 +6,13 @@ from typing import Any
 from jax.sharding import Mesh
 
 from jaxsensi.api.table import TableOptions, analyze_table
+from jaxsensi.base.pytree import is_readable
+from jaxsensi.base.settings import unchecked
+from jaxsensi.checks.row_structure import QUASI_RANDOM, row_structure
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.intake.request import Request
+from jaxsensi.intake.table import Table
 from jaxsensi.smoothers.base import Smoother
 from jaxsensi.spaces.index import Index
 
@@ -39,8 +43,8 @@ def given_data(
         categorical: columns whose values are labels. Strings, booleans and categorical dtypes need no listing.
         smoother: `Window`, `Neighbours`, `Ridge` or `CrossFit`; None picks one for each group.
         clusters: one label per row, `(n,)`, where rows come in groups that are independent only of each other: repeated
-            runs, or blocks of a time series. None looks for repeated inputs and for a grid, unless `x` is traced. False
-            says that the rows are independent.
+            runs, or blocks of a time series. None looks for repeats, a grid or quasi-random points. If `x` is traced,
+            those only give a status, so pass `js.find_clusters(x)`. False forms no clusters.
         per_output: give each column of the output its own index, in trailing axes.
         nan_policy: for rows with NaN, or infinity where moments are needed: "raise", "omit" or "propagate".
         mesh: split the inputs over these devices. In a direct call, the default is the mesh that `x` is sharded on.
@@ -82,3 +86,24 @@ def given_data_total(
     """
     options = TableOptions(names, groups, categorical, smoother, clusters, mesh, total=True)
     return analyze_table(x, y, options, Request(index, per_output, nan_policy))
+
+
+@unchecked()
+def find_clusters(x: Any, *, categorical: Any = None) -> Any:
+    """What a direct call finds in the rows of `x`, in the form that `clusters=` takes. Pass it into `jit`.
+
+    Returns:
+        A label for each row `(n,)` if the rows repeat, "quasi-random" for points such as Sobol's, and else None.
+
+    Example:
+        >>> x = np.random.default_rng(0).normal(size=(100, 2)).repeat(5, axis=0)
+        >>> len(np.unique(js.find_clusters(x)))
+        100
+    """
+    table = Table(x, None, categorical)
+    if not is_readable(table):
+        raise TypeError("find_clusters reads the values of x, so call it outside jit, vmap and grad.")
+    found = row_structure(table, None, default=True)
+    if found.labels is not None and not found.on_grid:
+        return found.labels.blocks[0][:, 0]
+    return QUASI_RANDOM if found.even else None

@@ -15,8 +15,8 @@ from jaxsensi.base.names import Groups, resolve_groups
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.settings import unchecked
 from jaxsensi.checks.base import Data
-from jaxsensi.checks.grids import SalibOrder
-from jaxsensi.checks.row_structure import Structure, row_structure
+from jaxsensi.checks.grids import SalibOrder, noise_of_single_runs
+from jaxsensi.checks.row_structure import Structure, host_columns, row_structure
 from jaxsensi.checks.suites import check_data
 from jaxsensi.estimators.contrasts import Scheme
 from jaxsensi.estimators.design import estimate_design
@@ -71,7 +71,15 @@ def table_outcome(x: Any, y: Any, options: TableOptions, request: Request) -> Ou
     )
     subsets, estimated = _subsets(groups) if options.shapley else (None, groups)
     structure = _structure(table, runs, options, request)
-    plan = Plan(estimated, table.categorical, options.smoother, complements=options.total, on_grid=structure.on_grid)
+    plan = Plan(
+        estimated,
+        table.categorical,
+        options.smoother,
+        table.n,
+        complements=options.total,
+        on_grid=structure.on_grid,
+        even=structure.even,
+    )
 
     single = table.single and options.groups is None
     result = _from_design(structure.design, groups, runs, options, request)
@@ -79,7 +87,9 @@ def table_outcome(x: Any, y: Any, options: TableOptions, request: Request) -> Ou
     if not from_design:
         result = _from_rows(table, structure, runs, plan, subsets, options.mesh, single, request)
     rows = table.n // structure.design.runs if from_design and structure.design else table.n
-    findings = [structure.finding, *check_data(Data(runs, request, table))]
+    findings: list[Any] = [*structure.findings, *check_data(Data(runs, request, table))]
+    if structure.on_grid and structure.labels and not any(each.status for each in structure.findings):
+        findings.append(noise_of_single_runs(structure.labels.blocks[0][:, 0], host_columns(table), runs[0]))
     labels = output_labels(y, runs.shape[2:], request.per_output) | {"names": None if single else tuple(dict(groups))}
 
     def search() -> dict[str, Any]:
@@ -103,11 +113,14 @@ def _subsets(groups: Groups) -> tuple[Subsets, Groups]:
 
 
 def _structure(table: Table, runs: Any, options: TableOptions, request: Request) -> Structure:
-    """A grid is exact only with the default smoother, and only if it is known that no row is dropped."""
-    omitting = request.nan_policy == "omit"
-    grids = options.smoother is None and not (omitting and is_traced(runs))
-    kept = ~outputs.failed_rows(request.index, runs)[0] if omitting and grids else None
-    return row_structure(table, options.clusters, grids=grids, totals=options.total or options.shapley, kept=kept)
+    """A grid is exact only if it is known that no row is dropped. The index of the empirical law assumes nothing."""
+    if options.smoother is not None and options.smoother.plug_in:
+        return Structure()
+    kept = None
+    if request.nan_policy == "omit":
+        kept = np.zeros(table.n, bool) if is_traced(runs) else ~outputs.failed_rows(request.index, runs)[0]
+    totals = options.total or options.shapley
+    return row_structure(table, options.clusters, default=options.smoother is None, totals=totals, kept=kept)
 
 
 def _from_design(design: SalibOrder | None, groups: Groups, runs: Any, options: TableOptions, request: Request) -> Any:
@@ -155,8 +168,7 @@ def _from_rows(
 def _estimate(
     index: Index, y: Array, table: Table, labels: Table | None, plan: Plan, subsets: Subsets | None, options: Options
 ) -> Any:
-    rows = Rows(y.shape[1])
-    rows = rows if labels is None else rows.replace(clusters=rows.levels(labels.columns().words[:, 0]))
+    rows = Rows(y.shape[1], clusters=None if labels is None else labels.cluster_numbers())
     if subsets is None:
         return estimate_table(index, y, table.columns(), rows, plan, options)
     return estimate_table_shapley(index, y, table.columns(), rows, plan, subsets, options)

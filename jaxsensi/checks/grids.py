@@ -3,16 +3,21 @@
 import itertools
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxsensi.base.pytree import is_readable
+from jaxsensi.checks.base import Finding
+from jaxsensi.checks.excerpts import SAMPLE
 from jaxsensi.checks.repeats import joint_numbers, level_numbers
+from jaxsensi.inference.status import Status
 
 SMALL_ARRAY = 100  # rows. In a larger orthogonal array, the bias of treating the rows as random is within the error.
 
 
-def may_be_grid(sample: list[np.ndarray], n: int) -> bool:
+def may_be_grid(sample: Iterable[np.ndarray], n: int) -> bool:
     """Whether the levels in a sample of the rows make few enough combinations for n rows to cover three quarters."""
     combinations, varying = 1, 0
     for column in sample:
@@ -20,9 +25,7 @@ def may_be_grid(sample: list[np.ndarray], n: int) -> bool:
         combinations, varying = combinations * levels, varying + (levels > 1)
         if 3 * combinations > 4 * n:
             return False
-    if varying < 2 or len(sample[0]) == n:
-        return varying >= 2
-    return n % combinations == 0 or n < combinations
+    return varying >= 2 and (n <= SAMPLE or n % combinations == 0 or n < combinations)
 
 
 def grid_cells(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, bool] | None:
@@ -56,6 +59,28 @@ def is_orthogonal_array(columns: list[np.ndarray]) -> bool:
         return np.ptp(np.bincount(a * (b.max() + 1) + b, minlength=(a.max() + 1) * (b.max() + 1))) == 0
 
     return len(levels) >= 3 and all(itertools.starmap(balanced, itertools.combinations(levels, 2)))
+
+
+def noise_of_single_runs(cells: np.ndarray, columns: Any, y: Any) -> Finding | None:
+    """With one run in each of a grid's `cells`, the result is exact only if the outputs `(n, ...)` have no noise.
+
+    Noise would show in the interaction of all inputs, so it is ruled out only where that is 0.
+    """
+    if cells.max() + 1 < len(cells):
+        return None
+    shape = [size for size in (len(np.unique(column)) for column in columns) if size > 1]
+    xp: Any = np if is_readable(y) else jnp
+    y = xp.asarray(y, float)[np.argsort(cells)].reshape(len(cells), -1)
+    rest = y.reshape(*shape, -1)
+    for axis in range(len(shape)):
+        rest = rest - rest.mean(axis, keepdims=True)
+    noisy = ((rest**2).reshape(y.shape).mean(0) > 1e-9 * y.var(0) + (3e-7 * abs(y).max(0)) ** 2).any()
+    warning = (
+        "Each cell of the grid was run once, so noise cannot be told from the interaction of all inputs, which is "
+        "not 0. The indices are exact if the output has no noise. If it has, repeat the runs, so that the intervals "
+        "can show it."
+    )
+    return Finding(Status.UNEXPLAINED, warning, warning.partition(" The indices")[0], noisy)
 
 
 class SalibOrder(NamedTuple):

@@ -1,25 +1,9 @@
-"""Finding the rows of a table that repeat a set of inputs.
-
-Two rows with one value in a column may be a coincidence of rounding. The sign of a repeated run is that they then share
-their value in a second column too, although rows with merely adjacent values in the first column are far apart in it.
-"""
+"""From the columns in which a table's rows repeat to its clusters: sets of repeated runs, or blocks of a chain."""
 
 import math
 from functools import reduce
-from typing import Any
 
 import numpy as np
-import scipy
-
-LEAST_LEVELS = 16  # a column with fewer values counts as discrete, and links no rows
-LEAST_HITS = 8  # values of a column that show the sign, so that one shared default or zero is no evidence
-LEAST_SHARE = 0.01  # of the rows. Fewer repeats move no index.
-MOST_COLUMNS = 32  # that are compared
-
-
-def sample_rows(n: int) -> np.ndarray:
-    """Enough rows, in a fixed random order, to hold over a hundred pairs if the table consists of pairs."""
-    return np.random.default_rng(0).choice(n, min(n, max(2048, 16 * math.isqrt(n))), replace=False)
 
 
 def coarsened(column: np.ndarray) -> np.ndarray:
@@ -28,60 +12,9 @@ def coarsened(column: np.ndarray) -> np.ndarray:
     return column.astype(np.float32) if 1e-30 < size < 1e30 and np.ptp(column) > 1e-2 * size else column
 
 
-def repeating_columns(sample: list[np.ndarray]) -> list[int]:
-    """Which of these numeric columns, on rows in random order, repeat their values together."""
-    counts = _count_levels(sample)
-    tied = [j for j, levels in enumerate(counts) if LEAST_LEVELS <= levels <= len(sample[j]) - LEAST_HITS]
-    tied = tied[:: -(-len(tied) // MOST_COLUMNS) or 1]
-    if len(tied) < 2:
-        return []
-    levels = np.stack([level_numbers(sample[j]) for j in tied])
-    evidence: Any = np.stack([_repeats_with(column, levels) for column in levels])
-    return [j for j, found in zip(tied, evidence.any(0) | evidence.any(1), strict=True) if found]
-
-
-def _count_levels(columns: list[np.ndarray]) -> np.ndarray:
-    counts = np.ones(len(columns), int)
-    for dtype in {column.dtype for column in columns}:
-        alike = [j for j, column in enumerate(columns) if column.dtype == dtype]
-        ascending = np.sort([columns[j] for j in alike])
-        counts[alike] += np.count_nonzero(ascending[:, 1:] != ascending[:, :-1], axis=1)
-    return counts
-
-
 def level_numbers(column: np.ndarray) -> np.ndarray:
     """Number the values in ascending order. Each NaN is a value of its own."""
     return np.unique(column, return_inverse=True, equal_nan=False)[1].astype(np.int32)
-
-
-def _repeats_with(column: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Whether rows that tie in `column` tie in each of `levels` `(d, n)` far more often than dependence explains."""
-    order, counts = np.argsort(column, kind="stable"), np.bincount(column)
-    starts, level = np.cumsum(counts) - counts, column[order]
-    place = np.arange(len(order)) - starts[level]
-    # A trial takes a row, the next row with its value, and as a control a row with the adjacent value.
-    trials = np.flatnonzero((place + 1 < counts[level]) & (place < 16))
-    level, place = level[trials], place[trials]
-    adjacent = np.where(level + 1 < len(counts), level + 1, level - 1)
-    own, mate, control = (
-        levels[:, order[at]] for at in (trials, trials + 1, starts[adjacent] + place % counts[adjacent])
-    )
-    hit = own == mate
-    # A column that follows this one smoothly is a fixed few levels away in the control.
-    chance = np.max([(np.abs(own - control) == step).sum(1) for step in range(4)], axis=0)
-    hits, values = hit.sum(1), (np.add.reduceat(hit, np.flatnonzero(place == 0), axis=1) > 0).sum(1)
-    clear = (hits > 3 * chance) & (_g_statistic(hits, chance, len(trials)) > 16) & (values >= LEAST_HITS)
-    return clear & (levels != column).any(1)
-
-
-def _g_statistic(a: np.ndarray, b: np.ndarray, trials: int) -> np.ndarray:
-    """Twice the log likelihood ratio of two rates against one, for `a` and `b` successes in as many trials each."""
-
-    def log_likelihood(successes: np.ndarray, count: int) -> np.ndarray:
-        xlogy = scipy.special.xlogy
-        return xlogy(successes, successes / count) + xlogy(count - successes, 1 - successes / count)
-
-    return 2 * (log_likelihood(a, trials) + log_likelihood(b, trials) - log_likelihood(a + b, 2 * trials))
 
 
 def link_rows(columns: list[np.ndarray]) -> np.ndarray:
@@ -94,7 +27,7 @@ def link_rows(columns: list[np.ndarray]) -> np.ndarray:
         [_surprise(column, each)[own] for column, each, own in zip(columns, levels, distinct, strict=True)]
     )
     # A false link is then expected for under a hundredth of the clusters.
-    enough = np.log(100 * (distinct.max() + 1) * math.comb(len(columns), 2))
+    enough = np.log(100 * (distinct.max() + 1) * max(math.comb(len(columns), 2), 1))
     links = []
     for column in distinct[:8]:
         order = np.argsort(column, kind="stable")

@@ -7,6 +7,7 @@ from jaxsensi.checks.base import Data, Finding, FirstRuns
 
 OF_DATA: list[Callable[[Data], Finding | None]] = [known_cdf.check, run_order.check]
 OF_MODELS: list[Callable[[FirstRuns], Finding | None]] = [row_mixing.check, model_rounding.check, run_order.check_model]
+NOT_MADE = "This call was traced, so the checks that run the model again were not made. One direct call makes them."
 
 
 def check_data(data: Data) -> list[Finding]:
@@ -15,4 +16,5 @@ def check_data(data: Data) -> list[Finding]:
 
 def check_model(first: FirstRuns) -> list[Finding]:
     """The first fault alone, as it can cause the others."""
-    return next(([finding] for check in OF_MODELS if (finding := check(first)) is not None), [])
+    found = next(([finding] for check in OF_MODELS if (finding := check(first)) is not None), [])
+    return found if first.y is not None else [*found, Finding(note=NOT_MADE)]

@@ -12,11 +12,18 @@ from jax import Array
 from jaxsensi.estimators import samples, table_rows
 from jaxsensi.estimators.dependence import Dependence, dependence
 from jaxsensi.estimators.options import Options
-from jaxsensi.estimators.table_errors import OutputFacts, assess, over_independent_units
+from jaxsensi.estimators.table_errors import (
+    OutputFacts,
+    allow_for_leftover,
+    assess,
+    flag_unexplained,
+    over_independent_units,
+)
 from jaxsensi.estimators.terms import index_term, one_count, with_moments
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.term import each_result
 from jaxsensi.kernels import loops, sharding
+from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers.base import Fit, Smoother
 from jaxsensi.smoothers.choice import Plan
 from jaxsensi.smoothers.columns import Columns, member_lists
@@ -47,9 +54,10 @@ def estimate_table(index: Index, y: Array, columns: Columns, rows: Rows, plan: P
         def one_group(smoother: Smoother, shared: Any, own: Any, failed: Array, inputs: Array, listed: Any) -> Any:
             fit = smoother.fit(shared, own, space)
             if by_input is not None and smoother.learns:
-                fit = fit._replace(bias=jnp.maximum(fit.bias, by_input.missed(fit.residuals, listed)))
+                fit = allow_for_leftover(fit, by_input.missed(fit.residuals, listed), plan.even)
             terms = _one_step(fit, facts._replace(failed=facts.failed | failed), smoother, inputs, options)
-            return table_rows.put_back(terms, fit.space.order, order) if options.influence else terms.estimate()
+            terms = table_rows.put_back(terms, fit.space.order, order) if options.influence else terms.estimate()
+            return terms, fit.bias / safe(fit.space.spread.value)
 
         by_smoother = []
         for smoother, batch, (shared, own) in zip(plan.smoothers, plan.batches, prepared, strict=True):
@@ -62,7 +70,10 @@ def estimate_table(index: Index, y: Array, columns: Columns, rows: Rows, plan: P
                 loops.each(partial(one_group, smoother, shared), *of_groups, size=size, mesh=options.mesh)
             )
         by_group = np.argsort(np.concatenate(plan.batches))
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[by_group] if parts[1:] else parts[0], *by_smoother)
+        results, biases = jax.tree.map(
+            lambda *parts: jnp.concatenate(parts)[by_group] if parts[1:] else parts[0], *by_smoother
+        )
+        return flag_unexplained(results, biases[-1]) if plan.whole else results
 
     return sharding.replicate(one_count(samples.each_output(one_output, y, options, 1)), options.mesh)
 

@@ -4,8 +4,9 @@ A smoother leaves two errors that are not of first order. One is of order 1/n, a
 0. The other is its bias. Each is a floor, and a bias that is large against the sampling error makes the index a bound.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,13 +14,14 @@ from jaxsensi.estimators.dependence import Dependence, within_cells
 from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
 from jaxsensi.estimators.terms import flag_undefined
 from jaxsensi.inference.rows import Rows
-from jaxsensi.inference.status import Status
+from jaxsensi.inference.status import Status, flagged
 from jaxsensi.inference.term import Term, over_units, rounding, with_floors
 from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.smoothers.base import Fit, Smoother
 from jaxsensi.smoothers.choice import Plan
 
 TOLERANCE = 0.005  # a smaller bias sets no status
+UNEXPLAINED = 0.02  # nor does a smaller share that no fit explains
 
 
 class OutputFacts(NamedTuple):
@@ -46,6 +48,27 @@ def assess(term: Term, fit: Fit, variance: Array, facts: OutputFacts, smoother: 
     term = term.flag(is_bound, Status.UPPER_BOUND if facts.plan.complements else Status.LOWER_BOUND)
     bias = jnp.maximum(floor, jnp.minimum(bias, TOLERANCE) / 2)
     return flag_out_of_range(with_floors(term, second_order=jnp.maximum(per_row, 0.5) / count, bias=bias))
+
+
+def allow_for_leftover(fit: Fit, missed: Array, even: bool) -> Fit:
+    """One input still explains `missed` of the residuals. On quasi-random rows, that may be another's effect."""
+    return (
+        fit._replace(floor=jnp.maximum(fit.floor, 0.6 * missed))
+        if even
+        else fit._replace(bias=jnp.maximum(fit.bias, missed))
+    )
+
+
+def flag_unexplained(totals: Any, bias: Array) -> Any:
+    """Take off the last of the `totals`, that of no input, which is the share that a fit to all inputs leaves.
+
+    It is in every total. The part `bias` shrinks as rows are added, and each total has its own check for that.
+    """
+    share, stderr = jnp.min(totals.value), totals.stderr[-1]
+    is_clear = share - bias > jnp.maximum(4 * stderr, UNEXPLAINED)
+    totals = flagged(jax.tree.map(lambda leaf: leaf[:-1], totals), is_clear, Status.UNEXPLAINED)
+    unexplained = jnp.full_like(totals.value, jnp.where(is_clear, share, 0))
+    return totals if isinstance(totals, Term) else totals.replace(unexplained=unexplained)
 
 
 def over_independent_units(term: Term, rows: Rows, plan: Plan) -> Term:

@@ -18,7 +18,8 @@ def index_term(space: Space, unexplained: Average, variance: Average) -> Term:
     denominator = safe(variance.value)
     ratio = unexplained.value / denominator
     influence = jax.tree.map(lambda u, v: (ratio * v - u) / denominator, unexplained, variance)
-    return with_floors(as_term(space, influence._replace(value=1 - ratio)), rounding=rounding(ratio))
+    term = as_term(space, influence._replace(value=1 - ratio))
+    return flag_unordered(with_floors(term, rounding=rounding(ratio)), space)
 
 
 def as_term(space: Space, average: Average) -> Term:
@@ -49,6 +50,10 @@ def flag_undefined(term: Term, constant: Array, failed: Array, least_rows: int) 
     """Flag an index that is undefined, which makes it NaN. So does one that is not finite for no known cause."""
     term = term.flag(term.n < least_rows, Status.TOO_FEW_ROWS).flag(constant, Status.CONSTANT)
     return term.flag(failed | (~jnp.isfinite(term.value) & (term.status == Status.OK)), Status.NOT_FINITE)
+
+
+def flag_unordered(term: Term, space: Space) -> Term:
+    return term if space.unordered is False else term.flag(space.unordered, Status.UNORDERED)
 
 
 def one_count(terms: Any) -> Any:

@@ -16,7 +16,7 @@ from jaxsensi.kernels.dtypes import common_type, float_type
 from jaxsensi.spaces import smoothing
 from jaxsensi.spaces.features import Features, rows_last
 from jaxsensi.spaces.index import Discrete, Index, Invariance, Sample
-from jaxsensi.spaces.line import KnownLine, Thresholds
+from jaxsensi.spaces.line import KnownLine, Thresholds, pooled_count
 from jaxsensi.spaces.nodes import Nodes, cube_nodes, own_nodes
 from jaxsensi.spaces.orthants import Boxes, corners
 from jaxsensi.spaces.ranks import rank_space
@@ -80,7 +80,10 @@ class CramerVonMises(Index):
         if nodes is not None:
             nodes = nodes._replace(z=no_derivative(nodes.z, _STEP))
         if y.shape[2] > 1:
-            return corners(y, rows, nodes or own_nodes(y, rows, self.nodes, dtype))
+            space = corners(y, rows, nodes or own_nodes(y, rows, self.nodes, dtype))
+            if nodes is None:  # V is then about the share of the outputs that lie below a node, its own included
+                space.unordered = space.spread.value * jnp.maximum(pooled_count(y, rows), 40) < 2
+            return space
         if nodes is None:
             return rank_space(sample._replace(y=y[..., 0]), dtype)
         return Thresholds(y[..., 0], rows, nodes._replace(z=nodes.z[:, 0]))

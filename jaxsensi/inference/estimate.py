@@ -23,6 +23,16 @@ class SurrogateEffect(NamedTuple):
     gain: Array  # for each value, the standard error without it over that with it
 
 
+class Notes(tuple[str, ...]):
+    """Sentences that are printed below a result. All compare equal, so results that differ in them can be stacked."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, tuple)
+
+    def __hash__(self) -> int:
+        return 0
+
+
 class Estimate(Result):
     """Estimated indices with their standard errors. It is a pytree, and prints as a table.
 
@@ -36,6 +46,8 @@ class Estimate(Result):
         names: the inputs' names, or None where `value` has no axis of inputs. `estimate["load"]` picks one.
         surrogate: None, or with a surrogate its `r2`, the share of the variance that it predicts at runs it has not
             seen, and its `gain`, by which it divided each standard error.
+        unexplained: for total indices from a table, the share of each that no fit explains, where that is clearly above
+            0, and else 0. It is None for other estimates.
 
     Example:
         >>> x, noise = np.random.default_rng(0).normal(size=(2, 2000))
@@ -51,8 +63,9 @@ class Estimate(Result):
         self.dof = dof  # of Student's t; None is the normal law
         self.inverse_dof: Any = None  # for each value, 1 over the degrees of freedom that few rows or clusters leave it
         self.surrogate: SurrogateEffect | None = None
+        self.unexplained: Any = None
         self.rows_given: int | None = None  # where some may have been dropped
-        self.notes: tuple[str, ...] = ()  # sentences that are printed below the table
+        self.notes: tuple[str, ...] = Notes()
         self.names: tuple[str, ...] | None = None
         self.output_shape: tuple[int, ...] = ()
         self.output_names: tuple[str, ...] | None = None
@@ -77,8 +90,8 @@ class Estimate(Result):
             raise KeyError(f"There is no index of {name!r}. The names are {list(names)}.")
         chosen = names.index(key) if isinstance(key, str) else np.array([names.index(name) for name in wanted], int)
         shape, at = np.shape(self.value), (..., chosen, *[slice(None)] * len(self.output_shape))
-        fields = {name: getattr(self, name) for name in ("value", "stderr", "status", "inverse_dof")}
-        picked = {name: each[at] for name, each in fields.items() if np.shape(each) == shape}
+        fields = {name: getattr(self, name) for name in ("value", "stderr", "status", "inverse_dof", "unexplained")}
+        picked = {name: each[at] for name, each in fields.items() if each is not None and np.shape(each) == shape}
         surrogate = self.surrogate and self.surrogate._replace(gain=self.surrogate.gain[at])
         return self.replace(**picked, surrogate=surrogate, names=None if isinstance(key, str) else tuple(wanted))
 

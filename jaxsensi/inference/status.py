@@ -33,6 +33,8 @@ class Status(enum.IntEnum):
     FEW_ROWS = 11
     OUT_OF_RANGE = 12
     MISSING = 13
+    UNEXPLAINED = 14
+    UNORDERED = 15
 
     @property
     def message(self) -> str:
@@ -43,8 +45,15 @@ class Status(enum.IntEnum):
 UNDEFINED = Status.MISSING, Status.NOT_FINITE, Status.TOO_FEW_ROWS, Status.CONSTANT  # the value is then NaN
 BOUNDS = Status.BIASED, Status.LOWER_BOUND, Status.UPPER_BOUND
 # A cause comes before its symptoms, and a bound holds only if the data have no fault.
-_OF_THE_DATA = Status.COARSE, Status.MISMATCHED, Status.MANY_DROPPED, Status.DEPENDENT, Status.FEW_ROWS
-_GRAVEST_FIRST = *UNDEFINED, *_OF_THE_DATA, *BOUNDS, Status.OUT_OF_RANGE, Status.OK
+_OF_THE_DATA = (
+    Status.COARSE,
+    Status.MISMATCHED,
+    Status.MANY_DROPPED,
+    Status.DEPENDENT,
+    Status.UNORDERED,
+    Status.FEW_ROWS,
+)
+_GRAVEST_FIRST = *UNDEFINED, *_OF_THE_DATA, *BOUNDS, Status.UNEXPLAINED, Status.OUT_OF_RANGE, Status.OK
 
 
 def merge(a: Any, b: Any) -> Array:
@@ -108,8 +117,8 @@ _MESSAGES = {
         "longer the model's. Mend the failed runs, or narrow the inputs to where the model works."
     ),
     Status.DEPENDENT: (
-        "The rows are neither independent nor in clusters that could be found, so the value describes these rows only "
-        "and its interval may not hold. Pass clusters=, complete the grid, or draw the inputs at random."
+        "The rows are neither independent nor in known clusters, so the value and its interval may be far off. Pass "
+        "clusters=, which under jit can be js.find_clusters(x), complete the grid, or draw the inputs at random."
     ),
     Status.FEW_ROWS: (
         "A few rows carry the output's variance, as with a rare event or a heavy tail, so the interval cannot be "
@@ -120,4 +129,12 @@ _MESSAGES = {
         "order and that all runs have the same law."
     ),
     Status.MISSING: "This cell of the output is missing in every run, so it has no index.",
+    Status.UNEXPLAINED: (
+        "Part of the output is explained by no fit, even to all the inputs. It is noise, a missing input or a pattern "
+        "that was not learnt, and it is in every total. Compare the totals with it, add rows, or use a sampling design."
+    ),
+    Status.UNORDERED: (
+        "Hardly any row is below another in all columns of the output, so CramerVonMises cannot compare them. Use "
+        "js.Balls(js.metrics.euclidean), or per_output=True."
+    ),
 }

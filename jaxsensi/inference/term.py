@@ -13,7 +13,7 @@ from jaxsensi.base.axes import Axes
 from jaxsensi.base.names import positions
 from jaxsensi.base.pytree import PyTree
 from jaxsensi.base.settings import unchecked
-from jaxsensi.inference.estimate import Estimate
+from jaxsensi.inference.estimate import Estimate, Notes
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.status import Status, flagged
 from jaxsensi.kernels.derivatives import norm, safe
@@ -58,7 +58,7 @@ class Term(PyTree):
         self.floors: dict[str, Array] = {}  # lower bounds on the standard error, each named for its cause
         self.status = jnp.zeros(self.value.shape, jnp.int32)
         self.inverse_dof = jnp.zeros(self.value.shape, self.rows.dtype)  # as in `Estimate`
-        self.notes: tuple[str, ...] = ()
+        self.notes: tuple[str, ...] = Notes()
         self.dof: int | None = None  # as in `Estimate`
         self.names: tuple[str, ...] | None = None
         self.output_shape: tuple[int, ...] = ()
@@ -166,7 +166,7 @@ def rounding(like: Array) -> float:
 def over_units(term: Term, rows: Rows) -> Term:
     """The term with its sampling error, and its degrees of freedom, taken from the blocks or the clusters of `rows`."""
     if rows.blocks:
-        notes = () if rows.blocks.interleaved else (_APPROXIMATE,)
+        notes = Notes(() if rows.blocks.interleaved else [_APPROXIMATE])
         return term.replace(by_unit=rows.by_unit(term.rows), dof=rows.blocks.number - 1, notes=notes)
     if rows.clusters is None:
         return term

@@ -11,6 +11,7 @@ from jax import Array
 from jaxsensi.base.names import entry_names, input_names, positions, resolve_groups
 from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.base.trees import Leaf
+from jaxsensi.inference.rows import Rows
 from jaxsensi.intake.arrays import as_numbers
 from jaxsensi.intake.columns import encode, from_lists
 from jaxsensi.intake.devices import to_host
@@ -101,6 +102,11 @@ class Table(PyTree):
             self.categorical,
             orders=jnp.concatenate([block.order for block in self.blocks]) if untied else None,
         )
+
+    def cluster_numbers(self) -> Array:
+        """For a `narrowed` table of one column of labels, a number below n `(n,)` for each."""
+        words = self.columns().words[:, 0]
+        return Rows(words.shape[1]).levels(words)
 
     def faulty_rows(self, needs_values: bool) -> dict[str, np.ndarray]:
         columns = (column for block in self.blocks for column in to_host(block).T)

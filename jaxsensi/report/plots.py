@@ -22,6 +22,8 @@ _BOUNDS = {
     "many_dropped": ("D", "D", "many rows dropped"),
     "dependent": ("d", "d", "rows not independent"),
     "few_rows": ("s", "s", "few rows carry it"),
+    "unexplained": ("<", "v", "holds what no fit explains"),
+    "unordered": ("P", "P", "outputs have no order"),
     "out_of_range": ("*", "*", "far outside [0, 1]"),
 }
 Legend = list[tuple[str, dict[str, Any]]]  # the text and the style of each entry

@@ -110,11 +110,18 @@ def summarise(estimate: Any, level: float) -> Summary:
         level,
         grid[2],
         faults,
-        estimate.notes,
+        (*estimate.notes, *_on_the_unexplained(estimate.unexplained)),
         estimate.surrogate,
         estimate._axes(),
         int(np.max(estimate.dropped, initial=0)),
     )
+
+
+def _on_the_unexplained(shares: Any) -> list[str]:
+    if shares is None or not np.any(shares > 0):
+        return []
+    amount = " to ".join(dict.fromkeys(f"{share:.3f}" for share in (shares[shares > 0].min(), np.nanmax(shares))))
+    return [f"No fit explains {amount} of the output's variation, and that much is in every total."]
 
 
 def axis_titles(axes: Axes) -> list[str]:

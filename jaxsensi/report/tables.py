@@ -20,6 +20,8 @@ _BOUNDS = {
     "many_dropped": "?",
     "dependent": "?",
     "few_rows": "?",
+    "unexplained": "?",
+    "unordered": "!",
     "out_of_range": "!",
 }
 _ZERO, _NEGATIVE = "~0", "<0"

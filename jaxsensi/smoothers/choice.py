@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsensi.base.names import Groups
 from jaxsensi.base.pytree import PyTree
+from jaxsensi.smoothers.additive import Additive
 from jaxsensi.smoothers.base import Smoother
 from jaxsensi.smoothers.blend import RidgeOrNeighbours
 from jaxsensi.smoothers.cells import Cells
@@ -20,29 +21,40 @@ class Plan(PyTree):
         smoothers: each smoother that is used.
         batches: for each of those, the positions of the groups that it serves.
         complements: whether each group holds all the columns but those that the user asked about, for a total index.
+        whole: whether a last group holds all the columns, to show what no fit explains.
         on_grid: whether the inputs were laid out and not drawn. The clusters are then the runs of equal inputs.
+        even: whether the rows are quasi-random.
     """
 
-    static = ("groups", "batches", "complements", "on_grid")
+    static = ("groups", "batches", "complements", "whole", "on_grid", "even")
 
     def __init__(
-        self, named: Groups, categorical: tuple[bool, ...], smoother: Any, *, complements: bool, on_grid: bool = False
+        self,
+        named: Groups,
+        categorical: tuple[bool, ...],
+        smoother: Any,
+        n: int,
+        *,
+        complements: bool,
+        on_grid: bool,
+        even: bool,
     ) -> None:
         if not isinstance(smoother, Smoother | None):
             raise TypeError(
                 "smoother must be js.Window(), js.Neighbours(), js.Ridge(), js.CrossFit(regressor) or None; "
                 f"got {smoother!r}."
             )
+        everything, smoother = tuple(range(len(categorical))), Cells(plug_in=True) if on_grid else smoother
         if complements:
-            named = tuple((name, tuple(j for j in range(len(categorical)) if j not in group)) for name, group in named)
-        self.on_grid, smoother = on_grid, Cells(plug_in=True) if on_grid else smoother
+            named = tuple((name, tuple(j for j in everything if j not in group)) for name, group in named)
+        each_group = [_choose(smoother, name, tuple(categorical[j] for j in columns), even) for name, columns in named]
+        of_all = _choose(None if smoother and smoother.one_input else smoother, "", categorical, even)
+        self.whole = complements and len(everything) > 1 and n >= of_all.least_rows
+        self.groups = tuple(columns for _, columns in named) + (everything,) * self.whole
+        self.complements, self.on_grid, self.even = complements, on_grid, even
         chosen: dict[type, tuple[Smoother, list[int]]] = {}
-        by_kinds: dict[tuple[bool, ...], Smoother] = {}
-        for position, (name, columns) in enumerate(named):
-            kinds = tuple(categorical[j] for j in columns)
-            each = by_kinds[kinds] = by_kinds.get(kinds) or _choose(smoother, name, kinds)
+        for position, each in enumerate(each_group + [of_all] * self.whole):
             chosen.setdefault(type(each), (each, []))[1].append(position)
-        self.groups, self.complements = tuple(columns for _, columns in named), complements
         self.smoothers = tuple(each for each, _ in chosen.values())
         self.batches = tuple(tuple(batch) for _, batch in chosen.values())
 
@@ -70,10 +82,12 @@ class Plan(PyTree):
         return all(each.traceable for each in self.smoothers)
 
 
-def _choose(given: Smoother | None, name: str, categorical: tuple[bool, ...]) -> Smoother:
+def _choose(given: Smoother | None, name: str, categorical: tuple[bool, ...], even: bool) -> Smoother:
     """The smoother of one group, given which of its columns are categorical."""
     if given is not None and given.plug_in:
         return given
+    if even and given is None and len(categorical) == 1:
+        return Additive()
     if all(categorical) and (given is None or len(categorical) <= 1):
         return Cells()
     if given is not None and given.one_input and len(categorical) > 1:

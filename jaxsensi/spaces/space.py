@@ -46,6 +46,7 @@ class Space(abc.ABC):
 
     order: Array | None = None  # (n,) the row of the sample at each position, once `in_order` has moved them
     ties: Array | None = None  # (n,) where each row is a node on a line, how many rows have its output
+    unordered: Any = False  # whether the nodes are rows, and no other rows lie below them
     unit: Any = 1.0  # D in the output's own units, over D as computed
 
     def __init__(self, geometry: Geometry, points: Array, rows: Rows, nodes: Nodes | None = None) -> None:

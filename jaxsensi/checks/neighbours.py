@@ -1,0 +1,155 @@
+"""The assumption of the Given-Data estimator: rows that are neighbours in one input are independent in the others.
+
+Repeated runs, quasi-random points, curves and crossed sets all break it. Inputs that merely depend on each other do
+not, as a wide window then predicts the others as well as the next row does. docs/formulas.md has the statistics.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsensi.base.pytree import is_readable
+from jaxsensi.checks.excerpts import Excerpt, chosen_inputs, excerpts, sample_rows
+from jaxsensi.intake.table import Table
+from jaxsensi.kernels.backend import einsum
+
+EVIDENT = 5  # standard errors. Chance then gives an alarm in under 1% of tables, with up to 24 inputs.
+APART = 0.3  # a clear distance between two ranks, in their standard deviations
+PREDICTED = 0.05  # the share of an input's variance that another must explain, for the two to be named
+
+
+class Pattern(NamedTuple):
+    """What the k `chosen_inputs` of a table show. A matrix is indexed by the sorted input, and then by the other."""
+
+    repeats: Any  # (k, k) neighbours are equal in both far more often than other rows are
+    alike: Any  # (k, k) they are closer than other rows are
+    unlike: Any  # (k, k) or further apart
+    even: Any  # () windows of one input hold the others more evenly than chance allows, as quasi-random points do
+    one_at_a_time: Any  # () successive rows differ in one input, as in sweeps and Morris's trajectories
+    predicts: Any  # (k, k) wide windows predict the other input, which is no fault
+
+    @property
+    def found(self) -> Any:
+        """Whether the assumption fails."""
+        return (self.repeats | self.alike | self.unlike).any() | self.even | self.one_at_a_time
+
+
+def pattern_of(table: Table, labels: Table | None) -> Pattern:
+    """Look at a table of two or more columns. Rows with one of the `labels` may depend on each other."""
+    if is_readable(table, labels):
+        blocks = [np.asarray(block) for block in table.blocks]
+        codes = None if labels is None else np.unique(np.asarray(labels.blocks[0])[:, 0], return_inverse=True)[1]
+        with np.errstate(all="ignore"):
+            return _pattern(blocks, codes, table.categorical, np)
+    return _traced(jax.lax.stop_gradient(table), labels and labels.narrowed())
+
+
+@jax.jit
+def _traced(table: Table, labels: Table | None) -> Pattern:
+    return _pattern(table.blocks, None if labels is None else labels.cluster_numbers(), table.categorical, jnp)
+
+
+def _pattern(blocks: list[Any], clusters: Any, categorical: tuple[bool, ...], xp: Any) -> Pattern:
+    chosen = chosen_inputs(len(categorical))
+    others = ~np.eye(len(chosen), dtype=bool)
+    # Labels have no neighbours, and may well be nested, as towns are in countries.
+    sortable = others & ~np.array(categorical)[chosen, None]
+    views = excerpts(_side_by_side(blocks, chosen, xp), clusters, xp)
+    repeats, alike, unlike = (
+        xp.stack(each).any(0) & sortable for each in zip(*(_near_and_far(view, xp) for view in views), strict=True)
+    )
+    evenness = xp.stack([_evenness(view, others, xp) for view in views]).min()
+    return Pattern(
+        repeats, alike, unlike, evenness < -4, _one_at_a_time(blocks, clusters, xp), _predicts(views[0], xp) & others
+    )
+
+
+def _near_and_far(view: Excerpt, xp: Any) -> tuple[Any, Any, Any]:
+    """Compare the distance from each row to the next with that to a row `lag` places on."""
+    m, count = view.ranks.shape[-1], xp.maximum(view.count, 1)[:, None]
+
+    def distances(lag: int) -> tuple[Any, Any]:
+        """`(k, k, m)`, and whether each is between two rows that count and are independent."""
+        counts = np.arange(lag, m + lag) < count
+        counts = counts if view.clusters is None else counts & (view.clusters != xp.roll(view.clusters, -lag, -1))
+        return abs(view.ranks - xp.roll(view.ranks, -lag, -1)), counts[:, None]
+
+    def excess(differences: Any, counts: Any) -> tuple[Any, Any]:
+        """Their sum, and how large chance can make it."""
+        differences = differences * counts
+        return differences.sum(-1), EVIDENT * xp.sqrt((differences**2).sum(-1))
+
+    (near, counts), (far, far_counts) = distances(1), distances(2)
+    tied = [(view.places == xp.roll(view.places, -lag, -1))[:, None] for lag in (1, 2)]
+    same = (tied[0] & (near == 0) & (far > APART)).astype(np.float32) - (tied[1] & (far == 0) & (near > APART))
+    repeats = xp.greater(*excess(same, counts & far_counts))
+    alike = unlike = xp.zeros_like(repeats)
+    near = xp.minimum(near**2 / 2, 1)
+    for lag in {2, max(m // 128, 2), max(-(-m // 16), 2)}:
+        far, far_counts = distances(lag)
+        total, chance = excess(xp.minimum(far**2 / 2, 1) - near, counts & far_counts)
+        # A dependence that wide windows see, such as a slope or a step, parts about `lag` pairs of rows.
+        alike, unlike = alike | (total > chance + 2 * lag), unlike | (total < -chance)
+    return repeats, alike, unlike
+
+
+def _by_window(view: Excerpt, values: Any, windows: int, xp: Any) -> tuple[Any, Any, Any]:
+    """An analysis of variance of `values` `(k, k, m)` over windows of the sorted input, which keep ties together.
+
+    It gives the share of their variance that lies between the windows, its normal score, and where it is defined.
+    """
+    count = view.count[:, None]
+    counts = np.arange(values.shape[-1]) < count
+    window = xp.where(counts, view.places * windows // xp.maximum(count, 1), -1)
+    members = (window[..., None] == np.arange(windows)).astype(np.float32)  # (k, m, windows)
+    values = (
+        values - (values * counts[:, None]).sum(-1, keepdims=True) / xp.maximum(count, 1)[..., None].astype(np.float32)
+    ) * counts[:, None]
+    sizes, total = members.sum(1), (values**2).sum(-1)
+    sums = values @ members if xp is np else einsum("jkm,jmw->jkw", values, members)
+    share = (sums**2 / xp.maximum(sizes, 1)[:, None]).sum(-1) / xp.maximum(total, 1e-9)
+    freedom = (sizes > 0).sum(1, keepdims=True) - 1
+    spread = 2 / (9 * xp.maximum(freedom, 1))  # Wilson and Hilferty's normal score of a χ²
+    score = (xp.cbrt(share * (count - 1) / xp.maximum(freedom, 1)) - 1 + spread) / xp.sqrt(spread)
+    return share, score, (freedom > 0) & (total > 1e-3)
+
+
+def _evenness(view: Excerpt, others: np.ndarray, xp: Any) -> Any:
+    """The standard errors by which windows differ from each other more than by chance, pooled over pairs of inputs."""
+    _, score, defined = _by_window(view, view.ranks, min(max(view.ranks.shape[-1] // 16, 4), 32), xp)
+    defined &= others
+    # A few dependent pairs must not hide the rest. Each pair is met twice.
+    return xp.where(defined, xp.minimum(score, 1.5), 0).sum() / xp.sqrt(2 * xp.maximum(defined.sum(), 1))
+
+
+def _predicts(view: Excerpt, xp: Any) -> Any:
+    """Whether 8 windows of one input tell the mean of another, or its spread."""
+    found = [_by_window(view, values, 8, xp) for values in (view.ranks, view.ranks**2)]
+    return xp.stack([defined & (share > PREDICTED) & (score > EVIDENT) for share, score, defined in found]).any(0)
+
+
+def _one_at_a_time(blocks: list[Any], clusters: Any, xp: Any) -> Any:
+    """Successive rows differ in just one input far more often than others do, and it is not always the same input."""
+    rows = sample_rows(len(blocks[0]) - 1)[:256]
+
+    def changes_alone(later: np.ndarray) -> Any:
+        differs = xp.concatenate([block[rows] != block[later] for block in blocks], axis=1)
+        apart = True if clusters is None else clusters[rows] != clusters[later]
+        return (differs & ((differs.sum(1) == 1) & apart)[:, None]).mean(0)
+
+    successive, chance = changes_alone(rows + 1), changes_alone(np.roll(rows, 1)).sum()
+    beyond_chance = successive.sum() - chance > max(0.25, 2.5 / len(rows) ** 0.5)
+    return beyond_chance & (successive.sum() > 0.6) & (successive.max() < 0.6 * successive.sum())
+
+
+def _side_by_side(blocks: list[Any], chosen: np.ndarray, xp: Any) -> Any:
+    """The `chosen` columns `(n, k)` as floats. A table of one block needs no copy."""
+    starts = np.cumsum([0, *(block.shape[1] for block in blocks)])
+    parts = []
+    for block, start in zip(blocks, starts, strict=False):
+        own = chosen[(start <= chosen) & (chosen < start + block.shape[1])] - start
+        part = block if len(own) == block.shape[1] else block[:, own]
+        parts.append(part if part.dtype in (np.float32, np.float64) else part.astype(float))
+    return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=1)
