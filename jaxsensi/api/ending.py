@@ -55,7 +55,7 @@ class Outcome(NamedTuple):
         """The result, once the user has been told of its faults."""
         # Influence functions are checked on tiny samples, whose indices can lie anywhere. There the status is enough.
         statuses = self.raise_errors() - ({Status.OUT_OF_RANGE} if self.request.influence else set())
-        said = [each for each in self.findings if each.warning and not (each.status and is_traced(self.result))]
+        said = [each for each in self.findings if each.warning and each.status in {Status.OK, *statuses}]
         for status in sorted(statuses - {each.status for each in said}):
             labels = list(dict.fromkeys(label for each in self.members for label in _labels(each, status)))
             warn(f"For {some(labels)}: " * bool(labels) + _message(status, self.members))

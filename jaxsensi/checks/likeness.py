@@ -1,12 +1,12 @@
 """How alike the runs of a design are, in NumPy or in JAX. `run_order` judges by this."""
 
+from jaxsensi.kernels.sorting import ascending
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 _BINS = 16
-_KERNEL = np.exp(-np.abs(np.subtract.outer(*[np.arange(_BINS)] * 2)) / 4)  # it sees any dependence, not only a trend
 
 
 class Ranks:
@@ -15,7 +15,7 @@ class Ranks:
     def __init__(self, y: Any) -> None:
         xp: Any = np if isinstance(y, np.ndarray) else jnp
         whole, self.xp, self.n = ~xp.isnan(y).any(0), xp, y.shape[1]
-        some = xp.sort(y.ravel()[:: 1 + y.size // 2048])
+        some = ascending(y.ravel()[:: 1 + y.size // 2048])
         edges = some[(~xp.isnan(some)).sum() * np.arange(1, _BINS) // _BINS][:, None, None]
         # A value that several edges share gets a bin to itself.
         above = (y > edges) | ((y == edges) & (edges != xp.concatenate([np.nan * edges[:1], edges[:-1]])))
@@ -29,12 +29,13 @@ class Ranks:
 
         def unit(kernel: Any) -> Any:
             """It gives independent runs a likeness of variance 1."""
-            return kernel / xp.sqrt(share @ kernel**2 @ share + 1e-30)
+            return kernel / xp.sqrt((share[:, None] * kernel**2 * share).sum() + 1e-30)
 
-        mean, middle = _KERNEL @ share, xp.cumsum(share) - share / 2 - 0.5
-        scores = middle / xp.sqrt(share @ middle**2 + 1e-30)
+        near = np.exp(-abs(np.arange(_BINS) - np.arange(_BINS)[:, None]) / 4)  # it sees any dependence, not only a trend
+        mean, middle = (near * share).sum(1), xp.cumsum(share) - share / 2 - 0.5
+        scores = middle / xp.sqrt((share * middle**2).sum() + 1e-30)
         self.kernel = xp.pad(
-            unit(unit(_KERNEL - mean - mean[:, None] + mean @ share) + scores * scores[:, None]), (0, 1)
+            unit(unit(near - mean - mean[:, None] + (mean * share).sum()) + scores * scores[:, None]), (0, 1)
         )
         self.scores = xp.append(scores, 0).take(self.bins)  # ranks of mean 0 and variance 1
 

@@ -6,6 +6,7 @@ the outputs' ranks, so its mean is 0 for independent runs, and grows with the se
 The same code runs in JAX under a transform, and in NumPy in a direct call, where it then needs no compiling.
 """
 
+from jaxsensi.kernels.sorting import ascending
 from typing import Any
 
 import jax
@@ -129,7 +130,7 @@ def _frozen(ranks: Ranks, layout: Layout) -> tuple[Any, Any]:
         ab = np.arange(2, 2 + groups)
         apart.append((ranks.likeness(ab, np.roll(ab, 1)) + ranks.likeness(1, ab) - ranks.likeness(0, ab)).mean(0)[1:])
     # Two coordinates of a short Sobol' sequence can be dependent, which raises one of these. So the largest is capped.
-    means = xp.sort(xp.stack(apart).mean(1))
+    means = ascending(xp.stack(apart).mean(1))
     total = means[:-1].sum() + xp.minimum(means[-1], 2 * xp.maximum(means[-2], 0) + 0.02)
     excess = (total - 0.03) * xp.sqrt(n / xp.maximum(xp.stack(apart).sum(0).var(), len(apart) - 1)) - 4.5
 

@@ -67,6 +67,17 @@ def sort(words: Array, *, shuffle_ties: bool = False) -> Sorted:
     return Sorted(order, fresh)
 
 
+def argsort(x: Any) -> Any:
+    """The stable order of numbers along the last axis, with NaN last. NumPy in gives NumPy out."""
+    if isinstance(x, np.ndarray):
+        return np.argsort(x, kind="stable")
+    return sort(order_words(jnp.where(x == x, x, jnp.abs(x)))).order
+
+
+def ascending(x: Any) -> Any:
+    return np.sort(x) if isinstance(x, np.ndarray) else take(x, argsort(x))
+
+
 def sort_masked(words: Array, mask: Array | None, *, shuffle_ties: bool = False) -> Sorted:
     """As `sort`, with the rows that are outside `mask` `(n,)` at the end."""
     if mask is not None:

@@ -93,6 +93,7 @@ class LeastSquares:
         return np.c_[x, np.ones(len(x))] @ self.coefficients
 
 
+@pytest.mark.quick
 def test_cross_fit_takes_any_regressor_and_leaves_it_unfitted():
     x, y, total = correlated(1500, 3)
     regressor = LeastSquares()
