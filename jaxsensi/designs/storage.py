@@ -27,13 +27,10 @@ Version 3 adds three members, each only where the layout needs it:
 The runs are not stored: `Layout` says how they follow from these. The archive's checksums reveal damage.
 """
 
-import contextlib
 import dataclasses
 import json
 import os
 import pathlib
-import stat
-import uuid
 from typing import Any
 
 import numpy as np
@@ -41,6 +38,7 @@ import numpy as np
 from jaxsensi.base.names import input_names
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.warning import warn
+from jaxsensi.base.writing import whole_file
 from jaxsensi.designs import form as forms
 from jaxsensi.designs.layout import Layout
 
@@ -65,10 +63,8 @@ def write(path: str | os.PathLike[str], layout: Layout, form: forms.Form | None,
     fields = {name: value for name, value in dataclasses.asdict(layout).items() if name not in _ADDED or version > 2}
     fields |= {} if form is None else {"form": forms.to_json(form)}
     header = json.dumps({"format": FORMAT, "version": version, **fields})
-    target = pathlib.Path(os.path.realpath(path))  # Write through a link, as open does.
-    if not target.parent.is_dir():
+    if not pathlib.Path(os.path.realpath(path)).parent.is_dir():
         raise FileNotFoundError(f"path is {os.fspath(path)!r}, whose folder does not exist. Create the folder first.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")  # Beside it: a rename is atomic only on one disk.
     if (suffix := pathlib.Path(path).suffix.lower()) in _OTHER_FORMATS:
         warn(
             f"Design.save writes an .npz archive, and {os.fspath(path)!r} will not be a {suffix} file. Name it "
@@ -79,29 +75,8 @@ def write(path: str | os.PathLike[str], layout: Layout, form: forms.Form | None,
             f"A file holds only numbers, text and arrays, so the fixed inputs {form.unstorable} will be None once it "
             "is loaded. Give them as arrays, or let the model refer to them itself."
         )
-    old = target.stat() if target.exists() else None
-    try:
-        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)) as file:
-            if old:
-                _copy_access(old, partial)
-            np.savez(file, header=header, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def _copy_access(old: os.stat_result, path: pathlib.Path) -> None:
-    """Give a new file the group and the permissions of the one that it replaces."""
-    mode = stat.S_IMODE(old.st_mode)
-    if path.stat().st_gid != old.st_gid:
-        try:
-            os.chown(path, -1, old.st_gid)
-        except OSError:
-            mode &= ~stat.S_IRWXG  # they were meant for another group
-    with contextlib.suppress(OSError):  # some file systems have no permissions
-        path.chmod(mode)
+    with whole_file(path) as file:
+        np.savez(file, header=header, **arrays)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Layout, forms.Form | None, dict[str, Any]]:
