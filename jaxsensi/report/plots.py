@@ -129,6 +129,7 @@ def _bands(
     if along.name == "rows":
         ax.set_xscale("log", base=2)
         ax.set_xticks(x, [f"{rows:,.0f}" for rows in x])
-    ax.set(xlabel=along.name or "output", ylabel=f"index, with a pointwise {100 * first.level:.6g}% band")
+    ax.set_xlabel(label(along.name or "output"), parse_math=False)
+    ax.set_ylabel(f"index, with a pointwise {100 * first.level:.6g}% band")
     ax.grid(color="0.93")
     return legend

@@ -44,6 +44,7 @@ class Result(PyTree):
 
         Its dimensions are those of these that apply: `order` ("first" or "total"), `batch` (from `vmap`), `input`, and
         the output's own. Second-order indices are `second_value` and so on, along `pair`. It needs the `xarray` extra.
+        An axis whose name netCDF cannot hold is respelt, as `lambda` for `λ`, and keeps that name as its `long_name`.
 
         Example:
             >>> estimate = js.Estimate(jnp.array([0.5, 0.25]), jnp.full(2, 0.02), n=1000, status=0)

@@ -122,8 +122,10 @@ def axis_titles(axes: Axes) -> list[str]:
     taken, titles = {*NUMBERS, "status", "n", "order", "batch", "input", "pair"}, []
     for j, axis in enumerate(axes):
         title = axis.name or ("output" if len(axes) == 1 else f"output_{j}")
-        titles.append(f"output_{title}" if title in taken else title)
-        taken.add(titles[-1])
+        while title in taken:
+            title = f"output_{title}"
+        titles.append(title)
+        taken.add(title)
     return titles
 
 

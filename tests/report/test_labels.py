@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import jaxsensi as js
+from jaxsensi.base.axes import Axis
 
 INPUTS, KEY = {"a": js.Normal(0, 1), "b": js.Normal(0, 1)}, jax.random.key(0)
 DESIGN = js.sample(INPUTS, n=256, key=KEY)
@@ -56,6 +57,45 @@ def test_second_order_indices_have_their_own_dimension():
     estimate = js.Estimate(np.array([0.5, 0.25]), np.full(2, 0.02), n=1000, status=0).replace(names=("a", "b"))
     dataset = js.Indices(estimate, estimate, estimate[["b"]].replace(names=("a:b",))).to_xarray()
     assert dataset["second_value"].sel(pair="a:b") == 0.25 and dataset["value"].dims == ("order", "input")
+
+
+def along(*names, size=3):
+    value = np.random.default_rng(0).uniform(size=(2, *[size] * len(names)))
+    axes = tuple(Axis.of(name, np.arange(size) / 2) for name in names)
+    return js.Estimate(value, value / 10, 100, 0).replace(
+        names=("a", "β"), output_shape=value.shape[1:], output_axes=axes
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "stored"),
+    [
+        ("speed (m/s)", "speed (m per s)"),
+        ("λ", "lambda"),
+        ("時間", "u6642u9593"),
+        ("% cover ", "output_% cover"),
+        ("float", "output_float"),
+        ("Young's", "Young_s"),
+        ("T (°C)", "T (°C)"),
+    ],
+)
+def test_any_name_of_an_axis_saves_as_netcdf(tmp_path, name, stored):
+    estimate = along(name)
+    estimate.to_xarray().to_netcdf(tmp_path / "indices.nc", engine="scipy")
+    saved = xr.load_dataset(tmp_path / "indices.nc", engine="scipy")
+    assert saved["value"].sel({"input": "β", stored: 0.5}) == estimate.value[1, 1]
+    assert saved[stored].attrs.get("long_name", stored) == name
+
+
+def test_axes_stay_apart_when_they_are_respelt():
+    assert along("λ", "lambda").to_xarray()["value"].dims == ("input", "lambda", "output_lambda")
+
+
+@pytest.mark.parametrize("others", [(), ("size $_$",)], ids=["curves", "maps"])
+def test_dollars_in_the_name_of_an_axis_are_no_formula(others):
+    ax = along(*others, "price ($), cost ($)", size=5).plot()
+    ax.figure.canvas.draw()
+    assert ax.get_xlabel() == "price ($), cost ($)"
 
 
 def with_gap(y):
