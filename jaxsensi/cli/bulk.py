@@ -4,6 +4,7 @@ It gives up wherever the file is not like its ends, and the file is then read ce
 """
 
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxsensi.base.extras import require
+from jaxsensi.base.warning import SensitivityWarning, warn
 from jaxsensi.cli.cells import MARKS, TOO_LONG, clean, decimal_of, key, usual_decimal
 
 LEAST_BYTES = 2**20
@@ -21,6 +23,15 @@ _MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "null"]
 
 def read(data: bytes, options: Namespace, by_cell: Callable[[bytes, Namespace], tuple[Any, str]]) -> Any:
     """The frame and its decimal mark, as `files.read` gives them but with numbers for numeric columns, or None."""
+    with warnings.catch_warnings(record=True) as notices:  # They hold for the file only if it is like its ends.
+        warnings.simplefilter("always", SensitivityWarning)
+        found = _read(data, options, by_cell)
+    for notice in notices if found else ():
+        warn(str(notice.message))
+    return found
+
+
+def _read(data: bytes, options: Namespace, by_cell: Callable[[bytes, Namespace], tuple[Any, str]]) -> Any:
     head, tail = data[: data.rfind(b"\n", 0, _END) + 1], data[data.find(b"\n", len(data) - _END) + 1 :]
     if not head or b"\0" in head or options.encoding:
         return None
@@ -37,12 +48,10 @@ def read(data: bytes, options: Namespace, by_cell: Callable[[bytes, Namespace], 
     except ValueError:
         return None
     end = len(data) - (len(tail) - len(tail.rstrip()))
-    if (
-        table is None
-        or separator.encode() + b' "' in head
-        or table.num_rows != data.count(b"\n", 0, end) + 2 - ends.index[0]
-    ):
-        return None  # it has empty lines, or quotes that Arrow reads otherwise
+    if table is None or table.num_rows != data.count(b"\n", 0, end) + 2 - ends.index[0]:
+        return None  # it has empty lines
+    if any(_read_otherwise(table.column(j), j) for j, is_numeric in enumerate(numeric) if not is_numeric):
+        return None
     pd = require("pandas", "tables")
     columns = [
         each.to_numpy() if is_numeric else _cleaned(each)
@@ -95,6 +104,13 @@ def _parse(data: bytes, skipped: int, separator: str, mark: str, numeric: list[b
         csv.ParseOptions(delimiter=separator),
         csv.ConvertOptions(column_types=types, null_values=_MISSING, decimal_point=mark),
     )
+
+
+def _read_otherwise(column: Any, position: int) -> bool:
+    """Whether a column of text has a quote after a space, which Arrow keeps, or begins a line that may be a comment."""
+    pattern = r'^\s+"' + r"|^\s*#" * (position == 0)
+    compute = require("pyarrow.compute", "tables")
+    return bool(compute.any(compute.match_substring_regex(column, pattern)).as_py())
 
 
 def _cleaned(column: Any) -> np.ndarray:

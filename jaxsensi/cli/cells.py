@@ -12,6 +12,7 @@ _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans
 MISSING = {"", "na", "n/a", "nan", "-nan", "<na>", "null", "#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?"}
 # These are ordinary labels among words, as in coating "none".
 MISSING_NUMBER = MISSING | {"none", "-", "?", ".", "inf", "+inf", "-inf", "infinity", "+infinity", "-infinity"}
+_FORMULA = r"\s*[=+\-@]"  # how a cell begins that a spreadsheet would run
 TOO_LONG = 2**53  # from here on, a float does not hold every whole number
 
 
@@ -31,7 +32,13 @@ def clean(cell: Any) -> Any:
     text = str(cell)
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFC", text).translate(_PLAIN)
-    return " ".join(text.split())
+    text = " ".join(text.split())
+    return text[1:] if text[:1] == "'" != text[-1] and re.match(_FORMULA, text[1:]) else text  # undoes `as_text`
+
+
+def as_text(cell: str) -> str:
+    """The cell, with an apostrophe before it if a spreadsheet would take it for a formula."""
+    return f"'{cell}" if re.match(_FORMULA, cell) else cell
 
 
 def key(cell: Any) -> str:

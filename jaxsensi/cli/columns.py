@@ -4,23 +4,31 @@ import difflib
 import re
 from argparse import Namespace
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxsensi.base.extras import require
 from jaxsensi.base.warning import warn
-from jaxsensi.cli import times
+from jaxsensi.cli import codes, times
 from jaxsensi.cli.cells import MARKS, MISSING, MISSING_NUMBER, NUMBER, TOO_LONG, clean, decimal_of, is_number, key
 
-# Names such as "run", "Case no." and "jobID".
-_COUNTER = r"(?i:(.*[\W_])?(id|run|row|case|index|idx|no|nr|sample|trial|seed)([\W_]*(no|nr|number))?\.?)|.*[a-z]I[dD]"
+# Names such as "run", "Case no.", "jobID" and "[run number]". After another word, as in "max_iter", fewer words count.
+_COUNTER = (
+    r"(?i:((.*[\W_])?(id|run|row|case|index|idx|no|nr|sample|trial|seed)"
+    r"|[\W_]*(job|sim|simulation|experiment|iter|iteration|rep|replicate|replication|reali[sz]ation|draw|unnamed: 0))"
+    r"([\W_]*(no|nr|num|number|id|index))?[\W_]*)|.*[a-z]I[dD]"
+)
 _QUANTITY = r"[^\w#]{0,3}[0-9][0-9.,' ]*[^0-9]{0,10}"  # such as $12, 5%, (3.5) or 12 mm
 _MANY_LEVELS = 20
 
 
 def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any, Any]:
-    """The frame of inputs, whose categorical columns have that dtype, that of outputs, and the clusters or None."""
+    """The frame of inputs, whose categorical columns have that dtype, that of outputs, and the clusters or None.
+
+    With `--drop-missing`, a row that lacks a value has NaN as its outputs, and is left for the estimators to drop.
+    """
     names = list(cells.columns)
     outputs = find_all(options.output, names, "--output") or [find("", names, "--output")]
     clusters = [] if options.clusters is None else [find(options.clusters, names, "--clusters")]
@@ -30,21 +38,41 @@ def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any
         raise ValueError(f"{misplaced[0]!r} is the output. Take it out of --inputs, --categorical and --clusters.")
     decimal = options.decimal or decimal_of(cells, usual_decimal)
     columns, inputs = {}, chosen or [name for name in names if name and name not in outputs + clusters]
+    missing = codes_by_column(options.missing, names, outputs)
+    for option, named in ("--categorical", listed), ("--missing", missing):
+        for name in (name for name in named if name not in inputs + outputs + clusters):
+            warn(f"{option} has no effect on {name!r}, which is not used. To use it, list it in --inputs.")
     for name in dict.fromkeys(inputs + outputs + clusters):
         if names.count(name) > 1:
             raise ValueError(f"{names.count(name)} columns are called {name!r}. Rename them, or choose with --inputs.")
         as_labels = name in listed or name not in inputs + outputs
-        column = convert(cells[name], decimal, bool(options.decimal), as_labels, name in outputs)
+        how = {"decimal": decimal, "certain": bool(options.decimal), "listed": as_labels, "is_output": name in outputs}
+        column = codes.without_codes(cells[name], missing.get(name, []), partial(convert, **how))
         if reason := not (chosen or as_labels or name in outputs) and _no_input(column, cells[name]):
             warn(f"Left out the column {name!r}, which {reason}. To use it, list it in --inputs.")
         else:
+            codes.notice_likely_codes(column, name in outputs)
             columns[name] = column
     if not chosen and (unnamed := [j + 1 for j, name in enumerate(names) if not name and any(cells.iloc[:, j] != "")]):
         warn(f"Left out column {', '.join(map(str, unnamed))}, which has no name.")
     if not (inputs := [name for name in inputs if name in columns]):
         raise ValueError(f"No column besides {outputs[0]!r} looks like an input. List the inputs in --inputs.")
-    frame = _complete(require("pandas", "tables").DataFrame(columns), cells, options.drop_missing)
+    frame = require("pandas", "tables").DataFrame(columns)
+    if (incomplete := _incomplete(frame, cells, options.drop_missing)).any():
+        frame[outputs] = frame[outputs].mask(incomplete, axis=0).astype(float)
+        # The estimators take no NaN among clusters, and long whole numbers would merge as floats.
+        for name in (name for name in inputs + clusters if name in clusters or frame[name].dtype == "Int64"):
+            frame[name] = frame[name].ffill().bfill()
     return frame[inputs], frame[outputs], frame[clusters[0]] if clusters else None
+
+
+def codes_by_column(given: list[str], names: list[str], outputs: list[str]) -> dict[str, list[str]]:
+    """What `--missing` lists: `CODE` is for the outputs, and `COLUMN=CODE` for any one column."""
+    found: dict[str, list[str]] = {}
+    for column, _, code in (entry.rpartition("=") for entry in given):
+        for name in [find(clean(column), names, "--missing")] if column else outputs:
+            found.setdefault(name, []).append(code)
+    return found
 
 
 def find(name: str, names: list[str], option: str) -> str:
@@ -161,7 +189,7 @@ def _labels(cells: Any, listed: bool) -> Any:
 
 
 def _no_input(column: Any, cells: Any) -> str:
-    """Why a column that nobody asked for is no input, if it is none."""
+    """Why a column that nobody asked for is no input, if it is none. A doubtful one is kept, with a notice."""
     values = column.dropna()
     if values.dtype.kind == "f" and values.head(100).nunique() > 1 and (values.head(100) % 1).any():
         return ""
@@ -170,19 +198,23 @@ def _no_input(column: Any, cells: Any) -> str:
         return "is empty" if values.empty else "has a single value"
     if column.dtype == "category":
         return "looks like an identifier or free text" if levels > max(len(values) / 2, _MANY_LEVELS) else ""
-    counts = levels == len(values) and (values % 1 == 0).all()
-    is_time = counts and (cells.dtype.kind in "mM" or not is_number(cells[values.index[0]]))
-    if counts and not is_time and (re.fullmatch(_COUNTER, column.name) or (values.diff().iloc[1:] == 1).all()):
+    if (values % 1 != 0).any() or cells.dtype.kind in "mM" or not is_number(cells[values.index[0]]):
+        return ""
+    distinct, named = levels == len(values), re.fullmatch(_COUNTER, column.name)
+    if distinct and (named or (values.diff().iloc[1:] == 1).all()):
         return "looks like a row number or an identifier"
+    if levels > _MANY_LEVELS and (named or (distinct and values.max() - values.min() == levels - 1)):
+        remedy = "list the others in --inputs" if distinct else "give it to --clusters"
+        warn(f"The column {column.name!r} counts as an input, but it may just number the runs. If so, {remedy}.")
     return ""
 
 
-def _complete(frame: Any, cells: Any, drop: bool) -> Any:
-    """The rows that have every value."""
+def _incomplete(frame: Any, cells: Any, drop: bool) -> Any:
+    """Which rows lack a value. Unless they may be dropped, that is an error."""
     missing = frame.isna()
     bad = missing.any(axis=1)
     if not bad.any():
-        return frame
+        return bad
     if missing.all().any():
         raise ValueError(f"The column {missing.all().idxmax()!r} has no values. Fill it in, or use other columns.")
     name = missing[bad].iloc[0].idxmax()
@@ -191,7 +223,7 @@ def _complete(frame: Any, cells: Any, drop: bool) -> Any:
     if not drop:
         raise ValueError(f"{place}. Mend it, or give --drop-missing to leave out {count}.")
     warn(f"Left out {count}. The first: {place}.")
-    return frame[~bad]
+    return bad
 
 
 def place_of(cells: Any) -> str:

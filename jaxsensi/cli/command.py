@@ -18,8 +18,7 @@ from jaxsensi.base.extras import require
 from jaxsensi.base.warning import SensitivityWarning
 from jaxsensi.checks.grids import salib_order
 from jaxsensi.checks.row_structure import host_columns
-from jaxsensi.cli import columns, files, inputs_file, output, returned
-from jaxsensi.cli.cache import keep_compiled_programs
+from jaxsensi.cli import cache, columns, files, inputs_file, output, returned
 from jaxsensi.cli.options import parse
 from jaxsensi.cli.sampling import write_design
 from jaxsensi.indices.cvm import CramerVonMises
@@ -38,16 +37,23 @@ def main(argv: Sequence[str] | None = None) -> int:
         >>> main(["no such file.csv", "--output", "stress"])
         2
     """
+    notices, folder = [], None
+
+    def on_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        if not re.match(cache.COMPLAINT, str(message)):
+            notices.append(str(message))
+        elif folder:
+            cache.discard(folder, str(message))  # at once, so that JAX stores the program that it now compiles
+
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings():
             warnings.simplefilter("always", SensitivityWarning)
+            warnings.filterwarnings("always", cache.COMPLAINT)
+            warnings.showwarning = on_warning
             options = parse(argv)
-            if argv is None:
-                keep_compiled_programs()
+            folder = cache.keep_compiled_programs() if argv is None else None
             text = write_design(options) if options.sampling else _analyse(options)
-        for message in dict.fromkeys(
-            str(each.message) for each in caught if "compilation cache" not in str(each.message)
-        ):
+        for message in dict.fromkeys(notices):
             _write(sys.stderr, f"jaxsensi: {label(_for_the_command(message))}\n")
         _write(sys.stdout, text)
     except BrokenPipeError:
@@ -77,9 +83,9 @@ def _of_a_table(index: Index, options: Namespace) -> tuple[Estimate | Indices, l
     x, y, clusters = columns.select(*files.read(options), options)
     if arrow := sys.modules.get("pyarrow"):
         arrow.default_memory_pool().release_unused()  # or it keeps several times the size of a long file
-    arguments = x, _varying(y), index
+    arguments = x, _to_explain(y), index
     groups = None if options.no_clusters or options.shapley or clusters is not None else _groups_of_a_design(x)
-    shared = {"groups": groups, "clusters": False if options.no_clusters else clusters, "per_output": y.shape[1] > 1}
+    shared = {"groups": groups, "clusters": False if options.no_clusters else clusters, **_about_outputs(y, options)}
     first = (given_data_shapley if options.shapley else given_data)(*arguments, **shared)
     result = Indices(first, given_data_total(*arguments, **shared)) if options.total else first
     return result, list(y.columns), list(x.select_dtypes("category").columns)
@@ -95,16 +101,20 @@ def _of_a_design(index: Index, options: Namespace) -> tuple[Estimate | Indices, 
     options.shapley, options.total = design.layout.shapley, not design.layout.shapley
     inputs = options.surrogate and inputs_file.read(options.surrogate, options.encoding).inputs
     design, y = returned.outputs_in_order(*files.read(options), design, options)
-    chosen = {"per_output": y.shape[1] > 1, "nan_policy": "omit" if options.drop_missing else "raise"}
-    result = analyze_design(design, _varying(y), index, surrogate=inputs is not None, inputs=inputs, **chosen)
+    chosen = {"surrogate": inputs is not None, "inputs": inputs, **_about_outputs(y, options)}
+    result = analyze_design(design, _to_explain(y), index, **chosen)
     return jax.tree.map(np.asarray, result), list(y.columns), []
 
 
-def _varying(y: Any) -> Any:
-    """The frame of outputs, or its one column."""
-    for name in y.columns[y.min() == y.max()] if len(y) > 1 else ():
-        raise ValueError(f"The output {name!r} is the same in every row, so it has no indices. Check --output.")
-    return y if y.shape[1] > 1 else y.iloc[:, 0]
+def _to_explain(y: Any) -> Any:
+    """The frame of outputs, or its one column. If none varies, they are surely the wrong columns."""
+    if len(y) > 1 and (y.min() == y.max()).all():
+        raise ValueError(f"The output {y.columns[0]!r} is the same in every row, so it has no indices. Check --output.")
+    return y.squeeze(axis=1)
+
+
+def _about_outputs(y: Any, options: Namespace) -> dict[str, Any]:
+    return {"per_output": y.shape[1] > 1, "nan_policy": "omit" if options.drop_missing else "raise"}
 
 
 def _groups_of_a_design(x: Any) -> dict[str, list[str]] | None:
@@ -133,7 +143,7 @@ def _check_plot(path: str) -> None:
 
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
-        return f"Cannot open {error.filename!r}: {error.strerror}."
+        return f"Cannot open or write {error.filename!r}: {error.strerror}."
     if isinstance(error, ValueError | ImportError):
         return re.sub("^y has", "The table has", str(error))  # the estimators call the output y
     return f"{type(error).__name__}: {error}"

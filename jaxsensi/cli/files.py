@@ -9,6 +9,7 @@ import zipfile
 from argparse import Namespace
 from collections import Counter
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
 from jaxsensi.base.extras import require
@@ -30,6 +31,12 @@ def read(options: Namespace) -> tuple[Any, str]:
     """The frame, and the decimal mark that is usual in such a file. The content decides the format, not the name."""
     require("pandas", "tables")
     data = read_bytes(options.file)
+    if data.startswith((b"PK\x03\x04", b"PAR1")):
+        # The encoding is also that of a surrogate's file of inputs.
+        for option in ["separator"] * bool(options.separator) + ["encoding"] * bool(
+            options.encoding and not options.surrogate
+        ):
+            warn(f"--{option} has no effect, as the file is not text.")
     if data.startswith(b"PK\x03\x04"):
         return _workbook(data, options), "point"
     if options.sheet is not None:
@@ -86,7 +93,11 @@ def decode(data: bytes, encoding: str | None) -> str:
 
 def likely_separator(lines: list[str]) -> str:
     """The first separator that most lines hold equally often. The last lines are used, as titles stand at the top."""
-    sample = [re.sub(r'"[^"]*"', "q", line).strip() for line in lines if re.search(r"\w", line)][-50:]
+    filled = (line for line in reversed(lines) if re.search(r"\w", line) and not re.match(r"\s*#+\s", line))
+    last = list(islice(filled, 200))
+    uncommented = [line for line in last if not line.lstrip().startswith("#")]  # but labels may begin with #
+    last = uncommented if len(uncommented) > 2 else last if len(last) > 1 else lines[::-1]
+    sample = [re.sub(r'"[^"]*"', "q", line).strip() for line in reversed(last[:50]) if re.search(r"\w", line)]
     for separator in "\t;|,":
         count, times = Counter(line.count(separator) for line in sample or [""]).most_common(1)[0]
         if count and (times > len(sample) / 2 or all(separator in line for line in sample)):
@@ -101,8 +112,12 @@ def likely_separator(lines: list[str]) -> str:
 def split(lines: list[str], separator: str) -> header.Rows:
     if separator == " ":
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows, line = {}, 1
+    texts = (  # A lone quote in a comment must not swallow the lines below it.
+        text.replace('"', "") if text[:1] == "#" and number == line and text.count('"') % 2 else text
+        for number, text in enumerate(lines, 1)
+    )
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
     try:
         for cells in reader:
             if reader.line_num > line and "\n" in cells[-1] and reader.line_num == len(lines) and cells[-1][-1] == "\n":

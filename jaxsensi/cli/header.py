@@ -1,7 +1,7 @@
 """Finding the table among titles, units, comments and empty rows."""
 
 from collections import Counter
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any
 
 from jaxsensi.base.extras import require
@@ -9,7 +9,7 @@ from jaxsensi.base.warning import warn
 from jaxsensi.cli.cells import MISSING, is_number, key
 
 Rows = dict[int, list[Any]]  # the cells of each line, by its number
-_TOP = 200  # the header is among this many rows
+_TOP = 200  # the header is among this many rows, besides comments
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
@@ -22,7 +22,9 @@ def table(rows: Rows, output: str) -> Any:
     names = [str(name) for name in _uncommented(rows[start])]
     # Files that were joined end to end repeat their header.
     body = {line: cells for line, cells in rows.items() if line > start and cells != rows[start]}
-    body = {line: cells for line, cells in body.items() if not _is_comment(cells, len(names))}
+    if comments := _comments(body, names):
+        warn(f"Left out {len(comments):,} line{'s' * (len(comments) > 1)} of comments, from line {min(comments)} on.")
+        body = {line: cells for line, cells in body.items() if line not in comments}
     if not body:
         raise ValueError(f"There are no rows below the column names on line {start}. Add one row per run.")
     line, cells = next(iter(body.items()))
@@ -51,8 +53,10 @@ def has_numbers(rows: Rows, name: str) -> bool:
 
 def _header(rows: Rows, output: str) -> int:
     """Of the rows that name the output, the one most nearly as full as the data: a title may name it too."""
-    top = {line: _uncommented(cells) for line, cells in islice(rows.items(), _TOP)}
-    usual = Counter(_filled(cells) for cells in islice(reversed(rows.values()), _TOP)).most_common(1)[0][0]
+    plain = [line for line, cells in rows.items() if not _is_marked(cells)] or list(rows)
+    end = plain[:_TOP][-1] if len(plain) >= _TOP else max(rows)
+    top = {line: _uncommented(rows[line]) for line in takewhile(lambda line: line <= end, rows)}
+    usual = Counter(_filled(rows[line]) for line in plain[-_TOP:][::-1]).most_common(1)[0][0]
     named = [line for line, cells in top.items() if {key(output), key(output.split(",")[0])} & set(map(key, cells))]
     words = [line for line, cells in top.items() if _filled(cells) and not any(map(is_number, cells))]
     if not named and not words:
@@ -76,8 +80,25 @@ def _uncommented(cells: list[Any]) -> list[Any]:
     return [first[1:].strip(), *cells[1:]] if first.startswith("#") else cells
 
 
-def _is_comment(cells: list[Any], width: int) -> bool:
-    return cells[0] == "#" or (len(cells) < width and str(cells[0]).startswith(("# ", "```")))
+def _is_marked(cells: list[Any]) -> bool:
+    """Whether the row begins as a comment or a code fence does. A spreadsheet's #N/A does not count."""
+    return str(cells[0]).startswith(("#", "```")) and key(cells[0]) not in MISSING
+
+
+def _comments(body: Rows, names: list[str]) -> set[int]:
+    """The lines that are comments, or runs that were commented out. A label, such as #12, may begin with the sign."""
+    marked = {line: cells for line, cells in body.items() if _is_marked(cells)}
+    if not marked:
+        return set()
+    firsts = {cells[0] for line, cells in body.items() if line not in marked}
+    numeric = 2 * sum(map(is_number, firsts)) > len(firsts) and 2 * len(marked) < len(body)
+    named = max(j + 1 for j, name in enumerate(names) if name)
+
+    def is_run(cells: list[Any]) -> bool:
+        fits = len(cells) >= named and not _filled(cells[len(names) :]) and any(map(is_number, cells))
+        return fits and not numeric and cells[0] != "#" and cells[0].lstrip("# ") not in firsts
+
+    return {line for line, cells in marked.items() if not is_run(cells)}
 
 
 def _check_widths(body: Rows, width: int, start: int) -> None:

@@ -3,14 +3,33 @@
 import argparse
 import importlib.metadata
 import os
+import re
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
+from jaxsensi.base.warning import warn
 from jaxsensi.cli.files import MAX_BYTES, SEPARATORS
 
 
+class _StoreOne(argparse.Action):
+    """Keeps an option's last value, as argparse does, but says so if there was another."""
+
+    given = False
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, option: str | None = None) -> None:
+        if self.given and (earlier := getattr(namespace, self.dest)) != value:
+            warn(f"{option} takes one value, so {value} counts and {earlier} does not.")
+        self.given = True
+        setattr(namespace, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.register("action", None, _StoreOne)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # or -1e30 is taken for an option
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See jaxsensi --help.")  # one line, where argparse would print the usage too
 
@@ -73,6 +92,11 @@ def _analysis(argv: list[str]) -> argparse.Namespace:
     either("--clusters", metavar="COLUMN", help="rows with one value in it are not independent, as in repeated runs")
     either("--no-clusters", action="store_true", help="the rows are independent: look for no repeats, grid or design")
     add("--drop-missing", action="store_true", help="leave out rows with a missing or infinite value")
+    add(
+        "--missing",
+        **columns | {"metavar": "CODE"},
+        help="outputs that mark a failed run, such as -9999; for another column, write COLUMN=CODE",
+    )
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--format", choices=["table", "csv", "json"], default="table", help="of standard output (default: table)")
     add("--plot", metavar="PICTURE", help="also save a plot, such as out.png, out.svg or out.pdf")
@@ -92,6 +116,9 @@ def _analysis(argv: list[str]) -> argparse.Namespace:
         several = [names for names in options.output if names[1:]]
         options.file = several[-1].pop() if several else parser.error("the following arguments are required: FILE")
     options.output = [name for names in options.output for name in names]
+    for name, value in vars(options).items():  # as from a shell variable that is not set
+        if value == "" or (isinstance(value, list) and value and not "".join(value).strip(", ")):
+            parser.error(f"{'FILE' if name == 'file' else f'--{name}'} is empty. Give it a value")
     for name in ("inputs", "categorical", "clusters", "no_clusters") if options.design else ("run", "surrogate"):
         if getattr(options, name):
             parser.error(f"--{name.replace('_', '-')} {'does not go with' if options.design else 'needs'} --design")

@@ -2,10 +2,13 @@
 
 import json
 import math
+import os
 from argparse import Namespace
 from typing import Any
 
 from jaxsensi.base.extras import require
+from jaxsensi.base.writing import whole_file
+from jaxsensi.cli.cells import as_text
 from jaxsensi.inference.estimate import Estimate, Indices
 from jaxsensi.report.tables import label
 
@@ -22,7 +25,7 @@ def render(result: Estimate | Indices, categorical: list[str], outputs: list[str
         frame.insert(0, "order", "shapley" if options.shapley else "first")
     if options.format == "csv":
         for names in frame.columns.intersection(["input", "output"]):
-            frame[names] = frame[names].str.replace(r"^([=+\-@])", r"'\1", regex=True)  # else a spreadsheet runs it
+            frame[names] = frame[names].map(as_text)
         return frame.to_csv(index=False, float_format="%.7g", lineterminator="\n")
     rows = [{name: _for_json(value) for name, value in row.items()} for row in frame.to_dict("records")]
     output = outputs if len(outputs) > 1 else outputs[0]
@@ -35,7 +38,8 @@ def save_plot(result: Estimate | Indices, output: str, options: Namespace) -> No
     ax = result.plot(level=options.level)
     try:
         ax.set_title(_title(label(output, 36), options), parse_math=False)
-        ax.figure.savefig(options.plot, dpi=150)
+        with whole_file(options.plot) as file:
+            ax.figure.savefig(file, format=os.path.splitext(options.plot)[1][1:].lower(), dpi=150)
     finally:
         require("matplotlib.pyplot", "plot").close(ax.figure)
 

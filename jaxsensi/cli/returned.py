@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsensi.base.extras import require
 from jaxsensi.base.warning import stretches, warn
-from jaxsensi.cli import columns
+from jaxsensi.cli import codes, columns
 from jaxsensi.cli.cells import decimal_of, key
 from jaxsensi.cli.sampling import RUN, columns_of, design_path
 from jaxsensi.designs.design import Design, first_rows
@@ -28,17 +28,22 @@ def outputs_in_order(cells: Any, usual_decimal: str, design: Design, options: Na
     """The design, and a frame with the outputs of each of its runs. Missing ones are NaN, if they may be dropped."""
     names, decimal = list(cells.columns), options.decimal or decimal_of(cells, usual_decimal)
 
-    def numbers_in(name: str) -> Any:
-        if names.count(name) > 1:
-            raise ValueError(f"{names.count(name)} columns are called {name!r}. Rename them.")
-        column = cells[name]
+    def as_numbers(column: Any) -> Any:
         if column.dtype == object:  # a word such as "failed" is no output
             column = column.mask(column.astype(str).str.fullmatch(r"(?i)(?!true$|false$)[^\d]+"), "")
         return columns.convert(column, decimal, bool(options.decimal), False, True).astype(float)
 
+    def numbers_in(name: str) -> Any:
+        if names.count(name) > 1:
+            raise ValueError(f"{names.count(name)} columns are called {name!r}. Rename them.")
+        return codes.without_codes(cells[name], failure_codes.get(name, []), as_numbers)
+
+    outputs = columns.find_all(options.output, names, "--output")
+    failure_codes = columns.codes_by_column(options.missing, names, outputs)
+    for name in (name for name in failure_codes if name not in outputs):
+        raise ValueError(f"With --design, --missing is for the outputs, and {name!r} is none. Leave it out.")
     total = design.n * design.layout.runs
     run = _run_numbers(cells, numbers_in(_run_column(names, options.run)), total)
-    outputs = columns.find_all(options.output, names, "--output")
     for name, planned in columns_of(design).items():
         for own in (
             own for own in names if key(own) == key(name) and (own == name or name not in names) and own not in outputs
@@ -46,6 +51,8 @@ def outputs_in_order(cells: Any, usual_decimal: str, design: Design, options: Na
             _check_input(cells[own], None if planned.dtype.kind == "U" else numbers_in(own), planned, run)
     y = require("pandas", "tables").DataFrame({name: numbers_in(name) for name in outputs})
     y = _one_for_each_run(y, run).reindex(range(total))
+    for name in outputs:
+        codes.notice_likely_codes(y[name], is_output=True)
     missing = np.flatnonzero(y.isna().any(axis=1))
     if not missing.size:
         return design, y

@@ -1,7 +1,9 @@
 """`jaxsensi sample`: from a file of inputs to a table of the runs to make."""
 
+import codecs
 import csv
 import pathlib
+import re
 from argparse import Namespace
 from typing import Any
 
@@ -9,11 +11,14 @@ import jax
 import numpy as np
 
 from jaxsensi.api.sample import sample
+from jaxsensi.base.warning import warn
+from jaxsensi.base.writing import whole_file
 from jaxsensi.cli import inputs_file
-from jaxsensi.cli.cells import key
+from jaxsensi.cli.cells import as_text, is_number, key
 from jaxsensi.designs.design import Design
 
 RUN = "run"  # the column of the runs' numbers
+_SIGNS_OR_FLAG = r"[+-]+|--?[A-Za-z][\w.=-]*"  # such as -O2, which a simulator needs as it is
 
 
 def write_design(options: Namespace) -> str:
@@ -36,12 +41,17 @@ def write_design(options: Namespace) -> str:
         columns = columns_of(design)
     if RUN in map(key, columns):
         raise ValueError(f"An input is called {RUN!r}, as the column of the runs' numbers is. Rename it.")
-    design.save(saved)
     runs = design.n * design.layout.runs
-    with open(table, "x", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, delimiter="," if table.suffix.lower() == ".csv" else "\t", lineterminator="\n")
-        writer.writerow([RUN, *columns])
-        writer.writerows(zip(range(runs), *map(_cells, columns.values()), strict=True))
+    try:
+        with whole_file(table) as file:
+            delimiter = "," if table.suffix.lower() == ".csv" else "\t"
+            writer = csv.writer(codecs.getwriter("utf-8")(file), delimiter=delimiter, lineterminator="\n")
+            writer.writerow([RUN, *map(_text, columns)])
+            writer.writerows(zip(range(runs), *map(_cells, columns.values()), strict=True))
+            design.save(saved)
+    except BaseException:
+        saved.unlink(missing_ok=True)  # Alone, it would only block the next try.
+        raise
     return (
         f"Wrote {runs:,} runs to {table}, and their design to {saved}.\n"
         f"Save the outputs in a table with the column {RUN!r}, then: jaxsensi TABLE --design {saved} --output COLUMN\n"
@@ -62,4 +72,14 @@ def columns_of(design: Design) -> dict[str, np.ndarray]:
 
 
 def _cells(column: np.ndarray) -> list[Any]:
+    if column.dtype.kind == "U":
+        texts = {level: _text(level) for level in np.unique(column).tolist()}
+        return [texts[level] for level in column.tolist()]
     return np.where(column, "true", "false").tolist() if column.dtype == bool else column.tolist()
+
+
+def _text(text: str) -> str:
+    if as_text(text) == text or is_number(text) or re.fullmatch(_SIGNS_OR_FLAG, text):
+        return text
+    warn(f"The table has {as_text(text)} for {text}, so that a spreadsheet keeps it as text.")
+    return as_text(text)

@@ -1,5 +1,6 @@
 """The command, on the beam example saved in many ways."""
 
+import errno
 import io
 import itertools
 import json
@@ -15,7 +16,7 @@ import pandas as pd
 import pytest
 
 import jaxsensi as js
-from jaxsensi.cli import bulk, columns, files, main, options
+from jaxsensi.cli import bulk, cache, columns, files, main, options
 
 BEAM = Path(__file__).parents[2] / "examples" / "beam.csv"
 RUNS = pd.read_csv(BEAM)
@@ -38,7 +39,7 @@ def read(save, recwarn):
     def read(content, *more):
         given = options.parse([save(content), "--output", "stress", *more])
         x, y, _ = columns.select(*files.read(given), given)
-        return x.assign(stress=y.iloc[:, 0]).reset_index(drop=True)
+        return x.assign(stress=y.iloc[:, 0]).dropna(subset="stress").reset_index(drop=True)
 
     return read
 
@@ -94,6 +95,16 @@ SAVED = {
     "letter case": TEXT.replace("stress", "STRESS"),
     "identifier": csv(RUNS.assign(run=[f"job-{j}" for j in range(500)])),
     "shuffled run numbers": csv(RUNS.assign(run=np.random.default_rng(0).permutation(500))),
+    "netlogo": '"BehaviorSpace results (NetLogo 6.4.0)"\n"beam.nlogo"\n"min-pxcor","max-pxcor"\n"-16","16"\n'
+    + csv(
+        RUNS.assign(run=np.random.default_rng(0).permutation(500)).rename(columns={"run": "[run number]"}), quoting=1
+    ),
+    "cmdstan": '# model = beam_model\n#   file = a.json, "b\n' * 150
+    + TEXT.replace("\n", "\n# Adaptation terminated\n# Step size = 0.8\n# 1, 2, 3, 4, 5, 6, 7, 8\n# 1, 2\n", 1)
+    + "# \n#  Elapsed Time: 0.005 seconds (Warm-up)\n#                0.012 seconds (Sampling)\n" * 30,
+    "comments with no space": TEXT.replace("\n250,", "\n#restarted; node 4\n250,") + "#done at 12:00\n" * 60,
+    "a run that is commented out": TEXT.replace("\n250,", "\n#0,1,1,1,1,1,steel,1\n250,"),
+    "a late quote after a space": TEXT[:9000] + TEXT[9000:].replace(",steel,", ', "steel",', 1),
     "parquet": RUNS.to_parquet(),
     "xlsx": workbook(notes=pd.DataFrame({"column": ["stress", "load"]}), runs=RUNS),
 }
@@ -163,6 +174,104 @@ def test_listed_labels_are_text_and_dates_are_numbers(read):
     table = read(text, "--categorical", "version", "--drop-missing")
     assert table["version"].tolist() == ["1.1", "1.10", "01.1"]
     assert (table["day"] / 86_400).tolist() == [0, 2, 1.5]
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_a_label_may_begin_as_a_comment_does(read, monkeypatch, long):
+    monkeypatch.setattr(bulk, "LEAST_BYTES", 500 if long else 10**6)
+    monkeypatch.setattr(bulk, "_END", 200)
+    rows = [f"{('red', '#2', 'blue')[j % 3]},{j / 7}" for j in range(90)]
+    table = read("\n".join(["paint,stress", *rows[:45], "#red,99", "# blue,99", *rows[45:]]))
+    assert table.paint.tolist() == ["red", "#2", "blue"] * 30
+    assert read("paint,stress\n#f00,1.5\n#0f0,2.5\n#f00,3.5\n").paint.tolist() == ["#f00", "#0f0", "#f00"]
+
+
+def test_a_short_table_among_many_comments(read):
+    text = (
+        "# num_samples = 3 (Default)\n" * 40
+        + "lp__,stress\n# Step size = 1\n-7.5,1\n-6.5,2\n-7,4\n"
+        + "# 1 s (Total)\n" * 5
+    )
+    assert read(text).to_dict("list") == {"lp__": [-7.5, -6.5, -7], "stress": [1, 2, 4]}
+
+
+def notices(recwarn):
+    return " ".join(str(each.message) for each in recwarn)
+
+
+@pytest.mark.parametrize("name", ["Run #", "RunNumber", "(case no.)", "sim_id", "Iteration", "Unnamed: 0"])
+def test_shuffled_identifiers_are_left_out(read, name):
+    assert name not in read(SAVED["shuffled run numbers"].replace("run", name, 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "repeats", "advice"), [("max_iter", 1, "--inputs"), ("[run number]", 5, "--clusters")]
+)
+def test_a_doubtful_identifier_is_kept_with_a_notice(read, recwarn, name, repeats, advice):
+    numbers = np.random.default_rng(0).permutation(500) // repeats
+    assert read(csv(RUNS.drop(columns="run").assign(**{name: numbers})))[name].tolist() == numbers.tolist()
+    assert "may just number the runs" in notices(recwarn) and advice in notices(recwarn)
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y %I:%M %p", "%d.%m.%Y %H:%M", "%Y/%m/%d", "%d %b %Y"])
+def test_dates_as_a_spreadsheet_saves_them(read, form):
+    days = np.random.default_rng(0).permutation(500)
+    dates = (pd.Timestamp("2025-01-01") + pd.to_timedelta(days, "D")).strftime(form)
+    assert (read(csv(RUNS.assign(day=dates))).day / 86_400).tolist() == days.tolist()
+
+
+def test_dates_that_can_be_read_in_two_ways_stay_labels(read, recwarn):
+    assert read(csv(RUNS.assign(day=["01/02/2026", "02/01/2026"] * 250))).day.dtype == "category"
+    assert "may have the day or the month first" in notices(recwarn)
+
+
+@pytest.mark.parametrize("code", ["-1", "-9999", "1e+30", "-1e+30"])
+@pytest.mark.parametrize("form", ["text", "commas", "parquet"])
+def test_failure_codes_get_a_notice_and_can_be_named(read, recwarn, code, form):
+    failed = RUNS.run % 7 < 2
+    frame = RUNS.assign(stress=RUNS.stress.mask(failed, float(code)), sign=np.resize([-1, 1], 500))
+    content = {"text": csv(frame), "commas": csv(frame, sep=";", decimal=","), "parquet": frame.to_parquet()}[form]
+    assert len(read(content)) == 500
+    assert f"In {failed.sum()} of 500 rows" in notices(recwarn) and f"--missing {code} --drop" in notices(recwarn)
+    recwarn.clear()
+    assert read(content, "--missing", code, "--drop-missing").stress.tolist() == RUNS.stress[~failed].tolist()
+    assert "--missing" not in notices(recwarn)
+    with pytest.raises(ValueError, match="is missing"):
+        read(content, "--missing", code)
+
+
+def test_codes_may_be_words_or_belong_to_an_input(read, recwarn):
+    assert len(read(with_cell("stress", "Timeout"), "--missing", "timeout", "--drop-missing")) == 499
+    assert len(read(with_cell("load", -999))) == 500 and "--missing load=-999 " in notices(recwarn)
+    assert read(with_cell("load", -999), "--missing", "load=-999", "--drop-missing").load.min() > 0
+
+
+@pytest.mark.parametrize("shape", [np.sign, np.rint, lambda y: np.maximum(y, 0), lambda y: np.clip(y, -1, 1), np.exp])
+def test_an_ordinary_output_has_no_failure_code(read, recwarn, shape):
+    for y in np.random.default_rng(0).normal(0, 3, (5, 500)):
+        read(csv(RUNS.assign(stress=shape(y))))
+    assert "--missing" not in notices(recwarn)
+
+
+@pytest.mark.parametrize(
+    ("form", "more", "message"),
+    [
+        ("parquet", ["--separator", "tab"], "--separator has no effect"),
+        ("xlsx", ["--encoding", "cp1251"], "--encoding has no effect"),
+        ("bom", ["--inputs", "load", "--categorical", "width"], "--categorical has no effect on 'width'"),
+        ("bom", ["--inputs", "load", "--missing", "width=0"], "--missing has no effect on 'width'"),
+        ("bom", ["--missing", "-1"], "--missing changes nothing"),
+        ("bom", ["--clusters", "run", "--clusters", "width"], "width counts and run does not"),
+    ],
+)
+def test_an_option_with_no_effect_gets_a_notice(read, recwarn, form, more, message):
+    read(SAVED[form], *more)
+    assert message in notices(recwarn)
+
+
+@pytest.mark.parametrize("option", ["--plot", "--design", "--inputs", "--surrogate", "--encoding"])
+def test_an_empty_option_is_refused(run, option):
+    assert f"{option} is empty" in run(TEXT, option, "")[2]
 
 
 def test_true_and_false_as_the_output(read):
@@ -250,6 +359,33 @@ def test_a_design_in_salibs_order_is_analysed_as_one(run):
     np.testing.assert_allclose(rows.value, np.r_[expected.first.value, expected.total.value], atol=1e-5)
 
 
+def test_dropped_rows_get_the_status_that_they_get_from_python(run):
+    frame = RUNS.assign(width=RUNS.width.where(RUNS.material == "steel"))
+    rows, err = indices(run, frame, "--drop-missing")
+    with pytest.warns(js.SensitivityWarning, match="Over a tenth"):
+        expected = js.given_data(frame[INPUTS], frame.stress, nan_policy="omit")
+    assert set(rows.status) == {"many_dropped"} and set(rows.n) == {frame.width.count()} and "Over a tenth" in err
+    np.testing.assert_allclose(rows.value, expected.value, atol=1e-6)
+
+
+def test_a_row_with_no_cluster_is_dropped_too(run):
+    rows, _ = indices(
+        run, RUNS.assign(batch=(RUNS.run // 5).mask(RUNS.run < 4)), "--clusters", "batch", "--drop-missing"
+    )
+    assert set(rows.n) == {497}
+
+
+def test_a_failed_plot_leaves_the_old_picture(run, tmp_path, monkeypatch):
+    def fill_the_disk(figure, file, **settings):
+        file.write(b"part")
+        raise OSError(errno.ENOSPC, "No space left")
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fill_the_disk)
+    (picture := tmp_path / "out.png").write_bytes(b"old")
+    assert "out.png': No space left" in run(TEXT, "--plot", str(picture))[2]
+    assert picture.read_bytes() == b"old" and {path.name for path in tmp_path.iterdir()} == {"runs", "out.png"}
+
+
 def test_shapley_effects(run):
     x = np.array(list(itertools.product(range(4), repeat=3)))
     rows, _ = indices(run, pd.DataFrame(x, columns=list("abc")).assign(stress=x @ [1, 2, 0]), "--shapley")
@@ -289,6 +425,25 @@ def test_the_process_keeps_its_programs_and_is_quiet_about_it(tmp_path):
     arguments = [sys.executable, "-m", "jaxsensi", BEAM, "--output", "stress", "--inputs", "load"]
     first, second = (subprocess.run(arguments, env=environment, capture_output=True, check=True) for _ in range(2))
     assert first.stdout == second.stdout and not second.stderr and list(tmp_path.glob("jaxsensi/*-cache"))
+    entry = max(tmp_path.glob("jaxsensi/*-cache"), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    third = subprocess.run(arguments, env=environment, capture_output=True, check=True)
+    assert (third.stdout, third.stderr) == (first.stdout, b"") and entry.stat().st_size > 100
+
+
+@pytest.mark.parametrize(("shared", "mode"), [("jaxsensi", 0o770), ("jaxsensi", 0o1777), (".", 0o777)])
+def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch, shared, mode):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert cache.private_folder() == tmp_path.resolve() / "jaxsensi"
+    (tmp_path / shared).chmod(mode)
+    assert cache.private_folder() is None
+
+
+def test_a_relative_cache_folder_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", "here")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert cache.private_folder() == tmp_path.resolve() / ".cache" / "jaxsensi" and not Path("here").exists()
 
 
 @pytest.mark.parametrize("rows", [50, 30_000], ids=["short", "long"])
@@ -307,8 +462,8 @@ def test_long_whole_numbers_stay_apart_beside_a_zero_and_a_gap(save, rows, form)
     text = pd.DataFrame({"a": [*map(form.format, exact), ""], "stress": 0.5 * np.arange(rows + 2)}).to_csv(index=False)
     given = options.parse([save(text), "--output", "stress", "--drop-missing"])
     with pytest.warns(js.SensitivityWarning, match="Left out 1 of"):
-        x, _, _ = columns.select(*files.read(given), given)
-    assert x["a"].tolist() == exact
+        x, y, _ = columns.select(*files.read(given), given)
+    assert np.asarray(x["a"])[y["stress"].notna()].tolist() == exact
 
 
 def test_whole_numbers_that_no_integer_type_holds_merge_with_a_warning(save):

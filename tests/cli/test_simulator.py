@@ -1,7 +1,10 @@
 """From a file of inputs to a table of runs, and from the table that comes back to the indices."""
 
+import csv
+import errno
 import io
 import json
+import os
 
 import numpy as np
 import pandas as pd
@@ -77,6 +80,38 @@ def test_no_file_is_overwritten(runs, capsys):
     assert main(["sample", "inputs.toml", "--n", "16"]) == 2 and "exists" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("failing", [1, 2], ids=["the design", "the table"])
+def test_a_full_disk_leaves_nothing_behind(runs, tmp_path, monkeypatch, capsys, failing):
+    def fsync(descriptor):
+        calls.append(descriptor)
+        if len(calls) == failing:
+            raise OSError(errno.ENOSPC, "No space left")
+
+    calls, before, arguments = [], set(tmp_path.iterdir()), ["sample", "inputs.toml", "--n", "128", "--to", "new.csv"]
+    monkeypatch.setattr(os, "fsync", fsync)
+    assert main(arguments) == 2 and "No space left" in capsys.readouterr().err
+    assert set(tmp_path.iterdir()) == before
+    assert main(arguments) == 0 and (tmp_path / "new.csv").read_bytes() == (tmp_path / "design.csv").read_bytes()
+
+
+def test_a_formula_stays_text_and_is_read_back(tmp_path, monkeypatch, capsys, analyse):
+    monkeypatch.chdir(tmp_path)
+    choices = '"=1+1", "-2+3", "-O2", "-1"'
+    (tmp_path / "inputs.toml").write_text(TOML.replace('"low", "high"', choices).replace("grade", '"@grade"'))
+    assert main(["sample", "inputs.toml", "--n", "128"]) == 0 and "'=1+1 for =1+1" in capsys.readouterr().err
+    table = pd.read_csv("design.csv").assign(y=lambda table: table.load)
+    assert set(table["'@grade"]) == {"'=1+1", "'-2+3", "-O2", "-1"}
+    np.testing.assert_allclose(totals(analyse(table, "--output", "y")[1]), [1, 0], atol=0.08)
+    swapped = table.replace({"'=1+1": "'-2+3", "'-2+3": "'=1+1"})
+    assert "but the design has" in analyse(swapped, "--output", "y")[2]
+
+
+def test_failure_codes_among_the_runs_that_come_back(runs, analyse):
+    coded = runs.assign(y=runs.y.mask(runs.run.isin([7, 90]), -9999))
+    assert "--missing -9999" in analyse(coded, "--output", "y")[2]
+    assert "2 of 512 runs: 7, 90." in analyse(coded, "--output", "y", "--missing", "-9999")[2]
+
+
 @pytest.fixture
 def read(tmp_path, recwarn):
     def read(text, encoding="utf-8"):
@@ -91,6 +126,72 @@ def test_salibs_file_means_what_it_means_to_salib(read, tmp_path):
     theirs = scale_samples(np.tile(u, (5, 1)).T.copy(), read_param_file(str(tmp_path / "inputs")))
     np.testing.assert_allclose(np.array([law.quantile(u) for law in described.inputs.values()]).T, theirs, atol=1e-4)
     assert described.groups == {"g": ["a", "b"], "c": ["c"], "d": ["d"], "e": ["e"]}
+
+
+NAMES = ["k", "valve #", "depth 0 10 cm", "k(T=20)", "T=", "[Ca]", "C#", "rate, 1 2", 'pipe 12"', "λ", "x.y ", "k'"]
+GROUPS = ["NA", "Zone #1", "Zone # 2", "#3", "Zone #A", "layer 0 10", "g=1", "[ions]", "soil"]
+BOUNDS = {
+    "unif": (-2, 1500.5),
+    "norm": (5, 0.5),
+    "lognorm": (-1, 1),
+    "logunif": (1e-3, 2),
+    "triang": (4, 0.2),
+    "weibull": (2, 3),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Two-value format")
+def test_generated_files_mean_what_they_mean_to_salib(read, tmp_path):
+    rng, u, compared = np.random.default_rng(0), np.array([0.1, 0.5, 0.8]), 0
+    for _ in range(300):
+        delimiter, width, text = str(rng.choice(list(", \t;"))), rng.integers(3, 6), io.StringIO()
+        writer = csv.writer(text, delimiter=delimiter, lineterminator=rng.choice(["\n", "\r\n"]))
+        written = [f"{rng.choice(NAMES)}{j}" for j in range(rng.integers(1, 6))]
+        for name in written:
+            law = rng.choice(list(BOUNDS)) if width == 5 else "unif"
+            numbers = [format(each * rng.uniform(0.9, 1.1), rng.choice([".4g", ".6f", "+.2e"])) for each in BOUNDS[law]]
+            writer.writerows([["#old", 0, 1, "NA", "unif"][:width]] * (rng.random() < 0.1))
+            writer.writerow([name, *numbers, rng.choice(GROUPS), law][:width])
+        described = read(text.getvalue())
+        assert list(described.inputs) == written, text.getvalue()
+        try:
+            problem = read_param_file(str(tmp_path / "inputs"), delimiter)
+        except (ValueError, TypeError, csv.Error):  # SALib refuses one group, and guesses the quotes
+            continue
+        if problem["names"] != written:
+            continue
+        groups = {name: group for group, names in described.groups.items() for name in names}
+        assert [groups[name] for name in written] == (problem["groups"] or written), text.getvalue()
+        ours = [law.ppf(u) if hasattr(law, "ppf") else law.quantile(u) for law in described.inputs.values()]
+        theirs = scale_samples(np.tile(u[:, None], len(written)), problem)
+        np.testing.assert_allclose(np.transpose(ours), theirs, rtol=1e-4, err_msg=text.getvalue())
+        compared += 1
+    assert compared > 200
+
+
+@pytest.mark.parametrize(
+    ("line", "name", "group", "law"),
+    [
+        ("k1,0,1,Zone #1,norm", "k1", "Zone #1", "Normal(mean=0.0, std=1.0)"),
+        ("k1,0,1,Zone #1,norm # see #2, p. 3", "k1", "Zone #1", "Normal(mean=0.0, std=1.0)"),
+        ("valve #1,0,1 # open, or shut", "valve #1", "valve #1", "Uniform(low=0.0, high=1.0)"),
+        ("depth 0 10 cm,0.2,0.4", "depth 0 10 cm", "depth 0 10 cm", "Uniform(low=0.2, high=0.4)"),
+        ("'depth 0 10' 0.2 0.4 #in m", "depth 0 10", "depth 0 10", "Uniform(low=0.2, high=0.4)"),
+        ("k(T=20) 0 1 # 2 to 3 is rare", "k(T=20)", "k(T=20)", "Uniform(low=0.0, high=1.0)"),
+        ("a,0,1,soil # a guess", "a", "soil", "Uniform(low=0.0, high=1.0)"),
+    ],
+)
+def test_signs_and_numbers_within_names(read, recwarn, line, name, group, law):
+    described = read(line)
+    assert (repr(described.inputs[name]), described.groups) == (law, {group: [name]})
+    assert ["SALib makes the comment part" in str(each.message) for each in recwarn] == [True] * (group == "soil")
+
+
+def test_a_weibull_law_is_sampled(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "inputs").write_text("wind 2 8 NA weibull\nload 0 1 NA norm\n")
+    assert main(["sample", "inputs", "--n", "128"]) == 0
+    assert pd.read_csv("design.csv").wind.mean() == pytest.approx(4 * np.sqrt(np.pi), rel=0.02)
 
 
 @pytest.mark.quick
@@ -123,6 +224,10 @@ def test_saved_forms_of_salibs_file(read, text):
         ("a 1O 20\nb 1 3\n", "line 1: '1O' is not a plain number"),
         ("a 1 3\na 1 3\n", "listed twice"),
         ("a 1 3\nb 2 4\nTotal 3 7\n", "looks like a summary"),
+        ("a 4 0.5 NA triang\nb 2 4\nTotal 6 7\n", "looks like a summary"),
+        ("k1,0,1,Zone #1,nrom\n", "must be one of"),
+        ("a,0,1\ndepth 0 10 cm,0.2,O.4\n", "line 2: 'O.4' is not a plain number"),
+        ('"a\nb",0,1\n', "line 1: A quote is never closed"),
         ("a 1 3 shape\nb 2 4 Shape\n", "differ only in letter case"),
         ("a 0 1 norm\n", "put NA before it"),
         ("a,0,5,1,5\n", "decimal commas"),
