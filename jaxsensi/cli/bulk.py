@@ -19,6 +19,7 @@ from jaxsensi.cli.cells import MARKS, TOO_LONG, clean, decimal_of, key, usual_de
 LEAST_BYTES = 2**20
 _END = 2**17  # bytes of each end
 _MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "null"]
+_WIDE_GAPS = b"\t", b"  ", b"\n ", b" \n", b" \r"  # where Arrow would split a spaced file otherwise
 
 
 def read(data: bytes, options: Namespace, by_cell: Callable[[bytes, Namespace], tuple[Any, str]]) -> Any:
@@ -38,6 +39,8 @@ def _read(data: bytes, options: Namespace, by_cell: Callable[[bytes, Namespace],
     try:
         ends, separator = by_cell(head + tail, options)
         decimal = options.decimal or decimal_of(ends, usual_decimal(separator))
+        if separator == " " and any(data.find(gap, len(head) - 1) >= 0 for gap in _WIDE_GAPS):
+            return None
         mark = MARKS[decimal][0]
         parse = partial(_parse, data, int(ends.index[0]) - 1, separator, mark)
         numeric = _numeric_columns(ends, mark, options)

@@ -46,8 +46,10 @@ def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any
         if names.count(name) > 1:
             raise ValueError(f"{names.count(name)} columns are called {name!r}. Rename them, or choose with --inputs.")
         as_labels = name in listed or name not in inputs + outputs
-        how = {"decimal": decimal, "certain": bool(options.decimal), "listed": as_labels, "is_output": name in outputs}
-        column = codes.without_codes(cells[name], missing.get(name, []), partial(convert, **how))
+        as_column = partial(
+            convert, decimal=decimal, certain=bool(options.decimal), listed=as_labels, is_output=name in outputs
+        )
+        column = codes.without_codes(cells[name], missing.get(name, []), as_column)
         if reason := not (chosen or as_labels or name in outputs) and _no_input(column, cells[name]):
             warn(f"Left out the column {name!r}, which {reason}. To use it, list it in --inputs.")
         else:

@@ -94,7 +94,10 @@ def _analysis(argv: list[str]) -> argparse.Namespace:
     add("--drop-missing", action="store_true", help="leave out rows with a missing or infinite value")
     add(
         "--missing",
-        **columns | {"metavar": "CODE"},
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="CODE",
         help="outputs that mark a failed run, such as -9999; for another column, write COLUMN=CODE",
     )
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")

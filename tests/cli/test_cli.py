@@ -127,6 +127,7 @@ REFUSED = {
     "Line 5, column 'material': 'Steel' differs from 'steel'": with_cell("material", "Steel"),
     "Line 2, column 'load': '454.8 N' is not a number": csv(RUNS.assign(load=RUNS.load.astype(str) + " N")),
     "Row 4, column 'load': 'inf' is missing": RUNS.assign(load=RUNS.load.mask(RUNS.run == 4, np.inf)).to_parquet(),
+    "Line 251 has 7 fields": csv(RUNS.assign(width=RUNS.width.mask(RUNS.run == 250)), sep=" "),
     "Line 502 has 2 fields": TEXT + "501,3",
     "Line 502 begins with 'Total'": TEXT + "Total,1,1,1,1,1,,1\n",
     "line 8 into fields.*quote": TEXT.replace("\n7,", '\n"7,'),
