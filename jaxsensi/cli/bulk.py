@@ -4,6 +4,7 @@ It gives up wherever the file is not like its ends, and the file is then read ce
 """
 
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -12,21 +13,34 @@ from typing import Any
 import numpy as np
 
 from jaxsensi.base.extras import require
+from jaxsensi.base.warning import SensitivityWarning, warn
 from jaxsensi.cli.cells import MARKS, TOO_LONG, clean, decimal_of, key, usual_decimal
 
 LEAST_BYTES = 2**20
 _END = 2**17  # bytes of each end
 _MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "null"]
+_WIDE_GAPS = b"\t", b"  ", b"\n ", b" \n", b" \r"  # where Arrow would split a spaced file otherwise
 
 
 def read(data: bytes, options: Namespace, by_cell: Callable[[bytes, Namespace], tuple[Any, str]]) -> Any:
     """The frame and its decimal mark, as `files.read` gives them but with numbers for numeric columns, or None."""
+    with warnings.catch_warnings(record=True) as notices:  # They hold for the file only if it is like its ends.
+        warnings.simplefilter("always", SensitivityWarning)
+        found = _read(data, options, by_cell)
+    for notice in notices if found else ():
+        warn(str(notice.message))
+    return found
+
+
+def _read(data: bytes, options: Namespace, by_cell: Callable[[bytes, Namespace], tuple[Any, str]]) -> Any:
     head, tail = data[: data.rfind(b"\n", 0, _END) + 1], data[data.find(b"\n", len(data) - _END) + 1 :]
     if not head or b"\0" in head or options.encoding:
         return None
     try:
         ends, separator = by_cell(head + tail, options)
         decimal = options.decimal or decimal_of(ends, usual_decimal(separator))
+        if separator == " " and any(data.find(gap, len(head) - 1) >= 0 for gap in _WIDE_GAPS):
+            return None
         mark = MARKS[decimal][0]
         parse = partial(_parse, data, int(ends.index[0]) - 1, separator, mark)
         numeric = _numeric_columns(ends, mark, options)
@@ -37,12 +51,10 @@ def read(data: bytes, options: Namespace, by_cell: Callable[[bytes, Namespace], 
     except ValueError:
         return None
     end = len(data) - (len(tail) - len(tail.rstrip()))
-    if (
-        table is None
-        or separator.encode() + b' "' in head
-        or table.num_rows != data.count(b"\n", 0, end) + 2 - ends.index[0]
-    ):
-        return None  # it has empty lines, or quotes that Arrow reads otherwise
+    if table is None or table.num_rows != data.count(b"\n", 0, end) + 2 - ends.index[0]:
+        return None  # it has empty lines
+    if any(_read_otherwise(table.column(j), j) for j, is_numeric in enumerate(numeric) if not is_numeric):
+        return None
     pd = require("pandas", "tables")
     columns = [
         each.to_numpy() if is_numeric else _cleaned(each)
@@ -95,6 +107,13 @@ def _parse(data: bytes, skipped: int, separator: str, mark: str, numeric: list[b
         csv.ParseOptions(delimiter=separator),
         csv.ConvertOptions(column_types=types, null_values=_MISSING, decimal_point=mark),
     )
+
+
+def _read_otherwise(column: Any, position: int) -> bool:
+    """Whether a column of text has a quote after a space, which Arrow keeps, or begins a line that may be a comment."""
+    pattern = r'^\s+"' + r"|^\s*#" * (position == 0)
+    compute = require("pyarrow.compute", "tables")
+    return bool(compute.any(compute.match_substring_regex(column, pattern)).as_py())
 
 
 def _cleaned(column: Any) -> np.ndarray:
