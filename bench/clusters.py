@@ -92,29 +92,31 @@ INDEPENDENT: dict[str, Callable[[Rng, int], np.ndarray]] = {
 }
 
 
+def alarmed(found: Any) -> bool:
+    return found.labels is not None or found.even or any(each.status or each.warning for each in found.findings)
+
+
 def alarms(report: Report) -> None:
     report.table("independent rows, n = 100, 1000 and 10,000", "false alarms, %")
     for title, draw in INDEPENDENT.items():
         rng = np.random.default_rng(0)
         tables = (Table(draw(rng, n), None, None) for n in (100, 1000, 10_000) for _ in range(REPEATS))
-        share = 100 * np.mean(
-            [bool(row_structure(table, None, grids=True, totals=False).finding.note) for table in tables]
-        )
+        share = 100 * np.mean([alarmed(row_structure(table, None)) for table in tables])
         report.row(title, report.check(f"{share:.1f}", share < 1))
 
 
 def cost(report: Report) -> None:
-    report.table("10⁶ rows of 10 inputs", "Sobol' with `clusters=False`", "looking", "share")
+    report.table("10⁶ rows of 10 inputs", "Sobol'", "looking", "share")
     uniform = np.random.default_rng(0).random((10**6, 10), np.float32)
     for title, x in {"continuous": uniform, "rounded": uniform.round(2), "discrete": (3 * uniform).round()}.items():
         x, y = jnp.asarray(x), jnp.asarray(x.sum(1))
         calls = [
-            lambda x=x, y=y: js.given_data(x, y, clusters=False),
-            lambda x=x: row_structure(Table(x, None, None), None, grids=True, totals=False),
+            lambda x=x, y=y: js.given_data(x, y),
+            lambda x=x: row_structure(Table(x, None, None), None),
         ]
         calls[0]()
         call, looking = best(calls, 3)
-        share = report.check(f"{looking / call:.1%}", looking <= 0.1 * call)
+        share = report.check(f"{looking / (call - looking):.1%}", looking <= 0.1 * (call - looking))
         report.row(title, f"{1e3 * call:.0f} ms", f"{1e3 * looking:.1f} ms", share)
 
 

@@ -7,7 +7,7 @@ status is OK. Half of the inputs of most models are unused, as those are the one
 import sys
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -97,6 +97,7 @@ def missed(estimates: list[js.Estimate], truth: np.ndarray) -> tuple[float, floa
     return 100 * misses.mean(), 100 * np.mean(status != 0), float(np.sqrt(np.mean((value - truth) ** 2)))
 
 
+@cache
 def true_indices(model: Any, draw: Callable[[Rng], np.ndarray], index: Any) -> np.ndarray:
     """From many independent rows with the same marginal laws."""
     rng = np.random.default_rng(1)
@@ -104,6 +105,10 @@ def true_indices(model: Any, draw: Callable[[Rng], np.ndarray], index: Any) -> n
     a, b = (np.stack([rng.choice(column, 2**20) for column in x.T], 1) for _ in range(2))
     frozen = [model(np.where(np.arange(x.shape[1]) == j, a, b)) for j in range(2)]
     return np.r_[js.pick_freeze(model(a), np.stack(frozen), index).value, np.zeros(x.shape[1] - 2)]
+
+
+def unit_cube(rng: Rng) -> np.ndarray:
+    return rng.random((50_000, 6))
 
 
 def kinds(report: Report) -> None:
@@ -119,7 +124,7 @@ def kinds(report: Report) -> None:
     for title, draw in KINDS.items():
         rng, cells = np.random.default_rng(0), []
         tables = [each if isinstance(each, tuple) else (each, None) for each in (draw(rng) for _ in range(REPEATS))]
-        marginals = one_continuous if draw is one_continuous else lambda rng, title=title: rng.random((50_000, 6))
+        marginals = one_continuous if draw is one_continuous else unit_cube
         for index in INDICES.values():
             truth = true_indices(model, marginals, index)
             direct = [js.given_data(x, model(x), index, clusters=clusters) for x, clusters in tables]

@@ -4,7 +4,7 @@ A direct call picks them in NumPy, which needs no compiling, and a traced call p
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -46,19 +46,16 @@ def excerpts(x: Any, clusters: Any, xp: Any) -> list[Excerpt]:
     """
     (n, k), rows = x.shape, sample_rows(len(x))
     sample = x[rows].T
-    ascending, known = xp.sort(sample), xp.maximum((~xp.isnan(sample)).sum(1), 1)
-
-    knots, positions = (
-        xp.nan_to_num(ascending, nan=np.finfo(sample.dtype).max),
-        np.arange(len(rows), dtype=sample.dtype),
-    )
+    ascending, known = sorting.ascending(sample), xp.maximum((~xp.isnan(sample)).sum(1), 1)
 
     def rank(values: Any) -> Any:
         """Where the values `(k, ...)` lie among those of the sample. Only equal values get equal ranks."""
-        found = _each(lambda v, knots: xp.interp(v, knots, positions), xp)(values.reshape(k, -1), knots).astype(
-            np.float32
-        )
-        return xp.where(xp.isnan(values), np.nan, found.reshape(values.shape))
+        flat = values.reshape(k, -1)
+        above = xp.clip(_below(ascending, flat, xp), 1, known[:, None] - 1)
+        low, high = _pick(ascending, above - 1, xp), _pick(ascending, above, xp)
+        within = xp.clip(xp.nan_to_num((high - flat) / xp.where(high > low, high - low, 1)), -1, 2)
+        found = above.astype(np.float32) - xp.where(flat == low, 1, within).astype(np.float32)
+        return xp.where(xp.isnan(flat), np.nan, found).reshape(values.shape)
 
     ranks = rank(sample)
     mean = xp.nansum(ranks, 1) / known
@@ -67,18 +64,18 @@ def excerpts(x: Any, clusters: Any, xp: Any) -> list[Excerpt]:
     def excerpt(rows: Any, keys: Any, ranks: Any, counts: Any, length: int) -> Excerpt:
         """`rows`, `keys` and `counts` are `(k, m)`, and `ranks` is `(k, k, m)`. Ties keep their random order."""
         counts &= ~xp.isnan(ranks).any(1)
-        order = _argsort(xp.where(counts, keys, np.nan), xp)
+        order = sorting.argsort(xp.where(counts, keys, np.nan))
         own = None if clusters is None else clusters[rows]
         if own is not None:  # a run of rows from one cluster counts once
             in_order, counts = _pick(own, order, xp), _pick(counts, order, xp)
             counts &= xp.diff(in_order, prepend=-1) != 0
-            first = _argsort((~counts).astype(np.int32), xp)
+            first = sorting.argsort((~counts).astype(np.int32))
             order = _pick(order, first, xp)
         order, count = order[:, :length], xp.minimum(counts.sum(1), length)
         keys = xp.where(np.arange(order.shape[1]) < count[:, None], _pick(keys, order, xp), np.inf)
         scores = (ranks - mean[:, None].astype(np.float32)) / scale[:, None].astype(np.float32)
         scores = xp.nan_to_num(_pick(xp.broadcast_to(scores, (k, *scores.shape[1:])), order[:, None], xp))
-        places = _each(xp.searchsorted, xp)(keys, keys)
+        places = _below(keys, keys, xp)
         return Excerpt(scores, places, None if own is None else _pick(own, order, xp), count)
 
     everywhere = xp.broadcast_to(rows, sample.shape)
@@ -89,7 +86,7 @@ def excerpts(x: Any, clusters: Any, xp: Any) -> list[Excerpt]:
             _pick(ascending, xp.clip(known // 2 + step, 0, known - 1)[:, None], xp)[:, 0] for step in (-reach, reach)
         )
         rows, counts = _rows_between(x, low, high, xp)
-        shuffle = _argsort(xp.where(counts, mix(rows.astype(np.uint32)) >> 1, np.uint32(2**31)), xp)
+        shuffle = sorting.argsort(xp.where(counts, mix(rows.astype(np.uint32)) >> 1, np.uint32(2**31)))
         rows, counts = _pick(rows, shuffle, xp), _pick(counts, shuffle, xp)
         values = x[rows]  # (k, m, k)
         ranks = rank(values.transpose(2, 0, 1)).swapaxes(0, 1)
@@ -111,18 +108,17 @@ def _rows_between(x: Any, low: Any, high: Any, xp: Any) -> tuple[Any, Any]:
     # First find each row's block, as a running count over all rows would take as long as a sort.
     inside = inside.reshape(-1, _WIDTH, k)
     ends = jnp.cumsum(inside.sum(1, dtype=jnp.int32).T, 1)
-    block = jnp.minimum(jax.vmap(sorting.locate, (0, None))(ends, wanted + 1), len(inside) - 1)
+    block = jnp.minimum(_below(ends, jnp.broadcast_to(wanted + 1, (k, len(wanted))), xp), len(inside) - 1)
     later = _pick(ends, block, xp) - 1 - wanted  # rows of that block that come after it
     from_end = jax.lax.cumsum(inside[block, :, np.arange(k)[:, None]].astype(jnp.int32), 2, reverse=True)
     return block * _WIDTH + jnp.maximum((from_end > later[..., None]).sum(2) - 1, 0), wanted < ends[:, -1:]
 
 
-def _each(f: Callable[..., Any], xp: Any) -> Callable[..., Any]:
-    return jax.vmap(f) if xp is jnp else lambda *arrays: np.stack(list(map(f, *arrays)))
-
-
-def _argsort(keys: Any, xp: Any) -> Any:
-    return np.argsort(keys, kind="stable") if xp is np else jnp.argsort(keys, stable=True)
+def _below(ascending: Any, values: Any, xp: Any) -> Any:
+    """How many of each of k `ascending` lists lie below each of its `values` `(k, m)`."""
+    if xp is np:
+        return np.stack(list(map(np.searchsorted, ascending, values)))
+    return jax.vmap(partial(jnp.searchsorted, method="scan_unrolled"))(ascending, values)
 
 
 def _pick(values: Any, order: Any, xp: Any) -> Any:

@@ -1,10 +1,11 @@
 """How alike the runs of a design are, in NumPy or in JAX. `run_order` judges by this."""
 
-from jaxsensi.kernels.sorting import ascending
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+
+from jaxsensi.kernels.sorting import ascending
 
 _BINS = 16
 
@@ -31,7 +32,9 @@ class Ranks:
             """It gives independent runs a likeness of variance 1."""
             return kernel / xp.sqrt((share[:, None] * kernel**2 * share).sum() + 1e-30)
 
-        near = np.exp(-abs(np.arange(_BINS) - np.arange(_BINS)[:, None]) / 4)  # it sees any dependence, not only a trend
+        near = np.exp(
+            -abs(np.arange(_BINS) - np.arange(_BINS)[:, None]) / 4
+        )  # it sees any dependence, not only a trend
         mean, middle = (near * share).sum(1), xp.cumsum(share) - share / 2 - 0.5
         scores = middle / xp.sqrt((share * middle**2).sum() + 1e-30)
         self.kernel = xp.pad(

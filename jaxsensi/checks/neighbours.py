@@ -16,7 +16,7 @@ from jaxsensi.intake.table import Table
 from jaxsensi.kernels.backend import einsum
 
 EVIDENT = 5  # standard errors. Chance then gives an alarm in under 1% of tables, with up to 24 inputs.
-APART = 0.3  # a clear distance between two ranks, in their standard deviations
+APART = 0.8  # a mean distance between ranks, in standard deviations, that no slope gives. Independent ones have 1.15.
 PREDICTED = 0.05  # the share of an input's variance that another must explain, for the two to be named
 
 
@@ -29,6 +29,7 @@ class Pattern(NamedTuple):
     even: Any  # () windows of one input hold the others more evenly than chance allows, as quasi-random points do
     one_at_a_time: Any  # () successive rows differ in one input, as in sweeps and Morris's trajectories
     predicts: Any  # (k, k) wide windows predict the other input, which is no fault
+    correlated: Any  # (k, k) the same from two windows, which alone can be trusted on quasi-random rows
 
     @property
     def found(self) -> Any:
@@ -62,7 +63,13 @@ def _pattern(blocks: list[Any], clusters: Any, categorical: tuple[bool, ...], xp
     )
     evenness = xp.stack([_evenness(view, others, xp) for view in views]).min()
     return Pattern(
-        repeats, alike, unlike, evenness < -4, _one_at_a_time(blocks, clusters, xp), _predicts(views[0], xp) & others
+        repeats,
+        alike,
+        unlike,
+        evenness < -4,
+        _one_at_a_time(blocks, clusters, xp),
+        _predicts(views[0], 8, (1, 2), xp) & others,
+        _predicts(views[0], 2, (1,), xp) & others,
     )
 
 
@@ -81,18 +88,26 @@ def _near_and_far(view: Excerpt, xp: Any) -> tuple[Any, Any, Any]:
         differences = differences * counts
         return differences.sum(-1), EVIDENT * xp.sqrt((differences**2).sum(-1))
 
-    (near, counts), (far, far_counts) = distances(1), distances(2)
-    tied = [(view.places == xp.roll(view.places, -lag, -1))[:, None] for lag in (1, 2)]
-    same = (tied[0] & (near == 0) & (far > APART)).astype(np.float32) - (tied[1] & (far == 0) & (near > APART))
-    repeats = xp.greater(*excess(same, counts & far_counts))
-    alike = unlike = xp.zeros_like(repeats)
-    near = xp.minimum(near**2 / 2, 1)
-    for lag in {2, max(m // 128, 2), max(-(-m // 16), 2)}:
+    lags, (near, counts) = (2, max(m // 128, 2), max(-(-m // 16), 2)), distances(1)
+    alike = unlike = False
+    for lag in sorted(set(lags)):
         far, far_counts = distances(lag)
-        total, chance = excess(xp.minimum(far**2 / 2, 1) - near, counts & far_counts)
+        total, chance = excess(xp.minimum(far**2 / 2, 1) - xp.minimum(near**2 / 2, 1), counts & far_counts)
         # A dependence that wide windows see, such as a slope or a step, parts about `lag` pairs of rows.
         alike, unlike = alike | (total > chance + 2 * lag), unlike | (total < -chance)
-    return repeats, alike, unlike
+
+    # Exact copies show even where they are few. A value that many rows share, such as a default, is no sign of them.
+    tied = (view.places == xp.roll(view.places, -1, -1))[:, None] & counts
+    rare, others = (np.arange(m) - view.places < max(m // 32, 2))[:, None], len(near) - 1
+
+    def copies(near: Any, far: Any) -> Any:
+        equal = (near == 0) & ~np.eye(others + 1, dtype=bool)[..., None]
+        several = equal.sum(1, keepdims=True) >= min(others, 2)
+        return (equal & several & (far.sum(1, keepdims=True) > APART * others)).astype(np.float32)
+
+    repeats = xp.greater(*excess(copies(near, far) - copies(far, near), tied & rare & far_counts))
+    repeats &= repeats.T  # a column that is derived from another, such as its square, shows the sign one way only
+    return repeats | (alike & ((tied & (near == 0)).sum(-1) > 0.9 * count)), alike, unlike
 
 
 def _by_window(view: Excerpt, values: Any, windows: int, xp: Any) -> tuple[Any, Any, Any]:
@@ -124,9 +139,9 @@ def _evenness(view: Excerpt, others: np.ndarray, xp: Any) -> Any:
     return xp.where(defined, xp.minimum(score, 1.5), 0).sum() / xp.sqrt(2 * xp.maximum(defined.sum(), 1))
 
 
-def _predicts(view: Excerpt, xp: Any) -> Any:
-    """Whether 8 windows of one input tell the mean of another, or its spread."""
-    found = [_by_window(view, values, 8, xp) for values in (view.ranks, view.ranks**2)]
+def _predicts(view: Excerpt, windows: int, powers: tuple[int, ...], xp: Any) -> Any:
+    """Whether so many windows of one input tell the mean of a power of another."""
+    found = [_by_window(view, view.ranks**power, windows, xp) for power in powers]
     return xp.stack([defined & (share > PREDICTED) & (score > EVIDENT) for share, score, defined in found]).any(0)
 
 

@@ -16,7 +16,7 @@ from jaxsensi.inference.status import Status
 from jaxsensi.intake.table import Table
 
 QUASI_RANDOM = "quasi-random"  # as `clusters`
-_OWN = "You can give your own as clusters=."
+_OWN = "You can give your own as clusters=, or form none with clusters=False."
 
 
 class Structure(NamedTuple):
@@ -51,6 +51,7 @@ def row_structure(
     if default and (even or (columns is not None and is_readable(pattern) and pattern.even and not uneven)):
         findings = (
             Finding(note="The rows are quasi-random."),
+            _dependent_inputs(table, pattern.correlated) if is_readable(pattern) else Finding(),
             Finding(Status.DEPENDENT, where=uneven | (pattern.found & ~pattern.even)),
         )
         return found._replace(findings=found.findings + findings, even=True)
@@ -59,7 +60,7 @@ def row_structure(
     finding = (
         _unexplained(table, pattern, given is not None or independent)
         if pattern.found
-        else _dependent_inputs(table, pattern)
+        else _dependent_inputs(table, pattern.predicts)
     )
     return found._replace(findings=(finding,) if pattern.found else (*found.findings, finding))
 
@@ -69,7 +70,7 @@ def _unexplained(table: Table, pattern: Pattern, told: bool) -> Finding:
     if pattern.one_at_a_time:
         cause = "Successive rows differ in one input only, as in sweeps or in Morris's trajectories."
     elif pattern.even and not pattern.repeats.any():
-        cause = "The rows are spread more evenly than random ones, which needs the default smoother and clusters=None."
+        cause = "The rows are spread more evenly than random ones, which needs the default smoother and clusters."
     else:
         j, k = chosen_inputs(len(table.names))[np.argwhere(pattern.repeats | pattern.alike | pattern.unlike)[0]]
         cause = f"Rows that are neighbours in {table.names[j]} predict each other's {table.names[k]}, "
@@ -78,9 +79,9 @@ def _unexplained(table: Table, pattern: Pattern, told: bool) -> Finding:
     return Finding(Status.DEPENDENT, f"{cause} {Status.DEPENDENT.message}", cause)
 
 
-def _dependent_inputs(table: Table, pattern: Pattern) -> Finding:
+def _dependent_inputs(table: Table, predicts: np.ndarray) -> Finding:
     """Name the sets of inputs that predict each other. That is no fault."""
-    linked = pattern.predicts | pattern.predicts.T | np.eye(len(pattern.predicts), dtype=bool)
+    linked = predicts | predicts.T | np.eye(len(predicts), dtype=bool)
     linked, names = np.linalg.matrix_power(linked, len(linked)), np.array(table.names)[chosen_inputs(len(table.names))]
     sets = dict.fromkeys(", ".join(names[each]) for each in linked if each.sum() > 1)
     note = f"These inputs predict each other: {'; '.join(sets)}. A first-order index includes the others' effects."
@@ -126,9 +127,8 @@ def _as_design(design: SalibOrder, columns: list[np.ndarray]) -> Structure:
         and joint_numbers([rows[:-1], rows[1:]]).max() < min(2 * distinct, 0.6 * count)
         and distinct >= 16
     )
-    note = (
-        f"The rows are a design in SALib's order, with {distinct if repeated else count:,} sets of {design.runs} runs."
-    )
+    sets = distinct if repeated else count
+    note = f"The rows are a design in SALib's order, with {sets:,} sets of {design.runs} runs."
     if repeated:
         note += " It was repeated, and the copies of a set count as one cluster."
         return Structure(Table(rows.repeat(design.runs), None, None), False, (Finding(warning=note, note=note),))
@@ -140,8 +140,8 @@ def _given(clusters: Any, n: int) -> Table:
     if isinstance(clusters, bool | np.bool_ | str) or np.shape(clusters) != (n,):
         got = repr(clusters) if np.ndim(clusters) == 0 else f"shape {np.shape(clusters)}"
         raise ValueError(
-            f"clusters must hold one label per row, shape ({n},), or be None to look for clusters, False or {QUASI_RANDOM!r};"
-            f" got {got}."
+            f"clusters must hold one label per row, shape ({n},), or be None to look for clusters, False or "
+            f"{QUASI_RANDOM!r}; got {got}."
         )
     try:
         labels = Table({"clusters": clusters}, None, None)
@@ -189,12 +189,14 @@ def _repeated(table: Table, columns: list[np.ndarray], pattern: Pattern) -> Stru
     repeating = [repeats.coarsened(columns[j]) for j in found]
     labels = repeats.link_rows(repeating)
     sizes, names = np.bincount(labels), some([table.names[j] for j in found])
-    if (blocks := repeats.chain_blocks(repeating, labels)) is not None and len(sizes) < table.n:
+    if len(sizes) > 0.99 * table.n:
+        return Structure()
+    if (blocks := repeats.chain_blocks(repeating, labels)) is not None:
         labels, note = (
             blocks,
             f"The rows repeat and drift like a Markov chain, so {blocks.max() + 1} blocks count as independent.",
         )
-    elif not 8 <= len(sizes) < table.n or 2 * sizes.max() > table.n:
+    elif len(sizes) < 8 or 2 * sizes.max() > table.n:
         return Structure()
     else:
         note = f"The rows repeat values of {names} in {len(sizes):,} clusters, which count as independent."

@@ -6,7 +6,6 @@ the outputs' ranks, so its mean is 0 for independent runs, and grows with the se
 The same code runs in JAX under a transform, and in NumPy in a direct call, where it then needs no compiling.
 """
 
-from jaxsensi.kernels.sorting import ascending
 from typing import Any
 
 import jax
@@ -21,6 +20,7 @@ from jaxsensi.designs.layout import Layout
 from jaxsensi.inference.status import Status
 from jaxsensi.intake.labels import shuffled_index
 from jaxsensi.intake.runs import by_run, run_numbers
+from jaxsensi.kernels.sorting import ascending
 
 AS_TEXT = "The outputs seem to be sorted by their run numbers as text, in which 10 comes before 2."
 MISPLACED = (

@@ -129,7 +129,11 @@ def _groups_of_a_design(x: Any) -> dict[str, list[str]] | None:
 def _for_the_command(message: str) -> str:
     """A message of the estimators, with the command's options in place of their arguments."""
     message = message.replace("js.from_salib gives all of its indices at once.", "It was analysed as one.")
-    return message.replace("clusters=False", "--no-clusters").replace("clusters=", "--clusters COLUMN")
+    return (
+        message.replace(", which under jit can be js.find_clusters(x)", "")
+        .replace("clusters=False", "--no-clusters")
+        .replace("clusters=", "--clusters COLUMN")
+    )
 
 
 def _check_plot(path: str) -> None:

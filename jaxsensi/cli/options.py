@@ -90,7 +90,7 @@ def _analysis(argv: list[str]) -> argparse.Namespace:
     add("--c", **columns, dest="categorical", help=argparse.SUPPRESS)  # an abbreviation from before --clusters
     either = parser.add_mutually_exclusive_group().add_argument
     either("--clusters", metavar="COLUMN", help="rows with one value in it are not independent, as in repeated runs")
-    either("--no-clusters", action="store_true", help="the rows are independent: look for no repeats, grid or design")
+    either("--no-clusters", action="store_true", help="form no clusters, and look for no grid or design")
     add("--drop-missing", action="store_true", help="leave out rows with a missing or infinite value")
     add(
         "--missing",

@@ -45,7 +45,9 @@ def assess(term: Term, fit: Fit, variance: Array, facts: OutputFacts, smoother: 
     term = allow_for_few_rows(term, facts.kurtosis, count)
     bias, floor, per_row = (part / safe(variance) for part in (fit.bias, fit.floor, fit.per_row))
     is_bound = jnp.minimum(bias, 1 - term.value) > jnp.maximum(term.stderr / 2, TOLERANCE)  # no index is above 1
-    term = term.flag(is_bound, Status.UPPER_BOUND if facts.plan.complements else Status.LOWER_BOUND)
+    bound = Status.UPPER_BOUND if facts.plan.complements else Status.LOWER_BOUND
+    # On quasi-random rows, some inputs can stand in for another, so a fit may also explain too much.
+    term = term.flag(is_bound, Status.BIASED if facts.plan.even else bound)
     bias = jnp.maximum(floor, jnp.minimum(bias, TOLERANCE) / 2)
     return flag_out_of_range(with_floors(term, second_order=jnp.maximum(per_row, 0.5) / count, bias=bias))
 

@@ -102,7 +102,8 @@ _MESSAGES = {
     ),
     Status.BIASED: (
         "The value has a bias of unknown sign: it combines lower and upper bounds, or it was learnt from fewer than 8 "
-        "independent rows an input. Add rows, leave out inputs, or use a sampling design."
+        "independent rows an input, or poorly from quasi-random ones. Add rows, leave out inputs, or use a sampling "
+        "design."
     ),
     Status.COARSE: (
         "The origin and the histogram's edges, which come from the first batch, are too coarse for the rest, so the "

@@ -109,13 +109,13 @@ class Additive(Smoother):
         correlated = (jnp.abs(products[0, :, 0]) > 4 / jnp.sqrt(count)) & (np.arange(d) != own)
         factor = cholesky(products[:, own] + 1e-3 * jnp.eye(p, dtype=dtype))
         passed = cho_solve((factor, True), (products * correlated[:, None]).reshape(p, -1))
-        solver = tuning.inverse.reshape(d, p, -1)[own] + einsum("pa,ab->pb", passed, tuning.inverse)
+        solver = jnp.concatenate([tuning.inverse.reshape(d, p, -1)[own], einsum("pa,ab->pb", passed, tuning.inverse)])
         to_coefficients = einsum("pa,an->pn", solver, terms.reshape(-1, n)) / count
 
         def shares(geometry: Any, t: Array) -> Array:
             t = rows.centred(t[0])
-            coefficients = inner(to_coefficients, t[None])[:, 0]
-            effect = einsum("p,pn->n", coefficients, terms[own])
+            coefficients, passed_on = inner(to_coefficients, t[None]).reshape(2, p)
+            effect = einsum("p,pn->n", coefficients + passed_on, terms[own])
             # The second term is the one-step correction, twice the effect's product with the residuals.
             explained = rows.mean(effect**2) + 2 * (tuning.penalties[own] * coefficients**2).sum()
             return rows.centred((t - effect) ** 2) + (rows.mean(t**2) - explained) * count / safe(count - 1)

@@ -34,6 +34,7 @@ def fit_across_clusters(space: Space, half_width: int | None) -> Fit:
 
     if half_width is None:
         reaches = count // 8 >> 2 * sums.counters(max((n // 8).bit_length() // 2 + 1, 2))
+        reaches = reaches.at[0].max(jnp.minimum(4 * typical, count // 3))  # few clusters need a larger share of them
         choice, floor = _widest_unbiased(within, reaches, space.sketch(min(max(2**18 // n, 4), SKETCH)), rows)
         near = within(reaches[choice])
     else:

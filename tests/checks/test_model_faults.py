@@ -45,7 +45,8 @@ def test_they_are_told_in_batches(name):
 
 
 def test_they_are_flagged_under_jit():
-    assert (jax.jit(lambda key: analyze(MIXING["sum"], key=key))(KEY).first.status == js.Status.MISMATCHED).all()
+    first = jax.jit(lambda key: analyze(MIXING["sum"], key=key))(KEY).first
+    assert (first.status == js.Status.MISMATCHED).all() and "were not made" in repr(first)
 
 
 def stabilised(x):

@@ -45,6 +45,15 @@ def test_runs_out_of_order_are_told(door, name):
     assert "! The outputs do not behave" in str(total)
 
 
+TRACED = jax.jit(DOORS["design"])
+
+
+@pytest.mark.parametrize("name", ORDERS)
+def test_they_get_their_status_under_jit(name):
+    assert (TRACED(Y[ORDERS[name]]).total.status == js.Status.MISMATCHED).all()
+    assert not TRACED(Y).total.status.any()
+
+
 @pytest.mark.parametrize("door", DOORS)
 def test_a_shuffled_index_is_followed_only_if_it_holds_the_run_numbers(door):
     expected = DOORS[door](Y).total.value

@@ -21,13 +21,17 @@ INDEPENDENT = {
 
 
 def structure(x):
-    return row_structure(Table(x, None, None), None, grids=True, totals=False)
+    return row_structure(Table(x, None, None), None)
+
+
+def alarmed(found):
+    return found.labels is not None or found.even or any(each.status or each.warning for each in found.findings)
 
 
 @pytest.mark.parametrize("name", INDEPENDENT)
 def test_independent_rows_raise_no_alarm(name):
     rng = np.random.default_rng(0)
-    assert not any(structure(INDEPENDENT[name](rng, n)).finding.note for n in (200, 3000) for _ in range(15))
+    assert not any(alarmed(structure(INDEPENDENT[name](rng, n))) for n in (200, 3000) for _ in range(15))
 
 
 @pytest.mark.parametrize(("sets", "runs", "decimals"), [(30, 40, 9), (1000, 3, 2), (100_000, 2, 12)])
@@ -42,7 +46,7 @@ def test_the_sets_of_a_shuffled_table_are_recovered(sets, runs, decimals):
 
 def test_repeats_in_a_table_sorted_by_its_output_are_no_chain():
     x = np.random.default_rng(2).random((200, 3)).repeat(5, axis=0)
-    assert "200 clusters" in structure(x[np.argsort(x.sum(1))]).finding.note
+    assert "200 clusters" in structure(x[np.argsort(x.sum(1))]).findings[0].note
 
 
 @pytest.mark.parametrize(("levels", "repeats"), [([2] * 8, 1), ([2, 2], 30), ([16, 2, 2], 1)])
@@ -54,10 +58,10 @@ def test_a_sorted_grid_is_no_design(levels, repeats):
 def test_repeats_that_differ_in_their_last_digits_are_found():
     rng = np.random.default_rng(3)
     x = rng.random((200, 4)).repeat(5, axis=0) * (1 + 1e-12 * rng.normal(size=(1000, 4)))
-    assert "200 clusters" in structure(x).finding.note
+    assert "200 clusters" in structure(x).findings[0].note
 
 
 def test_clusters_that_are_the_combinations_of_a_grid_leave_it_a_grid():
     table = Table(np.array(list(itertools.product(range(5), repeat=3)) * 4), None, None)
-    assert row_structure(table, np.arange(500) % 125, grids=True, totals=False).on_grid
-    assert not row_structure(table, np.arange(500) // 25, grids=True, totals=False).on_grid
+    assert row_structure(table, np.arange(500) % 125).on_grid
+    assert not row_structure(table, np.arange(500) // 25).on_grid

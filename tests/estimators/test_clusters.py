@@ -46,7 +46,8 @@ def test_repeated_runs_are_found(repeated):
     assert "250 clusters" in repr(found)
     named = js.given_data(x, y, clusters=[f"set {k}" for k in sets])
     chex.assert_trees_all_close(jax.tree.leaves(found), jax.tree.leaves(named))
-    assert js.given_data(x, y, clusters=False).value[2] > 0.5
+    with pytest.warns(js.SensitivityWarning, match="neighbours in"):
+        assert js.given_data(x, y, clusters=False).value[2] > 0.5
 
 
 def test_an_input_that_varies_within_a_set():
@@ -212,6 +213,6 @@ def test_row_numbers_as_clusters_do_not_hide_repeats():
     for x in repeated, design:
         with pytest.warns(js.SensitivityWarning) as caught:
             estimate = js.given_data(x, f(x), clusters=np.arange(400))
-        assert any("its own label" in str(each.message) for each in caught)
+        assert any("do not explain" in str(each.message) for each in caught)
         assert (estimate.status == js.Status.DEPENDENT).all()
     assert not js.given_data(independent, f(independent), clusters=np.arange(400)).status.any()
