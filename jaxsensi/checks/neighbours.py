@@ -61,12 +61,12 @@ def _pattern(blocks: list[Any], clusters: Any, categorical: tuple[bool, ...], xp
     repeats, alike, unlike = (
         xp.stack(each).any(0) & sortable for each in zip(*(_near_and_far(view, xp) for view in views), strict=True)
     )
-    evenness = xp.stack([_evenness(view, others, xp) for view in views]).min()
+    even = xp.stack([_is_even(view, others, xp) for view in views]).any()
     return Pattern(
         repeats,
         alike,
         unlike,
-        evenness < -4,
+        even,
         _one_at_a_time(blocks, clusters, xp),
         _predicts(views[0], 8, (1, 2), xp) & others,
         _predicts(views[0], 2, (1,), xp) & others,
@@ -131,12 +131,13 @@ def _by_window(view: Excerpt, values: Any, windows: int, xp: Any) -> tuple[Any, 
     return share, score, (freedom > 0) & (total > 1e-3)
 
 
-def _evenness(view: Excerpt, others: np.ndarray, xp: Any) -> Any:
-    """The standard errors by which windows differ from each other more than by chance, pooled over pairs of inputs."""
+def _is_even(view: Excerpt, others: np.ndarray, xp: Any) -> Any:
+    """Whether windows differ from each other less than by chance: clearly so in all, and in most pairs of inputs."""
     _, score, defined = _by_window(view, view.ranks, min(max(view.ranks.shape[-1] // 16, 4), 32), xp)
     defined &= others
     # A few dependent pairs must not hide the rest. Each pair is met twice.
-    return xp.where(defined, xp.minimum(score, 1.5), 0).sum() / xp.sqrt(2 * xp.maximum(defined.sum(), 1))
+    pooled = xp.where(defined, xp.minimum(score, 1.5), 0).sum() / xp.sqrt(2 * xp.maximum(defined.sum(), 1))
+    return (pooled < -4) & ((defined & (score < 0)).sum() >= 0.7 * defined.sum())
 
 
 def _predicts(view: Excerpt, windows: int, powers: tuple[int, ...], xp: Any) -> Any:
