@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
+from jaxsensi.base.programs import BoundedJit
 from jaxsensi.estimators.options import Options
 from jaxsensi.intake import arrays, outputs, precision
 from jaxsensi.intake.request import Request
@@ -39,4 +40,4 @@ def _program(estimator: Any, single: bool, runs: Any, index: Index, arguments: A
     return terms
 
 
-_compiled = jax.jit(_program, static_argnums=(0, 1))
+_compiled = BoundedJit(_program, static_argnums=(0, 1))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.base.programs import BoundedJit
 from jaxsensi.base.pytree import PyTree, is_readable, is_traced
 from jaxsensi.checks.missing_values import FailedRuns, not_finite
 from jaxsensi.designs.layout import Layout
@@ -133,18 +134,18 @@ def _through_cdf(request: Request, runs: Any) -> tuple[Index, Any]:
     return outputs.through_known_cdf(index, runs, request.per_output)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(BoundedJit, static_argnums=(3, 4))
 def _begin(index: Index, rescaling: Rescaling, y: Array, rescaled: bool, setup: Setup) -> State:
     y = y if rescaled else rescaling.apply(y)
     return State(setup, rescaling, begin_stream(index, y, setup.scheme, setup.options))
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(BoundedJit, static_argnums=2)
 def _add(state: State, y: Array, rescaled: bool, start: Any) -> State:
     return state.replace(stream=add_batch(state.stream, y if rescaled else state.rescaling.apply(y), start))
 
 
-@jax.jit
+@BoundedJit
 def _merge(a: State, b: State) -> tuple[State, Array]:
     fixed = (jax.tree.leaves((state.rescaling, state.stream.tallies)) for state in (a, b))
     alike = jnp.array([jnp.array_equal(x, y, equal_nan=True) for x, y in zip(*fixed, strict=True)]).all()
@@ -153,7 +154,7 @@ def _merge(a: State, b: State) -> tuple[State, Array]:
     return a.replace(stream=stream.replace(running=running), status=merge(a.status, b.status)), alike
 
 
-@jax.jit
+@BoundedJit
 def _estimates(state: State) -> dict[str, Estimate]:
     setup, (high, negated_low) = state.setup, state.stream.extremes
     columns = setup.shape[1:] if setup.options.per_output else ()
