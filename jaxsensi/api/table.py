@@ -26,6 +26,7 @@ from jaxsensi.estimators.subsets import Subsets, subsets_of
 from jaxsensi.estimators.table_shapley import estimate_table_shapley
 from jaxsensi.inference.rows import Rows
 from jaxsensi.intake import arrays, devices, gaps, outputs
+from jaxsensi.intake.chains import stack_chains
 from jaxsensi.intake.labels import check_aligned, output_labels
 from jaxsensi.intake.output_trees import each_leaf
 from jaxsensi.intake.request import Request
@@ -52,6 +53,8 @@ class TableOptions(NamedTuple):
 @unchecked()
 @devices.on_any_mesh
 def analyze_table(x: Any, y: Any, options: TableOptions, request: Request) -> Any:
+    x, y, clusters = stack_chains(x, y, options.clusters)
+    options = options._replace(clusters=clusters)
     return each_leaf(lambda y, name: table_outcome(x, y, options, request).raise_or_warn(), y)
 
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxsensi.base.pytree import PyTree
 from jaxsensi.base.settings import unchecked
+from jaxsensi.base.warning import warn
 from jaxsensi.designs import storage
 from jaxsensi.designs.form import Form, argument
 from jaxsensi.designs.layout import Layout
+from jaxsensi.intake.precision import USE_X64
 from jaxsensi.intake.runs import around_each_group
 
 
@@ -65,7 +67,10 @@ class Design(PyTree):
         It is built on each access. The runs of row 0 come first, then those of row 1, so a smaller design is a prefix
         of a larger one.
         """
-        return argument(self._runs(), self.layout, self.form)
+        runs = self._runs()
+        if self.form is not None and not isinstance(runs, np.ndarray) and jnp.result_type(int) == np.int32:
+            _warn_of_overflow(self.form)
+        return argument(runs, self.layout, self.form)
 
     def _runs(self) -> Any:
         """`(n * runs, d)`."""
@@ -123,6 +128,15 @@ class Design(PyTree):
     def __repr__(self) -> str:
         rows = self.n if np.ndim(self.a) >= 2 else None  # JAX may put placeholders in the leaves.
         return f"Design(n={rows}, runs={self.layout.runs}, names={self.names}, sampler={self.layout.sampler!r})"
+
+
+def _warn_of_overflow(form: Form) -> None:
+    """The model is not known here. Formulas seldom multiply more than four integers, as in a second moment of area."""
+    if names := [name for name, size in form.largest_integers.items() if size**4 >= 2**31]:
+        warn(
+            f"The inputs {names} are integers, whose products JAX lets overflow beyond 2**31 without an error. Give "
+            f"quantities as floats, such as 210_000.0, or {USE_X64}. js.analyze checks the model itself."
+        )
 
 
 def first_rows(design: Design, n: int) -> Design:

@@ -39,7 +39,8 @@ def real(value: Any, argument: str) -> Any:
 class Distribution(PyTree):
     """The law of one input, or with arrays as parameters of an array of independent ones.
 
-    Parameters are checked when concrete; traced ones that break the rule give NaN.
+    Parameters are checked when concrete; traced ones that break the rule give NaN. In an array, an entry may have no
+    spread, and is then fixed.
     """
 
     _rule: ClassVar[str]
@@ -70,6 +71,8 @@ class Distribution(PyTree):
         """
         self._check_resolved(repr(self))
         u = jnp.asarray(unmasked(u), float)
+        if self.batch_shape:  # the ends of a normal law are infinite, and 0 times that is NaN
+            u = jnp.where((self._spread() == 0) & (u >= 0) & (u <= 1), 0.5, u)
         return self._or_nan(self._quantile(u, jnp), (u >= 0) & (u <= 1))
 
     @unchecked()
@@ -82,7 +85,12 @@ class Distribution(PyTree):
         """
         self._check_resolved(repr(self))
         x = jnp.asarray(unmasked(x), float)
-        return self._or_nan(self._cdf(x), ~jnp.isnan(x))
+        p = (
+            jnp.where(self._spread() == 0, x >= self._quantile(0.5, jnp), self._cdf(x))
+            if self.batch_shape
+            else self._cdf(x)
+        )
+        return self._or_nan(p, ~jnp.isnan(x))
 
     def _or_nan(self, value: jax.Array, valid: jax.Array) -> jax.Array:
         for parameter in jax.tree.leaves(self):
@@ -97,7 +105,14 @@ class Distribution(PyTree):
                 precision.check_resolved(wide._quantile(PROBE, np), label)
 
     def _valid(self) -> Any:
+        return self._spread() >= 0 if self.batch_shape else self._spread() > 0
+
+    def _spread(self) -> Any:
         raise NotImplementedError
+
+    def _divisor(self, spread: Any) -> Any:
+        """A spread, with 1 for a fixed entry, so that no gradient is NaN."""
+        return spread + (spread == 0) if self.batch_shape else spread
 
     def _quantile(self, u: Any, xp: Any) -> Any:
         """`xp` is jax.numpy, or NumPy to learn what the values are before they are narrowed."""
@@ -122,14 +137,14 @@ class Uniform(Distribution):
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         super().__init__(low=low, high=high)
 
-    def _valid(self) -> Any:
-        return self.low < self.high
+    def _spread(self) -> Any:
+        return self.high - self.low
 
     def _quantile(self, u: Any, xp: Any) -> Any:
         return self.low + (self.high - self.low) * u
 
     def _cdf(self, x: jax.Array) -> jax.Array:
-        return (jnp.clip(x, self.low, self.high) - self.low) / (self.high - self.low)
+        return (jnp.clip(x, self.low, self.high) - self.low) / self._divisor(self._spread())
 
 
 class Normal(Distribution):
@@ -149,14 +164,14 @@ class Normal(Distribution):
     def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
         super().__init__(mean=mean, std=std)
 
-    def _valid(self) -> Any:
-        return self.std > 0
+    def _spread(self) -> Any:
+        return self.std
 
     def _quantile(self, u: Any, xp: Any) -> Any:
         return self.mean + self.std * _ndtri(u, xp)
 
     def _cdf(self, x: jax.Array) -> jax.Array:
-        return special.ndtr((x - self.mean) / self.std)
+        return special.ndtr((x - self.mean) / self._divisor(self.std))
 
 
 class LogNormal(Distribution):
@@ -174,15 +189,15 @@ class LogNormal(Distribution):
     def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
         super().__init__(mu=mu, sigma=sigma)
 
-    def _valid(self) -> Any:
-        return self.sigma > 0
+    def _spread(self) -> Any:
+        return self.sigma
 
     def _quantile(self, u: Any, xp: Any) -> Any:
         return xp.exp(self.mu + self.sigma * _ndtri(u, xp))
 
     def _cdf(self, x: jax.Array) -> jax.Array:
         log = jnp.log(jnp.where(x > 0, x, 1))  # The branch not taken needs a finite gradient too.
-        return jnp.where(x > 0, special.ndtr((log - self.mu) / self.sigma), 0)
+        return jnp.where(x > 0, special.ndtr((log - self.mu) / self._divisor(self.sigma)), 0)
 
 
 class LogUniform(Distribution):
@@ -201,7 +216,10 @@ class LogUniform(Distribution):
         super().__init__(low=low, high=high)
 
     def _valid(self) -> Any:
-        return (self.low > 0) & (self.low < self.high)
+        return (self.low > 0) & super()._valid()
+
+    def _spread(self) -> Any:
+        return self.high - self.low
 
     def _quantile(self, u: Any, xp: Any) -> Any:
         # Powers keep the digits that a sum of large logarithms would lose, but may round past an end.
@@ -209,7 +227,7 @@ class LogUniform(Distribution):
 
     def _cdf(self, x: jax.Array) -> jax.Array:
         low = jnp.log(self.low)
-        return (jnp.log(jnp.clip(x, self.low, self.high)) - low) / (jnp.log(self.high) - low)
+        return (jnp.log(jnp.clip(x, self.low, self.high)) - low) / self._divisor(jnp.log(self.high) - low)
 
 
 class Triangular(Distribution):
@@ -229,17 +247,20 @@ class Triangular(Distribution):
         super().__init__(low=low, mode=mode, high=high)
 
     def _valid(self) -> Any:
-        return (self.low <= self.mode) & (self.mode <= self.high) & (self.low < self.high)
+        return (self.low <= self.mode) & (self.mode <= self.high) & super()._valid()
+
+    def _spread(self) -> Any:
+        return self.high - self.low
 
     def _quantile(self, u: Any, xp: Any) -> Any:
-        width = self.high - self.low
-        peak = (self.mode - self.low) / width
+        width = self._spread()
+        peak = (self.mode - self.low) / self._divisor(width)
         # Choosing the side before the root keeps the gradient finite when the other side is empty.
         root = xp.sqrt(xp.where(u < peak, u * peak, (1 - u) * (1 - peak)))
         return xp.where(u < peak, self.low + width * root, self.high - width * root)
 
     def _cdf(self, x: jax.Array) -> jax.Array:
-        width = self.high - self.low
+        width = self._divisor(self._spread())
         peak, t = (self.mode - self.low) / width, (jnp.clip(x, self.low, self.high) - self.low) / width
         rising = (t < peak) | (peak == 1)
         tail = jnp.where(rising, t, 1 - t) ** 2 / jnp.where(rising, peak, 1 - peak)

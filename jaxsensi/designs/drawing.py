@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from jaxsensi.base.programs import BoundedJit
 from jaxsensi.base.pytree import Function, PyTree, is_traced
 from jaxsensi.designs import copula
 from jaxsensi.designs.design import Design
+from jaxsensi.designs.distributions import Distribution
 from jaxsensi.designs.inputs import Marginals
 from jaxsensi.designs.laws import check_finite, evaluate, kind_of, quantile_function, shape_of
 from jaxsensi.designs.layout import Layout
@@ -25,13 +27,15 @@ from jaxsensi.kernels.backend import einsum
 class Quantiles(PyTree):
     """The quantile function of each law, with its name and the shape of a draw, which takes a column an entry."""
 
-    static = ("names", "shapes", "host_only")
+    static = ("names", "shapes", "host_only", "built_in")
 
     def __init__(self, marginals: Marginals, correlation: Any) -> None:
         laws, self.names = [law.wrapped for law in marginals.laws], marginals.law_names
         self.shapes = tuple(map(shape_of, laws))
-        self.functions, traceable = zip(*map(quantile_function, laws, self.names), strict=True)
+        checked = partial(quantile_function, dependent=correlation is not None)
+        self.functions, traceable = zip(*map(checked, laws, self.names), strict=True)
         self.host_only = tuple(name for name, ok in zip(self.names, traceable, strict=True) if not ok)
+        self.built_in = all(isinstance(law, Distribution) for law in laws)
         self.correlation = correlation  # (d, d) of a Gaussian copula, or None for independent inputs
         self.form = marginals.form
 
@@ -54,21 +58,28 @@ def draw_unchecked(
     layout: Layout, quantiles: Quantiles, key: jax.Array, start: Any, count: int
 ) -> tuple[Design, Array]:
     """`draw` without waiting for the device: the design, and whether its points are finite."""
-    run = _draw_compiled if quantiles.traceable else _draw_and_screen
-    design, finite = run(layout, quantiles.replace(form=None), typed_key(key), check_range(start, count), count)
+    laws, key, start = quantiles.replace(form=None), typed_key(key), check_range(start, count)
+    if quantiles.built_in:
+        design, finite = _draw_built_in(layout, laws, key, start, count)
+    else:  # The unit points take long to compile, so they stay out of the program that each new function needs.
+        u = unit_points(key, start, count, layout.dimensions, layout.sampler)
+        design, finite = (_draw_compiled if quantiles.traceable else _draw_and_screen)(layout, laws, u)
     return design.replace(form=quantiles.form), finite
 
 
-def _draw_and_screen(
-    layout: Layout, quantiles: Quantiles, key: Array, start: Array, count: int
-) -> tuple[Design, Array]:
-    design = _draw(layout, quantiles, key, start, count)
+@jax.jit(static_argnums=(0, 4))
+def _draw_built_in(layout: Layout, quantiles: Quantiles, key: Array, start: Array, count: int) -> tuple[Design, Array]:
+    return _draw_and_screen(layout, quantiles, unit_points(key, start, count, layout.dimensions, layout.sampler))
+
+
+def _draw_and_screen(layout: Layout, quantiles: Quantiles, u: Array) -> tuple[Design, Array]:
+    design = _draw(layout, quantiles, u)
     return design, jnp.isfinite(design.a).all() & jnp.isfinite(design.b).all()
 
 
-def _draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: jax.Array, count: int) -> Design:
-    names, d = layout.names, len(layout.names)
-    u = unit_points(key, start, count, layout.dimensions, layout.sampler)
+def _draw(layout: Layout, quantiles: Quantiles, u: Array) -> Design:
+    """The design for the unit points `u` `(dimensions, count)`."""
+    names, d, count = layout.names, len(layout.names), u.shape[1]
     if quantiles.host_only and is_traced(u, quantiles):
         raise TypeError(
             f"The quantile functions of the inputs {list(quantiles.host_only)} run only on the host, so they cannot be "
@@ -138,7 +149,7 @@ def _through_quantiles(quantiles: Quantiles, u: Array) -> Array:
     return jnp.concatenate(parts)[np.argsort(np.concatenate(columns))].T
 
 
-_draw_compiled = jax.jit(_draw_and_screen, static_argnums=(0, 4))
+_draw_compiled = BoundedJit(_draw_and_screen, static_argnums=0)
 
 
 def noise_keys(key: Array, start: Any, count: int, layout: Layout) -> Array:

@@ -45,9 +45,22 @@ class Form(PyTree):
         """Whether the model gets integers, which JAX may hold in too few bits."""
         values = [*self.fixed.wrapped, *(slot.values[0] for slot in self.slots if slot.values)]
         return any(
-            type(value) is int or (isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iu")
+            type(value) is int
+            or (isinstance(value, np.ndarray | np.generic | jax.Array) and jnp.issubdtype(value.dtype, jnp.integer))
             for value in values
         )
+
+    @property
+    def largest_integers(self) -> dict[str, float]:
+        """The largest size of each input that the model gets as an array of signed integers, unless it is traced."""
+        fixed = iter(self.fixed.wrapped)
+        given = [(slot, next(fixed) if slot.start is None else slot.values) for slot in self.slots]
+        arrays = {
+            slot.name: np.asarray(value)
+            for slot, value in given
+            if self.structure is not None and slot.shape is not None and not (is_traced(value) or is_key(value))
+        }
+        return {name: np.abs(each * 1.0).max(initial=0) for name, each in arrays.items() if each.dtype.kind == "i"}
 
     @property
     def unstorable(self) -> list[str]:

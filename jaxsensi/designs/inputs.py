@@ -1,7 +1,8 @@
 """Reading a user's `inputs`: any pytree of distributions and fixed values."""
 
 import math
-from collections.abc import Mapping, Sequence
+import types
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,9 +15,17 @@ from jaxsensi.base.warning import warn
 from jaxsensi.designs.choice import Choice
 from jaxsensi.designs.distributions import PROBE, Distribution
 from jaxsensi.designs.form import Form, Slot
-from jaxsensi.designs.laws import quantile_method, shape_of
+from jaxsensi.designs.laws import (
+    WAYS_TO_VARY,
+    is_joint,
+    looks_like_a_law,
+    no_quantile_function,
+    quantile_method,
+    shape_of,
+)
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
+_GLANCE = 1000  # entries of a fixed object, among which laws are looked for
 
 
 class Marginals(PyTree):
@@ -98,39 +107,81 @@ def _as_pytree(inputs: Any, keep_fields: bool) -> Any:
         return list(inputs)
     if is_namedtuple_of_laws(inputs) and not keep_fields:
         return list(inputs)
+    _check_fixed(inputs)
     is_one_law = quantile_method(inputs) or isinstance(inputs, Choice)
     if len(shape_of(inputs)) != 1 if is_one_law else trees.flatten(inputs)[1] is None:
-        raise TypeError(f"inputs must be a list or a dict of distributions, or another pytree of them; got {inputs!r}.")
+        raise TypeError(
+            f"inputs must be a list or a dict of distributions, another such pytree, or js.Correlated; got {inputs!r}."
+        )
     return inputs
 
 
 def _is_leaf(leaf: trees.Leaf) -> bool:
     if leaf.path and hasattr(leaf.value, "marginals"):
         raise TypeError(f"js.Correlated must hold all the inputs, and is at {leaf.name!r}. Put it around the whole.")
-    if _is_law(leaf):
-        return True
-    if hasattr(leaf.value, "rvs"):
-        raise TypeError(f"Input {leaf.name!r} has no quantile function. For dependent inputs, use js.Correlated.")
-    fields = getattr(leaf.value, "__dict__", {}).values() if jax.tree_util.all_leaves([leaf.value]) else ()
-    if any(isinstance(each, Distribution | Choice) or hasattr(each, "ppf") for each in fields):
-        raise TypeError(
-            f"Input {leaf.name!r} holds distributions, but a {type(leaf.value).__name__} is no pytree. Use a dict, or "
-            "register its class with jax.tree_util.register_dataclass."
-        )
-    return False
+    return _is_law(leaf) or _is_data(leaf.value)
+
+
+def _check_fixed(inputs: Any) -> None:
+    """Tell of what looks like a law, or holds one, and would not vary."""
+
+    def is_leaf(leaf: trees.Leaf) -> bool:
+        value, label = leaf.value, f"Input {leaf.name!r}" if leaf.path else "inputs"
+        if _is_law(leaf):
+            if not _is_data(value) and is_joint(value):
+                raise no_quantile_function(label)
+            return True
+        if looks_like_a_law(value) and not _holds_laws(value):
+            if hasattr(value, "rvs") or not leaf.path:
+                raise no_quantile_function(label)
+            warn(f"{label} looks like a distribution, but has no quantile function, so it is fixed. {WAYS_TO_VARY}")
+            return True
+        if jax.tree_util.all_leaves([value]):
+            _check_opaque(value, label)
+        return _is_data(value)
+
+    trees.flatten(inputs, is_leaf)
+
+
+def _check_opaque(value: Any, label: str) -> None:
+    """Look for laws within an object that is no pytree."""
+    fault = (
+        f"{label} holds distributions, but a {type(value).__name__} is no pytree, so they cannot vary. Use a dict, or "
+        "register its class with jax.tree_util.register_dataclass."
+    )
+    fields = getattr(value, "__dict__", {})
+    if any(isinstance(each, Distribution | Choice) or hasattr(each, "ppf") for each in fields.values()):
+        raise TypeError(fault)
+    # Libraries have private parts with a `quantile`, as pandas does.
+    parts = [each for name, each in fields.items() if not name.startswith("_")]
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        parts = list(value.flat[:_GLANCE])
+    if not isinstance(value, types.ModuleType) and _holds_laws(parts, _is_out_of_sight):
+        warn(fault)
+
+
+def _is_out_of_sight(leaf: trees.Leaf) -> bool:
+    """What a fixed object holds may be huge, or hold itself."""
+    return len(leaf.path) > 2 or (isinstance(leaf.value, list | tuple | dict) and len(leaf.value) > _GLANCE)
+
+
+def _holds_laws(tree: Any, is_leaf: Callable[[trees.Leaf], bool] = lambda leaf: False) -> bool:
+    def varies(leaf: trees.Leaf) -> bool:
+        return isinstance(leaf.value, Choice) or bool(quantile_method(leaf.value) and not _is_data(leaf.value))
+
+    return any(map(varies, trees.flatten(tree, lambda leaf: varies(leaf) or _is_data(leaf.value) or is_leaf(leaf))[0]))
 
 
 def _is_law(leaf: trees.Leaf) -> bool:
     """A function is a quantile function, unless it is part of a module, as an activation is, or a module of laws."""
     value = leaf.value
     if _is_data(value):
-        return len(leaf.path) == 1 and not leaf.in_module and value.ndim == 1
+        return len(leaf.path) == 1 and not leaf.in_module and getattr(value, "ndim", None) == 1
     if isinstance(value, Choice) or quantile_method(value):
         return True
     if leaf.in_module or not leaf.path or not callable(value):
         return False
-    parts = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Choice) or bool(quantile_method(node)))
-    return not any(isinstance(part, Choice) or quantile_method(part) for part in parts) or _maps_probabilities(value)
+    return not _holds_laws(value) or _maps_probabilities(value)
 
 
 def _is_data(value: Any) -> bool:

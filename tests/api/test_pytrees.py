@@ -127,7 +127,7 @@ def test_choices_and_fixed_inputs_under_jit_and_grad():
         (lambda: js.Choice([1, 2], [1]), "one weight for each"),
         (lambda: js.Choice([1, 2], [1, -1]), "negative"),
         (lambda: js.Normal(np.zeros(2), np.ones(3)), "broadcast"),
-        (lambda: js.Normal(0, [1, 0]), "std > 0"),
+        (lambda: js.Normal(0, [1, -1]), "std > 0"),
         (lambda: js.sample({"a": js.Uniform([0, 1e8], [1, 1e8 + 1])}, n=16, key=KEY), "cannot be resolved"),
         (lambda: js.sample({"a": 1.0}, n=16, key=KEY), "at least one input must vary"),
         (lambda: js.sample({"a.b": NORMAL, "a": {"b": NORMAL}}, n=16, key=KEY), "more than once"),
