@@ -62,8 +62,7 @@ def _study(run: Runner, request: Request, budget: Budget) -> Any:
     processes = 1 if run.mesh is None else len(run.mesh.devices.flat) // len(run.mesh.local_devices)
     analyse = _in_a_stream(run, request, n, size) if streamed else _in_memory(run, request, surrogate, size)
     faults = cache(lambda leaf: check_model(run.first_runs(leaf, batched=size < n)))
-    with _progress(run, n) if budget.progress else contextlib.nullcontext():
-        run.resume(request.usable)
+    with _progress(run, n) if budget.progress else contextlib.nullcontext(), run.resumed(request.usable):
         for rows in budget.steps(size * streamed):
             check_fits(run.layout, min(rows, rows if surrogate else size) // processes)
             outputs, outcomes = analyse(rows)

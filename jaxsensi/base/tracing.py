@@ -42,6 +42,10 @@ def calls_out(traced: Any) -> bool:
     return any("callback" in name or name in ("ffi_call", "debug_print") for name in names)
 
 
+def draws_noise(traced: Any) -> bool:
+    return any(each.primitive.name.startswith(("random", "threefry")) for each in equations(traced))
+
+
 def is_short(traced: Any) -> bool:
     """Whether a traced function is known to take at most `FEW_STEPS` operations."""
 
@@ -71,7 +75,7 @@ def is_key(value: Any) -> bool:
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def _is_literal(variable: Any) -> bool:
+def is_literal(variable: Any) -> bool:
     return hasattr(variable, "val")  # its class is in `jax.extend`, which is slow to import
 
 
@@ -89,8 +93,8 @@ def fingerprint(traced: Any, *, skip_tracers: bool = False) -> Any:
             options = [value for value in equation.params.values() if isinstance(value, _PLAIN)]
             parts.append(f"{equation.primitive.name}{[] if equation.primitive.name == 'cond' else options}")
             variables += [*equation.invars, *equation.outvars]
-        values += [each.val for each in variables if _is_literal(each)]
-        parts.append(str([-1 if _is_literal(v) else numbers.setdefault(v, len(numbers)) for v in variables]))
+        values += [each.val for each in variables if is_literal(each)]
+        parts.append(str([-1 if is_literal(v) else numbers.setdefault(v, len(numbers)) for v in variables]))
     known = [value for value in values if not isinstance(value, jax.core.Tracer)]
     if len(known) < len(values) and not skip_tracers:
         return object()  # it belongs to one transform, and must not be met again in another

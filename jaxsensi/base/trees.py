@@ -80,10 +80,13 @@ def has_module(node: Node | None) -> bool:
     return node is not None and (node.kind == "module" or any(map(has_module, node.children)))
 
 
-def module_settings(node: Node | None) -> list[str]:
-    """The class and the static fields of each module, as text."""
-    own = [str(node.treedef.node_data())] if node is not None and node.kind == "module" else []
-    return own + [text for child in (node.children if node else ()) for text in module_settings(child)]
+def module_settings(node: Node | None, path: Path = ()) -> Iterator[tuple[str, Any]]:
+    """The name of each module, and its class and static fields."""
+    if node is not None:
+        if node.kind == "module":
+            yield ".".join(map(str, path)), node.treedef.node_data()
+        for key, child in zip(node.keys, node.children, strict=True):
+            yield from module_settings(child, (*path, key))
 
 
 def to_json(node: Node | None) -> Any:

@@ -44,6 +44,9 @@ class FirstRuns(NamedTuple):
     vectorized: bool
     batched: bool
     has_integers: bool
+    largest_integer: float  # among the inputs
+    stochastic: bool
+    gave_jax: bool  # whether the model has returned JAX arrays
 
     def share_unmoved(self) -> float:
         """The largest share of the first 64 rows in which changing a group leaves the output exactly as it was."""

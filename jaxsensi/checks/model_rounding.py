@@ -24,7 +24,7 @@ def check(first: FirstRuns) -> Finding | None:
         return None
     if not (first.share_unmoved() >= 0.03 or first.has_integers) or not tracing.is_short(first.traced):
         return None
-    if any(each.primitive.name.startswith(("random", "threefry")) for each in tracing.equations(first.traced)):
+    if tracing.draws_noise(first.traced):
         return None  # its noise would be other noise in float64
     runs = first.layout.runs
     points, y = (each[: ROWS * runs].astype(float) for each in (first.points, first.y))

@@ -15,11 +15,12 @@ from jaxsensi.inference.status import Status
 
 _EACH_ROW = (
     "The model gets many rows at once, so it must reduce along axis 1, or along axis 0 of stacked columns. For a "
-    "function of one row, pass vectorized=False, or wrap it in jax.vmap."
+    "function of one row, pass vectorized=False, or wrap it in jax.vmap. Put a network with batch "
+    "normalisation in evaluation mode."
 )
 MIXES_ROWS = f"A row's output depends on other rows, so the indices are not those of a model of one row. {_EACH_ROW}"
 MAY_MIX_ROWS = f"The model reduces over its rows, so a row's output may depend on other rows. {_EACH_ROW}"
-_ODD_ROWS = 1009  # a prime, which no other axis of a model is likely to have as its length
+ODD_ROWS = 1009  # a prime, which no other axis of a model is likely to have as its length
 _REPEATS = 8  # of a difference between two runs, before it is not put down to noise
 _REDUCTIONS = ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min")
 _ALONG_AN_AXIS = ("cum", "sort", "rev", "concatenate", "gather", "pad", "conv_", "fft", "scan")
@@ -30,10 +31,10 @@ def check(first: FirstRuns) -> Finding | None:
     if not first.vectorized or (first.traced is not None and not _may_mix_rows(first.traced, runs)):
         return None
     if first.rerun is None:
-        longer = first.trace(_ODD_ROWS) if first.traced is not None and _reduces_rows(first.traced, runs) else None
-        return Finding(Status.MISMATCHED, MAY_MIX_ROWS) if longer and _reduces_rows(longer, _ODD_ROWS) else None
-    # A stream's blocks are the caller's choice, so a host model gets others only if some input seems to have no effect.
-    if first.traced is None and first.batched and first.share_unmoved() < 1:
+        longer = first.trace(ODD_ROWS) if first.traced is not None and _reduces_rows(first.traced, runs) else None
+        return Finding(Status.MISMATCHED, MAY_MIX_ROWS) if longer and _reduces_rows(longer, ODD_ROWS) else None
+    # A stream's blocks are the caller's choice, so a NumPy model gets others only if an input seems to have no effect.
+    if first.traced is None and not first.gave_jax and first.batched and first.share_unmoved() < 1:
         return None
     with contextlib.suppress(Exception), np.errstate(all="ignore"):  # a model need not take a block of this size
         if _mixes_rows(first.rerun, runs, first.y[: 64 * runs].astype(float)):

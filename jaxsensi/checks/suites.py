@@ -2,11 +2,17 @@
 
 from collections.abc import Callable
 
-from jaxsensi.checks import known_cdf, model_rounding, row_mixing, run_order
+from jaxsensi.checks import integer_overflow, known_cdf, model_rounding, model_state, row_mixing, run_order
 from jaxsensi.checks.base import Data, Finding, FirstRuns
 
 OF_DATA: list[Callable[[Data], Finding | None]] = [known_cdf.check, run_order.check]
-OF_MODELS: list[Callable[[FirstRuns], Finding | None]] = [row_mixing.check, model_rounding.check, run_order.check_model]
+OF_MODELS: list[Callable[[FirstRuns], Finding | None]] = [
+    row_mixing.check,
+    model_state.check,
+    model_rounding.check,
+    integer_overflow.check,
+    run_order.check_model,
+]
 
 
 def check_data(data: Data) -> list[Finding]:

@@ -1,11 +1,13 @@
 """The file in which finished runs are kept.
 
 It is text, and is only ever added to. A line is a JSON object, after its CRC-32 as 8 hexadecimal digits and a space. A
-line whose checksum fails was torn, and is passed over. There are three kinds of object:
+line whose checksum fails was torn, and is passed over. There are four kinds of object:
 
-- The first line has `format`, "jaxsensi.checkpoint", `version`, 1, and `design`: its `names`, `groups`, `sampler`, the
-  flags `second_order`, `dependent`, `shapley` and `stochastic`, and `form`, a SHA-256 of the fixed inputs and choices.
-  It may also have `keys`, a SHA-256 of each random key among the fixed inputs.
+- The first line has `format`, "jaxsensi.checkpoint", `version`, 2, and `design`: its `names`, `groups`, `sampler`, and
+  the flags `second_order`, `dependent`, `shapley` and `stochastic`. It also has `fixed`, which maps the names of the
+  fixed inputs and choices to their digests, as in `running/digests.py`. Version 1 has no `fixed`. Its `design` has
+  `form`, one SHA-256 of them all, and may have `keys`, a SHA-256 of each random key among them.
+- A later object with `fixed` has the digests as a study left them, if its model changed an input. Those are valid too.
 - An object with `outputs` describes the runs on the lines below it. It has `structure`, as in `designs/storage.py`,
   the leaves' `names`, and for each leaf its `axes`, as lists of name, size, labels and the labels' NumPy dtype.
 - An object with `runs` has their numbers, counted from 0 in the order of `design.x`, their points `x`, and a list `y`
@@ -14,30 +16,30 @@ line whose checksum fails was torn, and is passed over. There are three kinds of
 """
 
 import base64
-import dataclasses
-import hashlib
+import contextlib
 import json
 import os
 import pathlib
-import re
+import sys
 import time
-import types
 import zlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxsensi.base import trees
 from jaxsensi.base.axes import Axis
-from jaxsensi.base.tracing import is_key
-from jaxsensi.designs import form as forms
+from jaxsensi.base.warning import warn
+from jaxsensi.designs.form import Form
 from jaxsensi.designs.layout import Layout
 from jaxsensi.intake.output_trees import Outputs, joined
+from jaxsensi.running import digests
 
-FORMAT, VERSION = "jaxsensi.checkpoint", 1
+FORMAT, VERSION = "jaxsensi.checkpoint", 2
 NAME_IN_A_FOLDER = "runs.checkpoint"
 ELSEWHERE = "Give checkpoint= another path, or delete the file to start again."
+_LAYOUT = ("names", "groups", "sampler", "second_order", "dependent", "shapley")  # the number of rows may change
 
 
 class Finished(NamedTuple):
@@ -47,39 +49,88 @@ class Finished(NamedTuple):
 
 
 class Checkpoint:
-    """`stored` holds the runs that the file had when it was opened, in ascending order, or None."""
+    """Make it before the model is first called, which may change the working folder or a fixed input."""
 
-    def __init__(self, path: Any, layout: Layout, form: forms.Form | None, stochastic: bool) -> None:
-        self.path = _file(path)
+    def __init__(self, path: Any, layout: Layout, form: Form | None, stochastic: bool) -> None:
+        self.folder = None if _file(path).is_absolute() else os.getcwd()
+        self.path, self.form, self.fixed = _file(path).absolute(), form, digests.of_form(form)
         if not self.path.parent.is_dir():
             raise FileNotFoundError(
                 f"checkpoint is {str(path)!r}, whose folder does not exist. Create the folder first."
             )
-        header = {"format": FORMAT, "version": VERSION, "design": _describe(layout, form, stochastic)}
-        data = self.path.read_bytes() if self.path.exists() else b""
+        self.design = json.loads(json.dumps({name: getattr(layout, name) for name in _LAYOUT}))
+        self.design["stochastic"] = stochastic
+        self.version, self.in_use = VERSION, False
         self.described: Any = None  # the last `outputs` that was written
         self.synced = time.monotonic()
-        if _line(header).startswith(data):  # it is new, or was cut short before its first run
-            self.stored = None
-            self._append(_line(header)[len(data) :])
-            return
-        first, *records = map(_parse, data.splitlines())
-        self._check_header(first, header["design"])
-        self.stored = _gather([record for record in records if record is not None])
 
-    def _check_header(self, header: Any, design: Any) -> None:
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[Finished | None]:
+        """Hold the file for one study. It gives the runs that the file has, in ascending order."""
+        with _locked(self.path) as self.in_use:
+            try:
+                yield self._read()
+            finally:
+                if self.folder is not None:  # so that the same call finds the same file
+                    os.chdir(self.folder)
+                if self.described and self.version > 1 and (now := digests.of_form(self.form)) != self.fixed:
+                    self._append(b"\n" + _line({"fixed": now}))
+
+    def check_free(self) -> None:
+        """Many studies may read a file, and only one may add to it."""
+        if self.in_use:
+            raise ValueError(
+                f"The checkpoint {str(self.path)!r} is in use by another study. Wait for that one to end, or give "
+                "checkpoint= another path."
+            )
+
+    def _read(self) -> Finished | None:
+        header = _line({"format": FORMAT, "version": VERSION, "design": self.design, "fixed": self.fixed})
+        data = self.path.read_bytes()
+        if header.startswith(data):  # it is new, or was cut short before its first run
+            self.check_free()
+            self._append(header[len(data) :])
+            return None
+        lines = data.splitlines()
+        records = list(map(_parse, lines))
+        self._check_header(records[0])
+        unsure = self._compare_fixed(records)
+        stored, unreadable = _gather(lines, records)
+        if unreadable:
+            warn(
+                f"The line of {str(self.path)!r} that describes the outputs is damaged, so {unreadable:,} finished "
+                "runs cannot be read, and will be run again. To keep them, stop and restore the file from a copy."
+            )
+        if unsure and stored is not None:
+            warn(
+                f"The fixed inputs {unsure} cannot be compared in full with those that {str(self.path)!r} was made "
+                "with, and its runs are reused. If one of them has changed, give checkpoint= another path."
+            )
+        return stored
+
+    def _check_header(self, header: Any) -> None:
         name = repr(str(self.path))
         if header is None or header.get("format") != FORMAT:
             raise ValueError(f"{name} is not a checkpoint, or its first line is damaged. {ELSEWHERE}")
-        if header["version"] > VERSION:
-            raise ValueError(
-                f"{name} is a checkpoint of version {header['version']}, which is too new. Upgrade jaxsensi."
-            )
-        stored = {"keys": design["keys"]} | header["design"]
-        for field in (field for field in design if stored.get(field) != design[field]):
-            if field in ("form", "keys"):
+        self.version, stored = header["version"], header["design"]
+        if self.version > VERSION:
+            raise ValueError(f"{name} is a checkpoint of version {self.version}, which is too new. Upgrade jaxsensi.")
+        for field, value in self.design.items():
+            if stored.get(field) != value:
+                self.refuse(f"it has {field}={stored.get(field)!r}, not {value!r}")
+
+    def _compare_fixed(self, records: list[Any]) -> list[str]:
+        """Refuse other fixed inputs. It returns the names of those whose changes may not show."""
+        if self.version == 1:
+            fields, unsure = digests.of_version_1(self.form)
+            if any(records[0]["design"].get(field, value) != value for field, value in fields.items()):
                 self.refuse("its fixed inputs or choices differ")
-            self.refuse(f"it has {field}={stored.get(field)!r}, not {design[field]!r}")
+            return unsure
+        valid = [record["fixed"] for record in records if record and "fixed" in record]
+        names = valid[0] | self.fixed
+        if changed := [name for name in names if all(each.get(name) != self.fixed.get(name) for each in valid)]:
+            self.refuse(f"its fixed inputs or choices differ, in {changed}")
+        return [name for name, digest in self.fixed.items() if digest.endswith(digests.PARTIAL)]
 
     def refuse(self, reason: str) -> None:
         raise ValueError(f"The checkpoint {str(self.path)!r} is of another design: {reason}. {ELSEWHERE}")
@@ -120,38 +171,27 @@ def _file(path: Any) -> pathlib.Path:
     return pathlib.Path(path, NAME_IN_A_FOLDER) if os.path.isdir(path) else pathlib.Path(path)
 
 
-def _describe(layout: Layout, form: forms.Form | None, stochastic: bool) -> Any:
-    """What makes two designs the same, besides their points. The number of rows does not."""
-    fields = {
-        name: getattr(layout, name) for name in ("names", "groups", "sampler", "second_order", "dependent", "shapley")
-    }
-    digest = form and hashlib.sha256((json.dumps(forms.to_json(form)["slots"]) + _objects(form)).encode()).hexdigest()
-    keys = [_text(value) for value in form.fixed.wrapped if is_key(value)] if form else []
-    return json.loads(json.dumps(fields | {"stochastic": stochastic, "form": digest, "keys": keys}))
+@contextlib.contextmanager
+def _locked(path: pathlib.Path) -> Iterator[bool]:
+    """Create the file if need be, and lock it. It gives whether another has the lock, which ends with its process."""
+    with open(path, "rb" if path.exists() and not os.access(path, os.W_OK) else "ab") as file:
+        in_use = False
+        try:
+            _set_lock(file, True)
+        except OSError as error:  # any other error is from a file system without locks
+            in_use = isinstance(error, BlockingIOError)
+        try:
+            yield in_use
+        finally:
+            with contextlib.suppress(OSError):
+                _set_lock(file, False)  # to close the file is not enough, as a forked worker shares it
 
 
-def _objects(form: forms.Form) -> str:
-    """A text for what a form holds besides plain values: other fixed objects, and the settings of its modules."""
-    plain = int | float | str | np.ndarray | np.generic | jax.Array
-    texts = [_text(value) for value in form.fixed.wrapped if not isinstance(value, plain)]
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", "".join(texts + trees.module_settings(form.structure)))
+def _set_lock(file: Any, held: bool) -> None:
+    if sys.platform != "win32":
+        import fcntl
 
-
-def _text(value: Any, depth: int = 4) -> str:
-    """It is the same in every process. Like the model, a function counts only by its name."""
-    if hasattr(type(value), "__array__"):
-        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
-        return hashlib.sha256(repr(array.tolist()).encode() if array.dtype == object else array.tobytes()).hexdigest()
-    if isinstance(value, set | frozenset):
-        return str(sorted(map(repr, value)))
-    if dataclasses.is_dataclass(value) or isinstance(value, types.SimpleNamespace):
-        value = getattr(value, "__dict__", value)
-    elif type(value).__repr__ is object.__repr__:
-        value = {name: each for name, each in getattr(value, "__dict__", {}).items() if not name.startswith("_")}
-    if depth and isinstance(value, dict | list | tuple):
-        items = value.items() if isinstance(value, dict) else enumerate(value)
-        return str([(str(key), _text(each, depth - 1)) for key, each in items])
-    return getattr(value, "__qualname__", None) or repr(value)
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB if held else fcntl.LOCK_UN)
 
 
 def _line(record: Any) -> bytes:
@@ -174,20 +214,28 @@ def _unpacked(dtype: str, shape: list[int], text: str) -> np.ndarray:
     return np.frombuffer(base64.b64decode(text), dtype).reshape(shape)
 
 
-def _gather(records: list[Any]) -> Finished | None:
-    pieces, empty = [], None
-    for record in records:
-        if about := record.get("outputs"):
+def _gather(lines: list[bytes], records: list[Any]) -> tuple[Finished | None, int]:
+    """The runs in a file, and how many others it has that no sound line describes."""
+    pieces, empty, unreadable = [], None, set()
+    for line, record in zip(lines, records, strict=True):
+        if record is None:
+            if b'{"outputs":' in line or b'"structure":' in line:  # an earlier description need not fit the runs below
+                empty = None
+        elif about := record.get("outputs"):
             axes = (
                 tuple(Axis(name, size, labels and tuple(labels), dtype) for name, size, labels, dtype in each)
                 for each in about["axes"]
             )
             empty = Outputs([], trees.from_json(about["structure"]), tuple(about["names"]), tuple(axes))
-        elif empty is not None and len(record["y"]) == len(empty.names):
+        elif "runs" in record and empty is not None and len(record["y"]) == len(empty.names):
             outputs = empty.replace(parts=[_unpacked(*part) for part in record["y"]])
             pieces.append(Finished(np.array(record["runs"]), _unpacked(*record["x"]), outputs))
-    if not pieces:
-        return None
+        else:
+            unreadable.update(record.get("runs", ()))
+    return _latest(pieces) if pieces else None, len(unreadable.difference(*(piece.numbers for piece in pieces)))
+
+
+def _latest(pieces: list[Finished]) -> Finished:
     pieces.reverse()  # so that the first of a number is the latest
     ends = np.cumsum([len(piece.numbers) for piece in pieces])
     counted = np.unique(np.concatenate([piece.numbers for piece in pieces]), return_index=True)[1]

@@ -23,6 +23,10 @@ HOST_ONLY = (
     "The model is not written with jax.numpy, or draws noise without a JAX key, so it cannot run under jit, vmap or "
     "grad, or on a mesh. Call js.analyze outside any transform and with no mesh, or port the model."
 )
+KEEPS_A_STATE = (
+    "The model keeps a state between calls, such as a random key, and tracing has spoilt it. Build the model anew. "
+    "Give it its keys with stochastic=True, or pass backend='numpy', which never traces it."
+)
 _PLAIN_ROWS = 8  # that are run again on Python numbers
 
 
@@ -48,6 +52,7 @@ class Model:
         if not isinstance(options.vectorized, bool | np.bool_):
             raise TypeError(f"vectorized must be True or False; got {options.vectorized!r}.")
         self.function, self.layout, self.form, self.options = function, layout, form, options
+        self.gave_jax = False  # whether the function has returned JAX arrays
         may_trace = options.backend == "auto" and options.executor is None and not (form and form.host_only)
         self.traced: Any = self.trace(layout.runs) if may_trace else None
         if self.traced is not None and not options.vectorized and self._draws_its_own_noise():
@@ -123,7 +128,7 @@ class Model:
     def in_turn(self, points: np.ndarray, seeds: Sequence[Any]) -> Outputs:
         """Call a model of one run once for each point."""
         runs = zip(points, *seeds, strict=True)
-        return joined([Outputs.of_run(self.function(*self.arguments(point, seed))) for point, *seed in runs])
+        return joined([self.outputs(self.function(*self.arguments(point, seed)), 1) for point, *seed in runs])
 
     def arguments(self, points: Any, keys: Sequence[Any]) -> tuple[Any, ...]:
         """What the function is called with. It may change them."""
@@ -131,10 +136,11 @@ class Model:
         return argument(own, self.layout, self.form), *keys
 
     def outputs(self, y: Any, runs: int) -> Outputs:
-        """From what the function returned for a block of so many runs."""
-        outputs = Outputs.of_block(y, runs)
+        """From what the function returned for a block of so many runs, or for its one run."""
+        outputs = Outputs.of_block(y, runs) if self.options.vectorized else Outputs.of_run(y)
+        self.gave_jax |= any(isinstance(part, jax.Array) for part in outputs.parts)
         for name, part in zip(outputs.names, outputs.parts, strict=True):
-            if part.shape[:1] != (runs,) or not part.size:
+            if self.options.vectorized and (part.shape[:1] != (runs,) or not part.size):
                 raise ValueError(
                     f"The model got {runs} rows and gave shape {part.shape}{f' for {name!r}' * bool(name)}. {ONE_ROW}"
                 )
@@ -148,6 +154,8 @@ class Model:
 
     def explain(self, error: BaseException) -> None:
         """Raise a clearer error for one that the function raised on a block, or add a note to it."""
+        if isinstance(error, jax.errors.UnexpectedTracerError):
+            raise TypeError(KEEPS_A_STATE) from error
         if isinstance(error, jax.errors.JAXTypeError):
             raise TypeError(HOST_ONLY) from error
         if self.options.vectorized and isinstance(error, TypeError | ValueError | IndexError):

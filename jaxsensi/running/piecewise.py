@@ -11,7 +11,7 @@ from jaxsensi.base import trees
 from jaxsensi.base.warning import stretches
 from jaxsensi.intake.output_trees import Outputs, joined
 from jaxsensi.running.checkpoint import Checkpoint, Finished
-from jaxsensi.running.executors import Task, as_executor, run_all
+from jaxsensi.running.executors import Pool, Task, in_turn, is_death
 from jaxsensi.running.model import Model, on_host
 
 PIECES = 64  # into which a block is cut for a model of many rows
@@ -22,21 +22,18 @@ Usable = Callable[[np.ndarray], np.ndarray]  # which numbers of the outputs the 
 class Piecewise:
     """Gives a model's `Outputs` at numbered points, and tells `advance` of each run that is done."""
 
-    def __init__(self, model: Model, advance: Callable[[int], Any]) -> None:
-        self.model, self.advance, self.executor = model, advance, as_executor(model.options.executor)
-        self.checkpoint: Checkpoint | None = None
+    def __init__(self, model: Model, advance: Callable[[int], Any], checkpoint: Checkpoint | None = None) -> None:
+        self.model, self.advance, self.checkpoint = model, advance, checkpoint
+        self.pool = None if model.options.executor is None else Pool(model.options.executor)
         self.stored: Finished | None = None
         self.example: Outputs | None = None  # the fullest so far, which all others must be like
         self.lone: Finished | None = None  # the only run so far, whose shape no other has confirmed
 
-    def resume(self, path: Any, points_of: Callable[[np.ndarray], np.ndarray], usable: Usable | None) -> None:
-        """Take up the runs of a checkpoint. With `usable`, those that would stop the analysis are run again."""
+    def resume(self, stored: Finished, points: np.ndarray, usable: Usable | None) -> None:
+        """Take up the checkpoint's runs, which should be at `points`. Those that are not `usable` are run again."""
+        assert self.checkpoint is not None
         model = self.model
-        self.checkpoint = Checkpoint(path, model.layout, model.form, model.options.stochastic)
-        if (stored := self.checkpoint.stored) is None:
-            return
         # Another machine may round a quantile differently.
-        points = points_of(stored.numbers)
         allowed = 1e-5 * np.ptp(points, axis=0) + 4 * np.finfo(points.dtype).eps * np.abs(points)
         for run, j in np.argwhere(np.abs(points - stored.points) > allowed)[:1]:
             self.checkpoint.refuse(
@@ -74,13 +71,14 @@ class Piecewise:
             done.append((at, outputs))
             self.advance(len(at))
 
-        run_all(self._tasks(todo, first, points, keys, finished), self.executor)
+        if self.checkpoint is not None and len(todo):
+            self.checkpoint.check_free()
+        run = in_turn if self.pool is None else self.pool.run
+        run(self._tasks(todo, points, keys, finished), partial(self._explain, first))
         places, pieces = zip(*done, strict=True)
         return joined(pieces).pick(np.argsort(np.concatenate(places)))
 
-    def _tasks(
-        self, todo: np.ndarray, first: int, points: np.ndarray, keys: list[Any], finished: Any
-    ) -> Iterator[Task]:
+    def _tasks(self, todo: np.ndarray, points: np.ndarray, keys: list[Any], finished: Any) -> Iterator[Task]:
         model, runs = self.model, self.model.layout.runs
         size = 1 if model.one_by_one else runs * -(-len(points) // runs // PIECES)
         if model.on_host:
@@ -88,16 +86,16 @@ class Piecewise:
         for at in (todo[start : start + size] for start in range(0, len(todo), size)):
             where = at[0] if model.one_by_one else at
             own = points[where], [each[where] for each in keys]
-            if self.executor is not None or model.one_by_one:  # a worker needs only the user's own function
+            if self.pool is not None or model.one_by_one:  # a worker needs only the user's own function
                 call = model.function, model.arguments(*own)
             else:
                 call = model, (own[0] if model.on_host else jax.numpy.asarray(own[0]), own[1])
-            yield Task(*call, partial(finished, at), partial(self._name_the_runs, first + at, *own))
+            yield Task(*call, at, own, partial(finished, at))
 
     def _checked(self, y: Any, runs: int) -> Outputs:
         """A run of another shape is refused at once, and not after all the others."""
         if not isinstance(y, Outputs):
-            y = Outputs.of_run(y) if self.model.one_by_one else self.model.outputs(y, runs)
+            y = self.model.outputs(y, runs)
         outputs = y.replace(parts=[np.array(part) for part in y.parts])  # a model may reuse its buffer
         if self.example is None:
             self.example = outputs
@@ -110,16 +108,22 @@ class Piecewise:
             raise
         return outputs
 
-    def _name_the_runs(self, numbers: np.ndarray, points: Any, keys: list[Any], error: BaseException) -> None:
-        if self.model.one_by_one:
-            inputs, *seed = self.model.arguments(points, keys)
+    def _explain(self, first: int, error: BaseException, suspects: list[Task]) -> None:
+        numbers = first + np.concatenate([task.runs for task in suspects])
+        if is_death(error):
+            error.add_note(
+                f"A worker died, as from a crash or a lack of memory, in one of the runs {stretches(numbers, 64)}, "
+                "counting from 0. Try each of those points of design.x without the executor."
+            )
+        elif self.model.one_by_one:
+            inputs, *seed = self.model.arguments(*suspects[0].points)
             note = f"This is from run {numbers[0]}, counting from 0, whose inputs are {inputs!r}"
             error.add_note(note + (f" and whose seed is {seed[0].tolist()}." if seed else "."))
         else:
             error.add_note(f"This is from the block of runs {stretches(numbers, 5)}, counting from 0.")
-        if self.executor is not None and "<" in getattr(self.model.function, "__qualname__", ""):  # a lambda or a local
+        if self.pool is not None and "<" in getattr(self.model.function, "__qualname__", ""):  # a lambda or a local
             error.add_note("A process gets its model by name. For processes, define it at the top level of a module.")
         if self.checkpoint is not None:
             error.add_note(f"The finished runs are kept in {str(self.checkpoint.path)!r}. The same call resumes there.")
-        if self.executor is not None or isinstance(error, jax.errors.JAXTypeError):
+        if self.pool is not None or isinstance(error, jax.errors.JAXTypeError):
             self.model.explain(error)

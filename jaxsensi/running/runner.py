@@ -1,6 +1,7 @@
 """Running a model on the rows of a design."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jaxsensi.designs.design import Design
 from jaxsensi.designs.drawing import Quantiles, draw, draw_unchecked, noise_keys
 from jaxsensi.designs.layout import Layout
 from jaxsensi.intake.output_trees import Outputs
+from jaxsensi.running.checkpoint import Checkpoint
 from jaxsensi.running.model import HOST_ONLY, Model, ModelOptions
 from jaxsensi.running.piecewise import Piecewise, Usable
 
@@ -30,10 +32,12 @@ class Runner:
         for name in "executor", "checkpoint":
             if getattr(options, name) is not None and (self.mesh is not None or is_traced(laws, key, jnp.zeros(()))):
                 raise TypeError(f"{name}= works in a direct call only, with no mesh and outside jit, vmap and grad.")
+        path = options.checkpoint
+        self.checkpoint = None if path is None else Checkpoint(path, layout, laws.form, options.stochastic)
         self.model = Model(function, layout, laws.form, options)
         self.advance: Callable[[int], Any] = lambda runs: None  # is told of the runs that are done
         in_pieces = self.model.one_by_one or options.executor is not None or options.checkpoint is not None
-        self.piecewise = Piecewise(self.model, lambda runs: self.advance(runs)) if in_pieces else None
+        self.piecewise = Piecewise(self.model, lambda runs: self.advance(runs), self.checkpoint) if in_pieces else None
         self.first: tuple[Any, list[Any], Outputs] | None = None  # the points, keys and outputs of the first block
         self.unread: dict[int, Array] | None = None  # if a dict, it gets whether each draw is finite, by its start
         self._spread = jax.jit(self._on_mesh, static_argnums=2)
@@ -43,15 +47,14 @@ class Runner:
         """Whether the model runs on the device, so that the host need not wait for it."""
         return not self.model.on_host and self.piecewise is None and self.laws.traceable
 
-    def resume(self, usable: Usable | None) -> None:
-        """Take up the runs of the checkpoint, if there is one."""
-
-        def points_of(numbers: np.ndarray) -> np.ndarray:
-            rows = 1 << int(numbers[-1] // self.layout.runs).bit_length()
-            return np.asarray(self.design(0, rows)._runs())[numbers]
-
-        if self.piecewise is not None and self.options.checkpoint is not None:
-            self.piecewise.resume(self.options.checkpoint, points_of, usable)
+    @contextlib.contextmanager
+    def resumed(self, usable: Usable | None) -> Iterator[None]:
+        """Hold the checkpoint, if there is one, and take up its runs."""
+        with self.checkpoint.opened() if self.checkpoint else contextlib.nullcontext() as stored:
+            if self.piecewise is not None and stored is not None:
+                rows = 1 << int(stored.numbers[-1] // self.layout.runs).bit_length()
+                self.piecewise.resume(stored, np.asarray(self.design(0, rows)._runs())[stored.numbers], usable)
+            yield
 
     def __call__(self, start: Any, count: int) -> Outputs:
         if self.mesh is None:
@@ -104,7 +107,8 @@ class Runner:
         """What the checks of a model need. Call it after the last run, as they may run a few rows again."""
         model, form, vectorized = self.model, self.laws.form, self.options.vectorized
         about = model.traced, model.trace, lambda x: model(x).parts[leaf]
-        flags = vectorized, batched, form is not None and form.has_integers
+        integers = (form.has_integers, max(form.largest_integers.values(), default=0)) if form else (False, 0)
+        flags = vectorized, batched, *integers, self.options.stochastic, model.gave_jax
         if self.first is None or not is_readable(self.first):
             return FirstRuns(self.layout, None, None, *about, None, *flags)
         points, keys, outputs = self.first
@@ -115,7 +119,7 @@ class Runner:
 
         # The user's arguments and the model's trace decide this, so the same call always makes the same checks.
         if model.on_host:
-            allowed = self.options.backend == "auto" and self.piecewise is None
+            allowed = self.options.backend == "auto" and self.options.executor is None and self.checkpoint is None
         else:
             allowed = not tracing.calls_out(model.traced)
         y = np.asarray(outputs.parts[leaf])
