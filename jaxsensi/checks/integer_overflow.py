@@ -75,7 +75,7 @@ def _step(equation: Any, operands: list[Any]) -> Any:
         return _largest(operands)
     if name in ("integer_pow", "square"):
         return math.prod(operands * equation.params.get("y", 2))
-    return {"mul": math.prod, "add": sum}.get(name, lambda operands: 0.0)(operands)
+    return math.prod(operands) if name == "mul" else sum(operands) if name == "add" else 0.0
 
 
 def _is_signed(variable: Any) -> bool:

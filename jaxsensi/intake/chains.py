@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from jaxsensi.base import trees
 from jaxsensi.base.warning import warn
 from jaxsensi.intake.labels import check_alike, data_leaves, is_tree
@@ -50,8 +48,8 @@ def _has_chains(array: Any) -> bool:
 
 def _warn_of_unnamed_chains(arrays: list[Any]) -> None:
     """Without names, a few long chains cannot be told from a few runs with long vectors."""
-    shape, *others = {np.shape(array)[:2] if hasattr(array, "shape") else () for array in arrays} or {()}
-    if not others and len(shape) == 2 and shape[0] <= MOST_CHAINS and shape[1] >= LEAST_DRAWS:
+    shapes = {tuple(getattr(array, "shape", ()))[:2] for array in arrays}
+    if len(shapes) == 1 and len(shape := shapes.pop()) == 2 and shape[0] <= MOST_CHAINS and shape[1] >= LEAST_DRAWS:
         warn(
             f"x and y are taken as {shape[0]} rows. If their axes {shape} are (chain, draw), stack the chains with "
             "a.reshape(-1, *a.shape[2:]), or give xarray data with those names."

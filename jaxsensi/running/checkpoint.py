@@ -174,24 +174,17 @@ def _file(path: Any) -> pathlib.Path:
 @contextlib.contextmanager
 def _locked(path: pathlib.Path) -> Iterator[bool]:
     """Create the file if need be, and lock it. It gives whether another has the lock, which ends with its process."""
-    with open(path, "rb" if path.exists() and not os.access(path, os.W_OK) else "ab") as file:
+    with open(path, "rb" if path.exists() and not os.access(path, os.W_OK) else "ab", buffering=0) as file:
         in_use = False
-        try:
-            _set_lock(file, True)
-        except OSError as error:  # any other error is from a file system without locks
-            in_use = isinstance(error, BlockingIOError)
-        try:
-            yield in_use
-        finally:
-            with contextlib.suppress(OSError):
-                _set_lock(file, False)  # to close the file is not enough, as a forked worker shares it
+        if sys.platform != "win32":
+            import fcntl
 
-
-def _set_lock(file: Any, held: bool) -> None:
-    if sys.platform != "win32":
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB if held else fcntl.LOCK_UN)
+            os.register_at_fork(after_in_child=file.close)  # or a forked worker would keep the lock once we have died
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:  # any other error is from a file system without locks
+                in_use = isinstance(error, BlockingIOError)
+        yield in_use
 
 
 def _line(record: Any) -> bytes:

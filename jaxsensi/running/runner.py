@@ -107,8 +107,8 @@ class Runner:
         """What the checks of a model need. Call it after the last run, as they may run a few rows again."""
         model, form, vectorized = self.model, self.laws.form, self.options.vectorized
         about = model.traced, model.trace, lambda x: model(x).parts[leaf]
-        integers = (form.has_integers, max(form.largest_integers.values(), default=0)) if form else (False, 0)
-        flags = vectorized, batched, *integers, self.options.stochastic, model.gave_jax
+        largest = max(form.largest_integers.values(), default=0.0) if form else 0.0
+        flags = vectorized, batched, bool(form and form.has_integers), largest, self.options.stochastic, model.gave_jax
         if self.first is None or not is_readable(self.first):
             return FirstRuns(self.layout, None, None, *about, None, *flags)
         points, keys, outputs = self.first

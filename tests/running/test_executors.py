@@ -57,6 +57,14 @@ def test_a_forked_pool_runs_numpy_and_refuses_jax():
             analyze(operator.itemgetter("c"), pool)
 
 
+def test_forked_workers_do_not_keep_a_checkpoint_locked(tmp_path):
+    with processes("fork") as pool:
+        with pytest.raises(KeyError):
+            analyze(operator.itemgetter("c"), pool, checkpoint=tmp_path)
+        total = analyze(linear, None, checkpoint=tmp_path, backend="numpy").total
+    np.testing.assert_allclose(total.value, [0.2, 0.8], atol=0.05)
+
+
 def crashes(first, fatal, p):
     if (p["a"], p["b"]) == fatal:
         os._exit(1)
