@@ -55,7 +55,7 @@ def analyze(
         progress: show a bar that counts the runs, in a direct call. It needs the `progress` extra.
         mesh: split the model's runs over these devices.
         backend: "numpy" never traces the model, and calls it with NumPy float64 arrays, exactly once for each batch.
-            With "auto", the model may be run again on two rows, to check it.
+            With "auto", the model may be run again on a few rows, to check it.
         surrogate: cut the error with a cheap stand-in for the model, at no further run. True learns one from the runs,
             as does a `js.CrossFit` with its regressor. A function is your own, and is called as the model is, without
             keys. A poor one costs no validity. With it or with `width`, the default sampler is "replicated".

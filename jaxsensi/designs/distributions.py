@@ -85,11 +85,9 @@ class Distribution(PyTree):
         """
         self._check_resolved(repr(self))
         x = jnp.asarray(unmasked(x), float)
-        p = (
-            jnp.where(self._spread() == 0, x >= self._quantile(0.5, jnp), self._cdf(x))
-            if self.batch_shape
-            else self._cdf(x)
-        )
+        p = self._cdf(x)
+        if self.batch_shape:
+            p = jnp.where(self._spread() == 0, x >= self._quantile(0.5, jnp), p)
         return self._or_nan(p, ~jnp.isnan(x))
 
     def _or_nan(self, value: jax.Array, valid: jax.Array) -> jax.Array:

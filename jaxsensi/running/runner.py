@@ -105,12 +105,24 @@ class Runner:
 
     def first_runs(self, leaf: int, *, batched: bool) -> FirstRuns:
         """What the checks of a model need. Call it after the last run, as they may run a few rows again."""
-        model, form, vectorized = self.model, self.laws.form, self.options.vectorized
-        about = model.traced, model.trace, lambda x: model(x).parts[leaf]
-        largest = max(form.largest_integers.values(), default=0.0) if form else 0.0
-        flags = vectorized, batched, bool(form and form.has_integers), largest, self.options.stochastic, model.gave_jax
+        model, form = self.model, self.laws.form
+        first = FirstRuns(
+            self.layout,
+            points=None,
+            y=None,
+            traced=model.traced,
+            trace=model.trace,
+            call=lambda x: model(x).parts[leaf],
+            rerun=None,
+            vectorized=self.options.vectorized,
+            batched=batched,
+            has_integers=form is not None and form.has_integers,
+            largest_integer=max(form.largest_integers.values(), default=0.0) if form else 0.0,
+            stochastic=self.options.stochastic,
+            gave_jax=model.gave_jax,
+        )
         if self.first is None or not is_readable(self.first):
-            return FirstRuns(self.layout, None, None, *about, None, *flags)
+            return first
         points, keys, outputs = self.first
 
         def rerun(numbers: np.ndarray) -> np.ndarray:
@@ -123,4 +135,4 @@ class Runner:
         else:
             allowed = not tracing.calls_out(model.traced)
         y = np.asarray(outputs.parts[leaf])
-        return FirstRuns(self.layout, np.asarray(points), y, *about, rerun if allowed else None, *flags)
+        return first._replace(points=np.asarray(points), y=y, rerun=rerun if allowed else None)
