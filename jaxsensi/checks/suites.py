@@ -2,12 +2,18 @@
 
 from collections.abc import Callable
 
-from jaxsensi.checks import known_cdf, model_rounding, row_mixing, run_order
+from jaxsensi.checks import integer_overflow, known_cdf, model_rounding, model_state, round_off, row_mixing, run_order
 from jaxsensi.checks.base import Data, Finding, FirstRuns
 
-OF_DATA: list[Callable[[Data], Finding | None]] = [known_cdf.check, run_order.check]
-OF_MODELS: list[Callable[[FirstRuns], Finding | None]] = [row_mixing.check, model_rounding.check, run_order.check_model]
-NOT_MADE = "This call was traced, so the checks that run the model again were not made. One direct call makes them."
+OF_DATA: list[Callable[[Data], Finding | None]] = [known_cdf.check, round_off.check, run_order.check]
+OF_MODELS: list[Callable[[FirstRuns], Finding | None]] = [
+    row_mixing.check,
+    model_state.check,
+    model_rounding.check,
+    integer_overflow.check,
+    run_order.check_model,
+]
+NOT_MADE = "The checks that run the model again were not made. They need a direct call, with no mesh."
 
 
 def check_data(data: Data) -> list[Finding]:
