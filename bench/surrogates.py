@@ -1,4 +1,4 @@
-"""Surrogates and the stopping rule: python bench/surrogates.py [case ...] [width] [cost]
+"""Surrogates and the stopping rule: python bench/surrogates.py [case ...] [width] [cost] [poor] [repeats]
 
 Every estimator in a row has the same number of runs. The reference is a design of 2²⁰ rows where none is exact.
 """
@@ -8,17 +8,19 @@ import resource
 import subprocess
 import sys
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from common import Report, seconds
+from common import Report, repeat, seconds
 from SALib.analyze import sobol as salib_analyze
 from SALib.sample import sobol as salib_sample
 
 import jaxsensi as js
 
-REPEATS, CHAOS_REPEATS = 100, 3
+REPEATS, CHAOS_REPEATS = int(sys.argv.pop()) if sys.argv[-1].isdigit() and "--rows" not in sys.argv else 100, 3
 SOBOL, CVM = js.Sobol(), js.CramerVonMises()
 ISHIGAMI, BOREHOLE, G_FUNCTION = (
     js.models.ishigami(),
@@ -167,6 +169,31 @@ def width(report: Report) -> None:
             report.row(case.title, "yes" if surrogate else "no", f"{runs:,.0f}", checked, f"{theirs:,}", ratio)
 
 
+ROUGH = {
+    "a jump in a corner": lambda x: x.sum(1) + 2.0 * ((x[:, 0] > 0.85) & (x[:, 1] > 0.85)),
+    "a narrow peak": lambda x: x.sum(1) + 3 * jnp.exp(-((x - 0.4) ** 2).sum(1) / 0.03),
+    "a kink in a tail": lambda x: x.sum(1) + 12 * jnp.maximum(x[:, 0] + x[:, 2] - 1.7, 0),
+}
+
+
+def poor(report: Report) -> None:
+    report.table("the surrogate `x.sum(1)`, n = 64: coverage with status OK, %", "without", "with")
+    for title, model in ROUGH.items():
+
+        def indices(key: Any, n: int = 64, model: Any = model, **options: Any) -> list[Any]:
+            first, total, _ = js.analyze(model, uniform(*[(0, 1)] * 3), n=n, key=key, sampler="replicated", **options)
+            return [
+                jnp.append(*each)
+                for each in zip(*([e.value, *e.interval(), e.status] for e in (first, total)), strict=True)
+            ]
+
+        truth, cells = np.asarray(indices(jax.random.key(1), 2**18)[0]), []
+        for surrogate in None, lambda x: x.sum(1):
+            _, low, high, status = map(np.asarray, repeat(partial(indices, surrogate=surrogate), 400))
+            cells.append(100 * np.mean(((low <= truth) & (truth <= high))[status == 0]))
+        report.row(title, f"{cells[0]:.0f}", report.check(f"{cells[1]:.0f}", cells[1] >= cells[0] - 3))
+
+
 def first_call(n: int) -> None:
     def model(x: np.ndarray) -> np.ndarray:
         return np.abs(4 * x - 2).prod(1) ** 0.3 + np.sin(x.sum(1))  # rough, so that the learner tries everything
@@ -187,11 +214,11 @@ def cost(report: Report) -> None:
 
 
 def main() -> None:
-    report, names = Report("SALib"), sys.argv[1:] or [*CASES, "width", "cost"]
+    report, names = Report("SALib"), sys.argv[1:] or [*CASES, "width", "cost", "poor"]
     header = "runs", "RMSE without", "with", "gain", "÷ the same runs without", "coverage, % (worst)", "chaos"
     report.table("model", *header)
     for name in names:
-        accuracy(report, CASES[name]) if name in CASES else {"width": width, "cost": cost}[name](report)
+        accuracy(report, CASES[name]) if name in CASES else {"width": width, "cost": cost, "poor": poor}[name](report)
     report.finish()
 
 

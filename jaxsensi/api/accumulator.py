@@ -156,7 +156,8 @@ class Accumulator(PyTree):
         return runs, names
 
 
-def analyze_state(state: State, layout: Layout | None, request: Request) -> Outcome:
+def analyze_state(state: State, layout: Layout | None, request: Request, first: Any = None) -> Outcome:
+    """`first` has the runs of the first batch, if they were kept."""
     results, labels = stream.estimates(state), dict(state.setup.output_labels)
     result = results["pair"].replace(names=state.setup.names) if layout is None else named(results, layout)
-    return conclude(result, request, labels, state.seen, state.gaps, [], lambda: {"A batch": None})
+    return conclude(result, Data(first, request), labels, state.seen, state.gaps, [], lambda: {"A batch": None})

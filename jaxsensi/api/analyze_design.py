@@ -7,7 +7,7 @@ from typing import Any
 from jaxsensi.api.call import call
 from jaxsensi.api.ending import Outcome, conclude
 from jaxsensi.base.settings import unchecked
-from jaxsensi.checks import run_order
+from jaxsensi.checks import rare_values, run_order
 from jaxsensi.checks.base import Data
 from jaxsensi.checks.laws import laws_of
 from jaxsensi.checks.missing_values import FailedRuns
@@ -23,7 +23,7 @@ from jaxsensi.intake import arrays, devices, gaps, outputs
 from jaxsensi.intake.labels import output_labels
 from jaxsensi.intake.output_trees import each_leaf
 from jaxsensi.intake.request import Request
-from jaxsensi.running.surrogate import Surrogate
+from jaxsensi.running.surrogate import Surrogate, warn_if_unused
 from jaxsensi.spaces.index import Index
 
 
@@ -63,10 +63,13 @@ def analyze_design(
 @unchecked()
 @devices.on_any_mesh
 def analyze_outputs(design: Design, y: Any, request: Request, surrogate: Any = None, inputs: Any = None) -> Any:
+    warn_if_unused(surrogate, inputs=inputs)
+
     def analyse(y: Any, name: str) -> Any:
         runs = design_runs(design, y)
         helper = Surrogate.of(surrogate, partial(laws_of, design, inputs), output=name)
-        return analyze_runs(design, runs, request, y, helper).raise_or_warn()
+        unseen = rare_values.finding(rare_values.of_a_design(design, design.n))
+        return analyze_runs(design, runs, request, y, helper).with_findings(unseen).raise_or_warn()
 
     return each_leaf(analyse, y)
 
@@ -109,13 +112,14 @@ def analyze_runs(
         results = estimate(request, design, runs)
     else:
         results = surrogate.estimate(design, runs, request, missing, partial(estimate, request.replace(influence=True)))
-    findings = check_data(Data(runs, request, layout=None if ordered else design.layout))  # while the device estimates
+    data = Data(runs, request, layout=None if ordered else design.layout)
+    findings = check_data(data)  # while the device estimates
     labels = output_labels(given, runs.shape[2:], request.per_output)
 
     def search() -> FailedRuns:
         return FailedRuns(outputs.failed_rows(request.index, runs))
 
-    return conclude(named(results, design.layout), request, labels, runs.shape[1], missing, findings, search)
+    return conclude(named(results, design.layout), data, labels, runs.shape[1], missing, findings, search)
 
 
 def named(results: dict[str, Any], layout: Layout) -> Any:

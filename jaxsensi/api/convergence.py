@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.api.analyze_design import analyze_runs, design_runs
+from jaxsensi.api.ending import Outcome
 from jaxsensi.base.settings import unchecked
+from jaxsensi.checks import rare_values
 from jaxsensi.checks.laws import laws_of
 from jaxsensi.designs.design import Design, first_rows
 from jaxsensi.designs.planning import MIN_ROWS, Inputs
@@ -18,7 +20,7 @@ from jaxsensi.intake import devices
 from jaxsensi.intake.output_trees import each_leaf
 from jaxsensi.intake.request import Request
 from jaxsensi.running.stopping import FIRST_STEP
-from jaxsensi.running.surrogate import Surrogate
+from jaxsensi.running.surrogate import Surrogate, warn_if_unused
 from jaxsensi.spaces.index import Index
 
 
@@ -70,6 +72,7 @@ def convergence(
         >>> history.total.rows.tolist(), history.total.value.shape
         ([64, 128, 256], (3, 3))
     """
+    warn_if_unused(surrogate, inputs=inputs)
     request, laws = Request(index, False, nan_policy), partial(laws_of, design, inputs)
     return each_leaf(
         lambda y, name: _history(design, design_runs(design, y), request, Surrogate.of(surrogate, laws, output=name)), y
@@ -77,10 +80,15 @@ def convergence(
 
 
 def _history(design: Design, runs: Any, request: Request, helper: Surrogate | None) -> Any:
-    whole = analyze_runs(design, runs, request, None, helper).raise_or_warn()
+    def outcome(n: int) -> Outcome:
+        rows = first_rows(design, n)
+        unseen = rare_values.finding(rare_values.of_a_design(rows, n))
+        return analyze_runs(rows, runs[:, :n], request, None, helper, ordered=n < design.n).with_findings(unseen)
+
+    whole = outcome(design.n).raise_or_warn()
     first = FIRST_STEP if design.n > FIRST_STEP else MIN_ROWS
     rows = [first << doublings for doublings in range(((design.n - 1) // first).bit_length())]
-    steps = [analyze_runs(first_rows(design, n), runs[:, :n], request, None, helper, ordered=True).result for n in rows]
+    steps = [outcome(n).result for n in rows]
     return jax.tree.map(
         lambda *estimates: History(list(estimates), [*rows, design.n]),
         *steps,

@@ -9,20 +9,18 @@ import numpy as np
 
 from jaxsensi.base.pytree import is_readable, is_traced
 from jaxsensi.base.warning import some, warn
-from jaxsensi.checks import missing_values
-from jaxsensi.checks.base import Finding
-from jaxsensi.estimators.few_rows import AMPLE_DOF, LEAST_CARRIERS
+from jaxsensi.checks import advice, missing_values
+from jaxsensi.checks.base import Data, Finding
 from jaxsensi.inference.estimate import Notes
 from jaxsensi.inference.status import Status, flagged
 from jaxsensi.inference.term import each_result, is_result
-from jaxsensi.intake.request import Request
 
 
 class Outcome(NamedTuple):
     """A result whose statuses have not yet been turned into errors and warnings."""
 
     result: Any  # `Estimate`s or `Term`s of one output
-    request: Request
+    data: Data
     search: Callable[[], Any]  # finds what `missing_values.not_finite` takes
     findings: tuple[Finding, ...] = ()
 
@@ -46,8 +44,8 @@ class Outcome(NamedTuple):
         if is_traced(self.result):
             return set()
         codes = {Status(code) for each in self.members for code in set(np.asarray(each.status).ravel().tolist())}
-        if Status.NOT_FINITE in codes and self.request.nan_policy != "propagate":
-            raise missing_values.not_finite(self.search() if self.request.nan_policy == "raise" else {})
+        if Status.NOT_FINITE in codes and self.data.request.nan_policy != "propagate":
+            raise missing_values.not_finite(self.search() if self.data.request.nan_policy == "raise" else {})
         if Status.TOO_FEW_ROWS in codes:
             raise ValueError(f"{int(self.members[0].n)} rows have no missing value. {Status.TOO_FEW_ROWS.message}")
         return codes - {Status.OK, Status.NOT_FINITE, Status.MISSING}
@@ -55,11 +53,11 @@ class Outcome(NamedTuple):
     def raise_or_warn(self) -> Any:
         """The result, once the user has been told of its faults."""
         # Influence functions are checked on tiny samples, whose indices can lie anywhere. There the status is enough.
-        statuses = self.raise_errors() - ({Status.OUT_OF_RANGE} if self.request.influence else set())
+        statuses = self.raise_errors() - ({Status.OUT_OF_RANGE} if self.data.request.influence else set())
         said = [each for each in self.findings if each.warning and each.status in {Status.OK, *statuses}]
         for status in sorted(statuses - {each.status for each in said}):
             labels = list(dict.fromkeys(label for each in self.members for label in _labels(each, status)))
-            warn(f"For {some(labels)}: " * bool(labels) + _message(status, self.members))
+            warn(f"For {some(labels)}: " * bool(labels) + advice.message(status, self.members, self.data))
         for finding in said:
             warn(finding.warning)
         return self.result
@@ -67,7 +65,7 @@ class Outcome(NamedTuple):
 
 def conclude(
     result: Any,
-    request: Request,
+    data: Data,
     labels: dict[str, Any],
     rows: Any,
     gaps: Any,
@@ -82,9 +80,10 @@ def conclude(
         gaps: the cells of the output that were missing in every run, or None.
         findings, search: as in `Outcome`.
     """
-    outcome = Outcome(each_result(lambda each: each.replace(**labels), result), request, search)
+    request = data.request
+    outcome = Outcome(each_result(lambda each: each.replace(**labels), result), data, search)
     if request.nan_policy == "omit":
-        findings = [*findings, missing_values.dropped_rows(outcome.members[0].n, rows)]
+        findings = [*findings, missing_values.dropped_rows(outcome.members[0].n, rows, data.table is not None)]
         if is_readable(rows) and not request.influence:
             outcome = outcome._replace(
                 result=each_result(lambda each: each.replace(rows_given=int(rows)), outcome.result)
@@ -96,16 +95,6 @@ def conclude(
 
 def _noted(note: str, result: Any) -> Any:
     return result.replace(notes=Notes((*result.notes, note)))
-
-
-def _message(status: Status, results: list[Any]) -> str:
-    if status != Status.FEW_ROWS:
-        return status.message
-    # The degrees of freedom count the rows that carry the output. Twice the least number leaves room for chance.
-    share = max(np.max(np.where(np.asarray(each.status) == status, each.inverse_dof, 0)) for each in results)
-    rows = 2 * LEAST_CARRIERS * (share + 1 / AMPLE_DOF) * int(results[0].n)
-    amount = f"{'at least' if share >= 0.5 else 'about'} {float(f'{rows:.2g}'):,.0f}"
-    return status.message.replace("Add rows.", f"Use {amount} rows.")
 
 
 def _labels(result: Any, status: Status) -> list[str]:

@@ -22,7 +22,7 @@ from jaxsensi.intake import arrays, devices
 from jaxsensi.intake.labels import column_names
 from jaxsensi.intake.request import Request
 from jaxsensi.intake.runs import by_run, scipy_runs
-from jaxsensi.running.surrogate import Surrogate
+from jaxsensi.running.surrogate import Surrogate, warn_if_unused
 from jaxsensi.spaces.index import Index
 
 
@@ -59,6 +59,7 @@ def from_salib(
     """
     if not isinstance(problem, Mapping) or not {"names", "num_vars"} & set(problem):
         raise TypeError(f"problem must be SALib's dict, with 'num_vars' and 'names'; got {problem!r}.")
+    warn_if_unused(surrogate, x=x)
     count = problem["num_vars"] if "num_vars" in problem else len(problem["names"])
     names = input_names(problem.get("names"), count)
     labels = problem.get("groups")

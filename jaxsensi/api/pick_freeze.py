@@ -53,7 +53,8 @@ def pick_freeze(
 def analyze_pairs(y: Any, y_frozen: Any, names: Any, request: Request) -> Any:
     runs, names = pair_runs(y, y_frozen, names)
     arrays.check_rows(runs[0].shape[1], LEAST_ROWS, "y")
-    findings = check_data(Data(runs[0], request))
+    data = Data(runs[0], request)
+    findings = check_data(data)
     result = call(estimate_pairs, request, runs, single=names is None, keep_units=request.influence)
     labels = {"names": names, **output_labels(y, runs[0].shape[2:], request.per_output)}
 
@@ -61,4 +62,4 @@ def analyze_pairs(y: Any, y_frozen: Any, names: Any, request: Request) -> Any:
         bad = outputs.failed_rows(request.index, runs)
         return {"y": bad[0], "y_frozen": bad[1:].any(0)}
 
-    return conclude(result, request, labels, runs[0].shape[1], None, findings, search).raise_or_warn()
+    return conclude(result, data, labels, runs[0].shape[1], None, findings, search).raise_or_warn()

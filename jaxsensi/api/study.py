@@ -14,6 +14,7 @@ from jaxsensi.base import trees
 from jaxsensi.base.extras import require
 from jaxsensi.base.settings import unchecked, with_current_flags
 from jaxsensi.base.warning import for_each_output
+from jaxsensi.checks import rare_values
 from jaxsensi.checks.base import Data
 from jaxsensi.checks.suites import check_data, check_model
 from jaxsensi.designs.design import Design
@@ -66,7 +67,8 @@ def _study(run: Runner, request: Request, budget: Budget) -> Any:
         for rows in budget.steps(size * streamed):
             check_fits(run.layout, min(rows, rows if surrogate else size) // processes)
             outputs, outcomes = analyse(rows)
-            outcomes = [each.with_findings(*faults(leaf)) for leaf, each in enumerate(outcomes)]
+            unseen = rare_values.of_a_study(run.design, run.laws, rows)
+            outcomes = [each.with_findings(*faults(leaf), unseen) for leaf, each in enumerate(outcomes)]
             for_each_output(Outcome.raise_errors, outputs.names, outcomes)
             shortfalls = [budget.shortfall(each.members) for each in outcomes]
             if not any(shortfalls):
@@ -95,8 +97,8 @@ def _in_a_stream(run: Runner, request: Request, most: int, size: int) -> Analysi
     batches = cache(partial(Streamed, run, request, most, size))  # it runs the first batch, so not before it is needed
 
     def of_leaf(state: Any, first: Any) -> Outcome:
-        findings = check_data(Data(by_run(first, run.layout.runs), request))
-        return analyze_state(state, run.layout, request).with_findings(*findings)
+        runs = by_run(first, run.layout.runs)
+        return analyze_state(state, run.layout, request, runs).with_findings(*check_data(Data(runs, request)))
 
     def analyse(n: int) -> tuple[Outputs, list[Outcome]]:
         first = batches().first

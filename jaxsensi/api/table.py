@@ -14,6 +14,7 @@ from jaxsensi.api.ending import Outcome, conclude
 from jaxsensi.base.names import Groups, resolve_groups
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.settings import unchecked
+from jaxsensi.base.warning import warn
 from jaxsensi.checks.base import Data
 from jaxsensi.checks.grids import SalibOrder, noise_of_single_runs
 from jaxsensi.checks.row_structure import Structure, host_columns, row_structure
@@ -90,7 +91,8 @@ def table_outcome(x: Any, y: Any, options: TableOptions, request: Request) -> Ou
     if not from_design:
         result = _from_rows(table, structure, runs, plan, subsets, options.mesh, single, request)
     rows = table.n // structure.design.runs if from_design and structure.design else table.n
-    findings: list[Any] = [*structure.findings, *check_data(Data(runs, request, table))]
+    data = Data(runs, request, table)
+    findings: list[Any] = [*structure.findings, *check_data(data)]
     if structure.on_grid and structure.labels and not any(each.status for each in structure.findings):
         findings.append(noise_of_single_runs(structure.labels.blocks[0][:, 0], host_columns(table), runs[0]))
     labels = output_labels(y, runs.shape[2:], request.per_output) | {"names": None if single else tuple(dict(groups))}
@@ -98,7 +100,7 @@ def table_outcome(x: Any, y: Any, options: TableOptions, request: Request) -> Ou
     def search() -> dict[str, Any]:
         return {"y": outputs.failed_rows(request.index, runs)[0], **table.faulty_rows(plan.needs_values)}
 
-    return conclude(result, request, labels, rows, missing, findings, search)
+    return conclude(result, data, labels, rows, missing, findings, search)
 
 
 def _subsets(groups: Groups) -> tuple[Subsets, Groups]:
@@ -154,6 +156,8 @@ def _from_rows(
     arrays.check_rows(table.n, plan.least_rows, "y")
     if not plan.traceable and is_traced(table, runs, request, jnp.zeros(())):
         raise TypeError("CrossFit calls a regressor outside JAX, so it cannot be traced. Use js.Ridge() there.")
+    if mesh is not None and not plan.traceable:
+        warn("CrossFit runs on the host, so mesh= has no effect. Leave it out, or use js.Ridge().")
     mesh = devices.automatic(mesh) or devices.mesh_of(table, runs)
     arguments = table.narrowed(plan.needs_values), structure.labels and structure.labels.narrowed(), plan, subsets
     return call(

@@ -21,11 +21,16 @@ class FailedRuns(NamedTuple):
     start: int = 0  # the number of the first row
 
 
-def dropped_rows(kept: Any, given: Any) -> Finding:
+def dropped_rows(kept: Any, given: Any, of_a_table: bool) -> Finding:
     """Whether too few of the rows that were `given` were `kept`."""
     if not is_readable(kept, given):
         return Finding(Status.MANY_DROPPED, where=jnp.asarray(kept, float) < _LEAST_KEPT * given)
     message = f"{int(given) - int(kept):,} of {int(given):,} rows have a missing value. {Status.MANY_DROPPED.message}"
+    message += (
+        " Fill the gaps, or leave out the columns that have most."
+        if of_a_table
+        else " Mend the failed runs, or narrow the inputs to where the model works."
+    )
     return Finding(Status.MANY_DROPPED, message, where=int(kept) < _LEAST_KEPT * given)
 
 

@@ -44,6 +44,10 @@ class Quantiles(PyTree):
         """Whether `draw` works under a JAX transform."""
         return not self.host_only
 
+    def weights(self, name: str) -> Any:
+        """Those of the input of that name, which is a `Choice`."""
+        return self.functions[self.names.index(name)].wrapped.owner.weights
+
 
 def draw(layout: Layout, quantiles: Quantiles, key: jax.Array, start: int | jax.Array, count: int) -> Design:
     """Rows `start` to `start + count - 1` of a design. `start` may be traced. A direct call checks for NaN and inf."""

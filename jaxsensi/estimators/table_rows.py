@@ -16,10 +16,7 @@ from jaxsensi.smoothers.choice import Plan
 from jaxsensi.smoothers.columns import Columns, member_lists
 from jaxsensi.spaces.index import Index
 
-_RANKS = (
-    "This smoother uses only the order of x, so the derivative in x would be 0. Pass smoother=js.Ridge(), or wrap x in "
-    "stop_gradient."
-)
+_RANKS = "Of the smoothers, only js.Ridge() has a derivative in x. Pass it as smoother=, or wrap x in stop_gradient."
 
 
 class Usable(NamedTuple):

@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     MISSING = 13
     UNEXPLAINED = 14
     UNORDERED = 15
+    ROUND_OFF = 16
 
     @property
     def message(self) -> str:
@@ -48,6 +49,7 @@ BOUNDS = Status.BIASED, Status.LOWER_BOUND, Status.UPPER_BOUND
 _OF_THE_DATA = (
     Status.COARSE,
     Status.MISMATCHED,
+    Status.ROUND_OFF,
     Status.MANY_DROPPED,
     Status.DEPENDENT,
     Status.UNORDERED,
@@ -88,8 +90,7 @@ _MESSAGES = {
     ),
     Status.CONSTANT: (
         "The output is constant up to rounding, or no test function of the index varies over it, so the index is "
-        "undefined. Check the output, and that q lies within its range. If float32 has rounded its variation away, "
-        "subtract its offset in the model, or turn on jax_enable_x64."
+        "undefined. Check the output, and that q lies within its range. For an event, add rows until some have it."
     ),
     Status.TOO_FEW_ROWS: "Too few rows are left once the missing ones are dropped. Mend them, or add rows.",
     Status.LOWER_BOUND: (
@@ -115,7 +116,7 @@ _MESSAGES = {
     ),
     Status.MANY_DROPPED: (
         "Over a tenth of the rows were dropped. Unless they went at random, whatever their inputs, the indices are no "
-        "longer the model's. Mend the failed runs, or narrow the inputs to where the model works."
+        "longer the model's, but those of the rows that are left."
     ),
     Status.DEPENDENT: (
         "The rows are neither independent nor in known clusters, so the value and its interval may be far off. Pass "
@@ -123,7 +124,7 @@ _MESSAGES = {
     ),
     Status.FEW_ROWS: (
         "A few rows carry the output's variance, as with a rare event or a heavy tail, so the interval cannot be "
-        "trusted. Add rows. For a heavy tail, js.CramerVonMises() or the output's logarithm needs far fewer."
+        "trusted. Add rows."
     ),
     Status.OUT_OF_RANGE: (
         "The index is too far outside [0, 1] to be trusted. Add rows, and check that the outputs are in the right "
@@ -133,6 +134,10 @@ _MESSAGES = {
     Status.UNEXPLAINED: (
         "Part of the output is explained by no fit, even to all the inputs. It is noise, a missing input or a pattern "
         "that was not learnt, and it is in every total. Compare the totals with it, add rows, or use a sampling design."
+    ),
+    Status.ROUND_OFF: (
+        "The output varies only in its last digits, so the indices may be those of rounding errors. If it should vary, "
+        "subtract its offset in the model, or compute it in float64 with jax_enable_x64."
     ),
     Status.UNORDERED: (
         "Hardly any row is below another in all columns of the output, so CramerVonMises cannot compare them. Use "

@@ -23,6 +23,7 @@ _BOUNDS = {
     "dependent": ("d", "d", "rows not independent"),
     "few_rows": ("s", "s", "few rows carry it"),
     "unexplained": ("<", "v", "holds what no fit explains"),
+    "round_off": ("P", "P", "output is round-off"),
     "unordered": ("P", "P", "outputs have no order"),
     "out_of_range": ("*", "*", "far outside [0, 1]"),
 }

@@ -22,6 +22,7 @@ _BOUNDS = {
     "few_rows": "?",
     "unexplained": "?",
     "unordered": "!",
+    "round_off": "!",
     "out_of_range": "!",
 }
 _ZERO, _NEGATIVE = "~0", "<0"
@@ -159,6 +160,8 @@ def _on_the_surrogate(summaries: list[Summary]) -> list[str]:
     errors = np.concatenate([each.stderr for each in summaries])
     gains = np.concatenate([np.ravel(each.surrogate.gain) for each in summaries])
     gain = np.fmax.reduce(errors * gains) / max(np.fmax.reduce(errors), 1e-30)
+    if not np.isfinite(r2 + gain):  # the output has no index, and its status says why
+        return []
     share = "over 99.99%" if r2 > 0.9999 else f"{max(r2, 0):.2%}"
     return [f"The surrogate predicts {share} of the variance, and made the widest interval {gain:,.1f} times narrower."]
 

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.base.pytree import PyTree, is_traced
+from jaxsensi.base.warning import warn
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.drawing import Quantiles, draw
 from jaxsensi.estimators.surrogate import Terms, estimate_with_surrogate
 from jaxsensi.inference.blocks import REPLICATES, Blocks
-from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term, each_result
 from jaxsensi.intake import devices, outputs, precision
 from jaxsensi.intake.output_trees import Outputs
@@ -50,6 +50,8 @@ class Surrogate(PyTree):
             raise TypeError(f"surrogate must be True, a cheap model or a js.CrossFit; got {given!r}.{hint}")
         if isinstance(given, CrossFit) and hasattr(given.regressor, "predict_proba"):
             raise TypeError("surrogate takes a regressor, not a classifier. For an event, regress its 0 and 1.")
+        if isinstance(given, CrossFit) and given.folds not in (CrossFit(given.regressor).folds, REPLICATES):
+            warn(f"A surrogate has {REPLICATES} folds, so folds={given.folds} has no effect. Leave it out.")
         # The large design must not share the small one's points, whatever the key of that was.
         key = jax.random.fold_in(jax.random.key(0) if key is None else key, 3)
         return cls(given, laws(), key, np.inf if width is None else width / 10, output)
@@ -61,7 +63,7 @@ class Surrogate(PyTree):
         """
         layout, n = design.layout, runs.shape[1]
         folds, actual = Blocks(REPLICATES, interleaved=layout.sampler != "sobol"), terms_of(design, runs)
-        failed = jnp.stack([(term.status == Status.NOT_FINITE).all() for term in actual.values()]).all()
+        failed = jnp.stack([jnp.isnan(term.value).all() for term in actual.values()]).all()
         if not is_traced(failed) and failed:  # there is nothing to learn from, and the caller says why
             return each_result(Term.estimate, actual)
         predict = self._predictor(design, runs, folds, missing)
@@ -104,6 +106,16 @@ class Surrogate(PyTree):
         if missing is None or y.shape[2:] != missing.shape:
             return y
         return (np if isinstance(y, np.ndarray) and not is_traced(missing) else jnp).where(missing, 0, y)
+
+
+def warn_if_unused(surrogate: Any, **arguments: Any) -> None:
+    """Tell of `arguments` that only a surrogate reads."""
+    for name, value in arguments.items():
+        if value is not None and (surrogate is None or surrogate is False):
+            warn(
+                f"{name}= is read only by a surrogate, so these indices are under the laws that the design was "
+                "drawn from. Leave it out, or pass surrogate=True. For other laws, draw a new design."
+            )
 
 
 def _checked(predictions: Any, runs: Any) -> Any:

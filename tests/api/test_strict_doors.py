@@ -7,6 +7,7 @@ import numpyro.distributions as numpyro
 
 import jaxsensi as js
 from jaxsensi.api.ending import conclude
+from jaxsensi.checks.base import Data
 from jaxsensi.designs.drawing import noise_keys
 from jaxsensi.intake.request import Request
 
@@ -20,6 +21,8 @@ def test_designs_keys_and_flags_need_no_implicit_promotion():
         assert noise_keys(key, 0, 16, design.layout).shape == (64,)
         for wrap in (lambda f: f), jax.jit:
             flagged = wrap(
-                lambda each: conclude(each, Request(js.Sobol(), False, "omit"), {}, 10, None, [], None).result
+                lambda each: (
+                    conclude(each, Data(None, Request(js.Sobol(), False, "omit")), {}, 10, None, [], None).result
+                )
             )(estimate)
             assert flagged.status.tolist() == [js.Status.MANY_DROPPED] * 2
