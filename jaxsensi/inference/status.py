@@ -48,8 +48,8 @@ BOUNDS = Status.BIASED, Status.LOWER_BOUND, Status.UPPER_BOUND
 # A cause comes before its symptoms, and a bound holds only if the data have no fault.
 _OF_THE_DATA = (
     Status.COARSE,
-    Status.MISMATCHED,
     Status.ROUND_OFF,
+    Status.MISMATCHED,
     Status.MANY_DROPPED,
     Status.DEPENDENT,
     Status.UNORDERED,
