@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.estimators.few_rows import HEAVY, flag_out_of_range
+from jaxsensi.estimators.few_rows import ORDINARY, flag_out_of_range
 from jaxsensi.inference.blocks import Blocks
 from jaxsensi.inference.estimate import Estimate, SurrogateEffect
 from jaxsensi.inference.rows import Rows
@@ -95,8 +95,11 @@ def _correct(actual: Term, predicted: Term, large: Term, within_range: Term, fol
     term = cleared(actual, Status.OUT_OF_RANGE).replace(value=value, rows=by_fold, overlap=None, **parts)
     left = jnp.minimum(norm(backend.dot(residual, residual) / safe(backend.dot(actual.rows, actual.rows))), 1)
     floors = {name: left * floor for name, floor in actual.floors.items()} | {"rounding": 4 * rounding(value)}
-    floors["unseen_rows"] = jnp.maximum(floors["unseen_rows"], jnp.minimum(_one_more_row(residual, actual.n), plain))
     term = with_floors(over_units(term, Rows(folds.number, blocks=folds)), **floors)
+    # A few rows can carry what a surrogate leaves, whatever the output's kurtosis. Their number is a Poisson count, and
+    # this is the reach of its score interval.
+    one_row = jax.lax.stop_gradient(_typical_extreme(residual, actual.n))
+    term = with_floors(term, few_residuals=jnp.minimum(one_row + norm(term.stderr**2 + one_row**2), plain))
 
     halves = (scrambles.sums(half) for half in jnp.split(large.rows, 2, axis=-1))
     large_error = norm(((weight * jnp.subtract(*halves)) ** 2).sum(-1))
@@ -104,14 +107,14 @@ def _correct(actual: Term, predicted: Term, large: Term, within_range: Term, fol
     return _Corrected(flag_out_of_range(widened), plain, term.stderr, large_error)
 
 
-def _one_more_row(residual: Array, n: Array) -> Array:
-    """The floor of `few_rows`, for what a surrogate leaves: a few rows can carry that, whatever the output's kurtosis.
+def _typical_extreme(residual: Array, n: Array) -> Array:
+    """How far one of the rows that carry `residual` moves an index. It fades to 0 as their kurtosis gets ordinary.
 
     The indices `(k, ...)` of an output share those rows, so their influence functions `(k, ..., n)` are pooled.
     """
     squares, n = (residual**2).mean(0), safe(n.astype(residual.dtype))
     carried = ((squares / safe(squares.sum(-1, keepdims=True))) ** 2).sum(-1)  # 1 over the number of rows that carry it
-    return 2 * norm(carried * squares.sum(-1)) * jnp.maximum(1 - HEAVY / safe(n * carried), 0) / n
+    return norm(carried * squares.sum(-1)) * jnp.maximum(1 - ORDINARY / safe(n * carried), 0) / n
 
 
 def _between(a: Term, b: Term, weight: Array) -> Term:
