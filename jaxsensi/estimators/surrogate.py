@@ -96,10 +96,10 @@ def _correct(actual: Term, predicted: Term, large: Term, within_range: Term, fol
     left = jnp.minimum(norm(backend.dot(residual, residual) / safe(backend.dot(actual.rows, actual.rows))), 1)
     floors = {name: left * floor for name, floor in actual.floors.items()} | {"rounding": 4 * rounding(value)}
     term = with_floors(over_units(term, Rows(folds.number, blocks=folds)), **floors)
-    # A few rows can carry what a surrogate leaves, whatever the output's kurtosis. Their number is a Poisson count, and
-    # this is the reach of its score interval.
+    # A few rows can carry what a surrogate leaves, whatever the output's kurtosis. As in `few_rows`, the sample
+    # can then have missed one or two.
     one_row = jax.lax.stop_gradient(_typical_extreme(residual, actual.n))
-    term = with_floors(term, few_residuals=jnp.minimum(one_row + norm(term.stderr**2 + one_row**2), plain))
+    term = with_floors(term, few_residuals=jnp.minimum(term.stderr + 2 * one_row, plain))
 
     halves = (scrambles.sums(half) for half in jnp.split(large.rows, 2, axis=-1))
     large_error = norm(((weight * jnp.subtract(*halves)) ** 2).sum(-1))
@@ -110,9 +110,9 @@ def _correct(actual: Term, predicted: Term, large: Term, within_range: Term, fol
 def _typical_extreme(residual: Array, n: Array) -> Array:
     """How far one of the rows that carry `residual` moves an index. It fades to 0 as their kurtosis gets ordinary.
 
-    The indices `(k, ...)` of an output share those rows, so their influence functions `(k, ..., n)` are pooled.
+    The indices `(k, ...)` of an output share those rows, so each row counts with its largest influence on any of them.
     """
-    squares, n = (residual**2).mean(0), safe(n.astype(residual.dtype))
+    squares, n = (residual**2).max(0), safe(n.astype(residual.dtype))
     carried = ((squares / safe(squares.sum(-1, keepdims=True))) ** 2).sum(-1)  # 1 over the number of rows that carry it
     return norm(carried * squares.sum(-1)) * jnp.maximum(1 - ORDINARY / safe(n * carried), 0) / n
 

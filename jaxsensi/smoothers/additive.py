@@ -126,4 +126,5 @@ class Additive(Smoother):
         # What is left along this input is a fast effect of its own, or another's that the points mimic.
         missed = shared.by_input.missed(tuning.residuals, own[None])
         bias = jnp.where(missed > space.spread.value / 5, missed, 0)
-        return Fit(unexplained, space, bias, floor=0.6 * missed, per_row=3 * tuning.noise + chance)
+        # An effect within twice the noise of its slow terms is shrunk to nothing, so the interval must reach that far.
+        return Fit(unexplained, space, bias, floor=0.6 * missed, per_row=SLOW * tuning.noise + chance)
