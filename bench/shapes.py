@@ -1,4 +1,4 @@
-"""The rows of bench/speed.py for many outputs, many inputs, 64-bit data, whole scripts and totals."""
+"""The rows of bench/speed.py for many outputs, many inputs, 64-bit data and whole scripts."""
 
 import compileall
 import importlib.util
@@ -18,7 +18,7 @@ from common import Report, best, seconds
 
 import jaxsensi as js
 
-ROOT, RELEASE = Path(__file__).parents[1], "270b3d5"
+ROOT = Path(__file__).parents[1]
 CVM = js.CramerVonMises()
 Call = Callable[[], Any]
 
@@ -141,12 +141,6 @@ from SALib.sample.sobol import sample
 problem = dict(num_vars=8, names=list("abcdefgh"), bounds=[[0, 1]] * 8)
 analyze(problem, model(sample(problem, 1024, calc_second_order=False)), calc_second_order=False, print_to_console=True)
 """
-TOTALS = """
-import sys, timeit, jax, numpy as np, jaxsensi as js
-x = np.random.default_rng(0).normal(size=(int(sys.argv[1]), 10)).astype(np.float32)
-y = x @ np.linspace(2, 0.2, 10, dtype=np.float32) + x[:, 0] * x[:, 1]
-print(min(timeit.repeat(lambda: jax.block_until_ready(js.given_data_total(x, y)), number=1, repeat=3)))
-"""
 PANDAS_SCRIPT = """
 import sys, pandas, jaxsensi as js
 table = pandas.read_csv(sys.argv[1])
@@ -154,10 +148,10 @@ print(js.given_data(table.drop(columns="y"), table["y"]))
 """
 
 
-def python(*arguments: Any, tree: Any = ROOT, **variables: str) -> bytes:
-    """The output of a new process, which imports the package from `tree`."""
-    environment = os.environ | {"PYTHONPATH": str(tree)} | variables
-    return subprocess.check_output([sys.executable, *map(str, arguments)], env=environment, cwd=tree)
+def python(*arguments: Any, **variables: str) -> bytes:
+    """The output of a new process, which imports the package from this clone."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | variables
+    return subprocess.check_output([sys.executable, *map(str, arguments)], env=environment, cwd=ROOT)
 
 
 def row(
@@ -200,23 +194,6 @@ def script(report: Report) -> None:
     )
 
 
-def totals(report: Report) -> None:
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.run(["git", "archive", RELEASE, "jaxsensi"], cwd=ROOT, capture_output=True)
-        if not archive.returncode:
-            subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
-        for n in 1000, 10_000:
-            theirs = None if archive.returncode else float(python("-c", TOTALS, n, tree=release))
-            row(
-                report,
-                f"10 Given-Data totals, n = {n:,}",
-                float(python("-c", TOTALS, n)),
-                f"commit {RELEASE}",
-                theirs,
-                3,
-            )
-
-
 def command(report: Report) -> None:
     import pyarrow.csv
 
@@ -234,7 +211,7 @@ def command(report: Report) -> None:
     )
 
 
-PROCESSES = {"script": script, "totals": totals, "command": command}
+PROCESSES = {"script": script, "command": command}
 
 
 def race_shapes(report: Report, names: list[str]) -> None:

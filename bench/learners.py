@@ -1,0 +1,46 @@
+"""Why a surrogate tries each of its learners: python bench/learners.py
+
+Each learns from 512 random runs, and its error is the share of the variance of 4096 others that it misses.
+"""
+
+import jax
+import numpy as np
+from common import Report, draw_inputs
+from surrogates import CASES, uniform
+
+from jaxsensi.inference.rows import Rows
+from jaxsensi.learners.surrogate import built_in
+
+RUNS, HELD_OUT = 512, 4096
+NAMES = "expansion", "kernel ridge", "kernel ridge of the logarithm"
+
+
+def wave(x: np.ndarray) -> np.ndarray:
+    return np.cos(x @ np.linspace(0.5, 2, 7))
+
+
+MODELS = [
+    *(CASES[name] for name in ("ishigami", "g", "piston")),
+    CASES["piston"]._replace(title="the cosine of a sum of 7 inputs", model=wave, inputs=uniform(*[(0, 1)] * 7)),
+]
+
+
+def main() -> None:
+    report, needed = Report(), set()
+    report.table("share of the variance missed", *NAMES)
+    for case in MODELS:
+        x = np.asarray(draw_inputs(case, jax.random.key(0), RUNS + HELD_OUT), float)
+        with jax.enable_x64(True):
+            y = np.asarray(case.model(x))[:, None]
+            fits = [learner.fit(x[:RUNS], y[:RUNS], Rows(RUNS)) for learner in built_in(y)]
+            errors = [np.mean((np.asarray(fit.predict(x[RUNS:])) - y[RUNS:]) ** 2) / y.var() for fit in fits]
+        if 2 * min(errors) < sorted(errors)[1]:
+            needed.add(np.argmin(errors))
+        report.row(case.title, *(f"{error:.1e}" for error in errors), *[""] * (len(NAMES) - len(errors)))
+    print()
+    print(report.check("Each learner has under half the error of the others on some model.", len(needed) == len(NAMES)))
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()
