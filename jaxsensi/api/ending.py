@@ -31,11 +31,11 @@ class Outcome(NamedTuple):
     def with_findings(self, *findings: Finding | None) -> "Outcome":
         """Give the result each one's status and note."""
         result = self.result
-        found = tuple(each for each in findings if each and (not is_readable(each.where) or np.any(each.where)))
+        found = tuple(each for each in findings if each and each.may_apply)
         for status, _, note, where in found:
             if status != Status.OK:
                 result = each_result(partial(flagged, where=where, status=status), result)
-            if note:
+            if note and is_readable(where):
                 result = each_result(partial(_noted, note), result)
         return self._replace(result=result, findings=self.findings + found)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsensi.base.pytree import is_readable
 from jaxsensi.designs.layout import Layout
 from jaxsensi.inference.status import Status
 from jaxsensi.intake.request import Request
@@ -16,8 +17,12 @@ class Finding(NamedTuple):
 
     status: Status = Status.OK
     warning: str = ""  # the cause and the remedy, in place of the status's own. With OK, it is given all the same.
-    note: str = ""  # a sentence that is printed below the result
+    note: str = ""  # a sentence that is printed below the result, unless `where` is traced
     where: Any = True  # whether the status applies. It may be traced, and may be an array over the outputs.
+
+    @property
+    def may_apply(self) -> bool:
+        return not is_readable(self.where) or bool(np.any(self.where))
 
 
 class Data(NamedTuple):

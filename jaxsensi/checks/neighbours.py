@@ -14,9 +14,11 @@ from jaxsensi.base.pytree import is_readable
 from jaxsensi.checks.excerpts import Excerpt, chosen_inputs, excerpts, sample_rows
 from jaxsensi.intake.table import Table
 from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.sorting import ascending
 
 EVIDENT = 5  # standard errors. Chance then gives an alarm in under 1% of tables, with up to 24 inputs.
 APART = 0.8  # a mean distance between ranks, in standard deviations, that no slope gives. Independent ones have 1.15.
+MEMORY = 0.35  # how much more often the next row is the closer one than not, at an autocorrelation of 0.7
 PREDICTED = 0.05  # the share of an input's variance that another must explain, for the two to be named
 
 
@@ -27,14 +29,15 @@ class Pattern(NamedTuple):
     alike: Any  # (k, k) they are closer than other rows are
     unlike: Any  # (k, k) or further apart
     even: Any  # () windows of one input hold the others more evenly than chance allows, as quasi-random points do
-    one_at_a_time: Any  # () successive rows differ in one input, as in sweeps and Morris's trajectories
+    one_at_a_time: Any  # () rows differ in one input, as in sweeps and Morris's trajectories
+    drifts: Any  # () successive rows are close in most inputs, as in a time series
     predicts: Any  # (k, k) wide windows predict the other input, which is no fault
     correlated: Any  # (k, k) the same from two windows, which alone can be trusted on quasi-random rows
 
     @property
     def found(self) -> Any:
         """Whether the assumption fails."""
-        return (self.repeats | self.alike | self.unlike).any() | self.even | self.one_at_a_time
+        return (self.repeats | self.alike | self.unlike).any() | self.even | self.one_at_a_time | self.drifts
 
 
 def pattern_of(table: Table, labels: Table | None) -> Pattern:
@@ -56,8 +59,10 @@ def _pattern(blocks: list[Any], clusters: Any, categorical: tuple[bool, ...], xp
     chosen = chosen_inputs(len(categorical))
     others = ~np.eye(len(chosen), dtype=bool)
     # Labels have no neighbours, and may well be nested, as towns are in countries.
-    sortable = others & ~np.array(categorical)[chosen, None]
-    views = excerpts(_side_by_side(blocks, chosen, xp), clusters, xp)
+    numeric = ~np.array(categorical)[chosen]
+    sortable = others & numeric[:, None]
+    x = _side_by_side(blocks, chosen, xp)
+    views = excerpts(x, clusters, xp)
     repeats, alike, unlike = (
         xp.stack(each).any(0) & sortable for each in zip(*(_near_and_far(view, xp) for view in views), strict=True)
     )
@@ -67,7 +72,8 @@ def _pattern(blocks: list[Any], clusters: Any, categorical: tuple[bool, ...], xp
         alike,
         unlike,
         even,
-        _one_at_a_time(blocks, clusters, xp),
+        _one_at_a_time(blocks, clusters, xp) | _around_one_point(x, numeric, xp),
+        _drifts(x, numeric, clusters, xp),
         _predicts(views[0], 8, (1, 2), xp) & others,
         _predicts(views[0], 2, (1,), xp) & others,
     )
@@ -158,6 +164,30 @@ def _one_at_a_time(blocks: list[Any], clusters: Any, xp: Any) -> Any:
     successive, chance = changes_alone(rows + 1), changes_alone(np.roll(rows, 1)).sum()
     beyond_chance = successive.sum() - chance > max(0.25, 2.5 / len(rows) ** 0.5)
     return beyond_chance & (successive.sum() > 0.6) & (successive.max() < 0.6 * successive.sum())
+
+
+def _around_one_point(x: Any, numeric: np.ndarray, xp: Any) -> Any:
+    """Nearly every row differs from one point in just one input, in any order. Indicators of a label are no sweeps."""
+    sample = x[sample_rows(len(x))[:256]].T
+    ordered = ascending(sample)
+    moved = sample != ordered[:, len(ordered.T) // 2, None]
+    swept = numeric & ((xp.diff(ordered) > 0).sum(1) >= 2)
+    return ((moved.sum(0) == 1).mean() > 0.9) & (swept.sum() >= 2)
+
+
+def _drifts(x: Any, numeric: np.ndarray, clusters: Any, xp: Any) -> Any:
+    """In most inputs, the next row is closer than one far on, and that fades. In a sorted table it does not."""
+    n = len(x)
+    rows = sample_rows(n - n // 4)[:1024]
+    near, far, farther = (abs(x[rows + lag] - x[rows]) for lag in (1, max(n // 16, 1), n // 4))
+    apart = True if clusters is None else (clusters[rows] != clusters[rows + 1])[:, None]
+
+    def closer(a: Any, b: Any) -> Any:
+        return (a < b).astype(np.float32) - (a > b).astype(np.float32)
+
+    at_first, later = (closer(near, far) * apart).mean(0), closer(far, farther).mean(0)
+    drifting = numeric & (at_first > max(MEMORY, 4 / len(rows) ** 0.5)) & (at_first > 2 * later)
+    return drifting.sum() > max(numeric.sum() // 2, 1)
 
 
 def _side_by_side(blocks: list[Any], chosen: np.ndarray, xp: Any) -> Any:

@@ -17,6 +17,10 @@ from jaxsensi.intake.table import Table
 
 QUASI_RANDOM = "quasi-random"  # as `clusters`
 _OWN = "You can give your own as clusters=, or form none with clusters=False."
+_NOT_EVEN = (
+    "The rows are not clearly more even than random ones, and the fit for quasi-random rows understates its error on "
+    f"those. Leave out clusters={QUASI_RANDOM!r}."
+)
 
 
 class Structure(NamedTuple):
@@ -50,17 +54,16 @@ def row_structure(
     uneven = pattern.repeats.any() | pattern.one_at_a_time
     if default and (even or (columns is not None and is_readable(pattern) and pattern.even and not uneven)):
         findings = (
-            Finding(note="The rows are quasi-random."),
+            Finding(note="The rows are taken as quasi-random."),
             _dependent_inputs(table, pattern.correlated) if is_readable(pattern) else Finding(),
             Finding(Status.DEPENDENT, where=uneven | (pattern.found & ~pattern.even)),
+            Finding(Status.BIASED, _NOT_EVEN, where=~pattern.even),
         )
         return found._replace(findings=found.findings + findings, even=True)
     if not is_readable(pattern):
         return found._replace(findings=(Finding(Status.DEPENDENT, where=pattern.found),))
     finding = (
-        _unexplained(table, pattern, given is not None or independent)
-        if pattern.found
-        else _dependent_inputs(table, pattern.predicts)
+        _unexplained(table, pattern, given is not None) if pattern.found else _dependent_inputs(table, pattern.predicts)
     )
     return found._replace(findings=(finding,) if pattern.found else (*found.findings, finding))
 
@@ -68,7 +71,11 @@ def row_structure(
 def _unexplained(table: Table, pattern: Pattern, told: bool) -> Finding:
     """For a pattern that no clusters explain."""
     if pattern.one_at_a_time:
-        cause = "Successive rows differ in one input only, as in sweeps or in Morris's trajectories."
+        cause = "The rows differ in one input only, as in sweeps or in Morris's trajectories."
+    elif pattern.drifts:
+        cause = (
+            "Successive rows are alike, as in a time series or a chain, so the clusters should be long blocks of rows."
+        )
     elif pattern.even and not pattern.repeats.any():
         cause = "The rows are spread more evenly than random ones, which needs the default smoother and clusters."
     else:

@@ -120,7 +120,7 @@ _MESSAGES = {
     ),
     Status.DEPENDENT: (
         "The rows are neither independent nor in known clusters, so the value and its interval may be far off. Pass "
-        "clusters=, which under jit can be js.find_clusters(x), complete the grid, or draw the inputs at random."
+        "clusters=, or draw the inputs at random. A direct call names the pattern, and can analyse repeats and grids."
     ),
     Status.FEW_ROWS: (
         "A few rows carry the output's variance, as with a rare event or a heavy tail, so the interval cannot be "

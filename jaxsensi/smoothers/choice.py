@@ -49,7 +49,7 @@ class Plan(PyTree):
             named = tuple((name, tuple(j for j in everything if j not in group)) for name, group in named)
         each_group = [_choose(smoother, name, tuple(categorical[j] for j in columns), even) for name, columns in named]
         of_all = _choose(None if smoother and smoother.one_input else smoother, "", categorical, even)
-        self.whole = complements and len(everything) > 1 and n >= of_all.least_rows
+        self.whole = complements and n >= of_all.least_rows
         self.groups = tuple(columns for _, columns in named) + (everything,) * self.whole
         self.complements, self.on_grid, self.even = complements, on_grid, even
         chosen: dict[type, tuple[Smoother, list[int]]] = {}

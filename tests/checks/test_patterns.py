@@ -9,6 +9,7 @@ import pytest
 from definitions import gaussian_cvm
 from SALib.sample import fast_sampler, morris
 from SALib.sample import sobol as salib
+from scipy.signal import lfilter
 from scipy.stats import norm, qmc
 
 import jaxsensi as js
@@ -52,6 +53,11 @@ TOLD = {
     "eFAST": (lambda: fast_sampler.sample(PROBLEM, 171, seed=1)[:N], "neighbours in"),
     "Morris": (lambda: morris.sample(PROBLEM, 147, seed=1)[:N], "one input only"),
     "sweeps": (lambda: np.where(np.arange(N)[:, None] * D // N == np.arange(D), uniform(N, 1), 0.5), "one input only"),
+    "sweeps in turn": (
+        lambda: np.where(np.arange(N)[:, None] % D == np.arange(D), uniform(N, 1), 0.5),
+        "one input only",
+    ),
+    "series": (lambda: lfilter([1], [1, -0.95], uniform(N, D) - 0.5, axis=0), "time series"),
     "crossed": (lambda: np.c_[uniform(128, 3).repeat(8, axis=0), np.tile(uniform(8, 3, seed=1), (128, 1))], "crossed"),
     "jittered": (lambda: uniform(128, D).repeat(8, axis=0) * (1 + 1e-5 * uniform(N, D, seed=1)), "neighbours in"),
 }
@@ -196,3 +202,25 @@ def test_cvm_of_rows_that_have_no_order_names_balls(name):
         with pytest.warns(js.SensitivityWarning, match=r"js\.Balls"):
             assert np.all(estimate().status == js.Status.UNORDERED)
     assert not js.given_data(x, np.c_[x, x[:, 0]], index).status.any()
+
+
+def test_random_rows_that_are_called_quasi_random_are_told():
+    x = uniform(N, D)
+    with pytest.warns(js.SensitivityWarning, match="not clearly more even"):
+        assert np.all(js.given_data(x, f(x), clusters="quasi-random").status == js.Status.BIASED)
+
+
+def test_sorted_tables_and_indicators_are_no_series_or_sweeps():
+    a = np.sort(uniform(N))
+    for x in np.c_[a, a**2, a + 0.05 * uniform(N, seed=1)], np.eye(D)[(D * uniform(N)).astype(int)]:
+        pattern = pattern_of(Table(x, None, None), None)
+        assert not pattern.drifts and not pattern.one_at_a_time
+
+
+@pytest.mark.parametrize("shape", [(N,), (N, 1)])
+def test_the_total_of_the_only_input_says_what_is_noise(shape):
+    x = uniform(N, 2)
+    with pytest.warns(js.SensitivityWarning, match="explained by no fit"):
+        total = js.given_data_total(x[:, 0].reshape(shape), f(x))
+    assert total.value.shape == shape[1:]
+    np.testing.assert_allclose(total.unexplained, 0.8, atol=0.05)

@@ -8,6 +8,8 @@ import scipy.stats
 from sklearn.linear_model import LinearRegression
 
 import jaxsensi as js
+from jaxsensi.checks import suites
+from jaxsensi.checks.base import Finding
 
 KEY, UNIT = jax.random.key(3), js.Uniform(0, 1)
 DESIGN = js.sample([UNIT] * 3, n=64, key=KEY)
@@ -99,3 +101,16 @@ def test_advice_fits_the_data():
     with pytest.warns(js.SensitivityWarning, match="Fill the gaps") as caught:
         text = repr(js.given_data(x, np.where(x[:, 1] > 0.5, np.nan, x[:, 0]), nan_policy="omit"))
     assert "failed runs" not in text + str(caught[0].message)
+
+
+def test_a_check_that_does_not_apply_hides_no_other_and_prints_no_note(monkeypatch):
+    def never(found):
+        return Finding(
+            js.Status.COARSE, "never", "Never.", where=(found[0] == -1).any() if found[0] is not None else False
+        )
+
+    monkeypatch.setattr(suites, "OF_MODELS", [lambda first: never([first.y]), *suites.OF_MODELS])
+    monkeypatch.setattr(suites, "OF_DATA", [never])
+    with pytest.warns(js.SensitivityWarning, match="depends on other rows"):
+        js.analyze(lambda x: x.sum(1) - x.mean(), [UNIT] * 3, n=64, key=KEY)
+    assert "Never" not in repr(jax.jit(js.pick_freeze)(X[:, 0], X[:, 1]))
