@@ -20,7 +20,7 @@ def wave(x: np.ndarray) -> np.ndarray:
 
 
 MODELS = [
-    *(CASES[name] for name in ("ishigami", "g", "piston")),
+    *(CASES[name] for name in ("ishigami", "g", "piston", "wing", "borehole")),
     CASES["piston"]._replace(title="the cosine of a sum of 7 inputs", model=wave, inputs=uniform(*[(0, 1)] * 7)),
 ]
 

@@ -263,9 +263,16 @@ def test_the_runs_drawn_for_a_key(name):
 def test_results(name):
     today = numbers(RESULTS[name]())
     for before in recorded("results", name):
-        np.testing.assert_allclose(today[0], before[0], rtol=1e-3, atol=2e-6)
-        # A surrogate's doubt about extrapolation is now a floor. The release added it in quadrature.
-        np.testing.assert_allclose(today[1], before[1], rtol=1e-2 if "surrogate" in name else 1e-3, atol=2e-6)
+        (value, stderr), (old_value, old_stderr) = today[:2], map(np.asarray, before[:2])
+        if name == "given_data_total":
+            # They share a program with a fit to all inputs, whose width scales the penalty on their slopes.
+            assert np.all(abs(np.array([value - old_value, stderr - old_stderr])) < 0.03 * old_stderr)
+            continue
+        np.testing.assert_allclose(value, old_value, rtol=1e-3, atol=2e-6)
+        if "surrogate" in name:  # its interval also allows for the few rows that carry what the surrogate misses
+            assert np.all((old_stderr <= stderr) & (stderr < 1.15 * old_stderr))
+        else:
+            np.testing.assert_allclose(stderr, old_stderr, rtol=1e-3, atol=2e-6)
 
 
 if __name__ == "__main__":

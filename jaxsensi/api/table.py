@@ -119,7 +119,7 @@ def _subsets(groups: Groups) -> tuple[Subsets, Groups]:
 
 def _structure(table: Table, runs: Any, options: TableOptions, request: Request) -> Structure:
     """A grid is exact only if it is known that no row is dropped. The index of the empirical law assumes nothing."""
-    if options.smoother is not None and options.smoother.plug_in:
+    if isinstance(options.smoother, Smoother) and options.smoother.plug_in:
         return Structure()
     kept = None
     if request.nan_policy == "omit":

@@ -111,7 +111,9 @@ def _near_and_far(view: Excerpt, xp: Any) -> tuple[Any, Any, Any]:
         several = equal.sum(1, keepdims=True) >= min(others, 2)
         return (equal & several & (far.sum(1, keepdims=True) > APART * others)).astype(np.float32)
 
-    repeats = xp.greater(*excess(copies(near, far) - copies(far, near), tied & rare & far_counts))
+    total, chance = excess(copies(near, far) - copies(far, near), tied & rare & far_counts)
+    # The blocks of a chain cut through a few of its repeats, which does no harm.
+    repeats = (total > chance) & (view.clusters is None or total > count / 10)
     repeats &= repeats.T  # a column that is derived from another, such as its square, shows the sign one way only
     return repeats | (alike & ((tied & (near == 0)).sum(-1) > 0.9 * count)), alike, unlike
 

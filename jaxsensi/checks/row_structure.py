@@ -72,17 +72,15 @@ def _unexplained(table: Table, pattern: Pattern, told: bool) -> Finding:
     """For a pattern that no clusters explain."""
     if pattern.one_at_a_time:
         cause = "The rows differ in one input only, as in sweeps or in Morris's trajectories."
-    elif pattern.drifts:
-        cause = (
-            "Successive rows are alike, as in a time series or a chain, so the clusters should be long blocks of rows."
-        )
     elif pattern.even and not pattern.repeats.any():
         cause = "The rows are spread more evenly than random ones, which needs the default smoother and clusters."
+    elif pattern.drifts and not pattern.repeats.any():
+        cause = "Successive rows are alike, as in a time series or a chain, whose clusters are long blocks of rows."
     else:
         j, k = chosen_inputs(len(table.names))[np.argwhere(pattern.repeats | pattern.alike | pattern.unlike)[0]]
         cause = f"Rows that are neighbours in {table.names[j]} predict each other's {table.names[k]}, "
         cause += "as repeated runs, curves and crossed sets do."
-        cause += " The clusters that were given do not explain that." * told
+    cause += " The clusters that were given do not explain that." * told
     return Finding(Status.DEPENDENT, f"{cause} {Status.DEPENDENT.message}", cause)
 
 

@@ -36,7 +36,7 @@ class Terms(NamedTuple):
 class _Corrected(NamedTuple):
     term: Term
     plain_error: Array  # the standard error without the surrogate
-    sampling_error: Array  # with it, but for the doubt about extrapolation
+    sampling_error: Array  # with it, but for the doubts about extrapolation and about rows that were missed
     large_error: Array  # at most this much of that is the large design's own
 
 
@@ -96,15 +96,16 @@ def _correct(actual: Term, predicted: Term, large: Term, within_range: Term, fol
     left = jnp.minimum(norm(backend.dot(residual, residual) / safe(backend.dot(actual.rows, actual.rows))), 1)
     floors = {name: left * floor for name, floor in actual.floors.items()} | {"rounding": 4 * rounding(value)}
     term = with_floors(over_units(term, Rows(folds.number, blocks=folds)), **floors)
+    sampling = term.stderr
     # A few rows can carry what a surrogate leaves, whatever the output's kurtosis. As in `few_rows`, the sample
     # can then have missed one or two.
     one_row = jax.lax.stop_gradient(_typical_extreme(residual, actual.n))
-    term = with_floors(term, few_residuals=jnp.minimum(term.stderr + 2 * one_row, plain))
+    term = with_floors(term, few_residuals=jnp.minimum(sampling + 2 * one_row, plain))
 
     halves = (scrambles.sums(half) for half in jnp.split(large.rows, 2, axis=-1))
     large_error = norm(((weight * jnp.subtract(*halves)) ** 2).sum(-1))
     widened = with_floors(term, extrapolation=jnp.minimum(beta * untested, 2**0.5 * plain))
-    return _Corrected(flag_out_of_range(widened), plain, term.stderr, large_error)
+    return _Corrected(flag_out_of_range(widened), plain, sampling, large_error)
 
 
 def _typical_extreme(residual: Array, n: Array) -> Array:

@@ -64,10 +64,11 @@ def allow_for_leftover(fit: Fit, missed: Array, even: bool) -> Fit:
 def flag_unexplained(totals: Any, bias: Array) -> Any:
     """Take off the last of the `totals`, that of no input, which is the share that a fit to all inputs leaves.
 
-    It is in every total. The part `bias` shrinks as rows are added, and each total has its own check for that.
+    It is in every total. The part `bias` shrinks as rows are added, and each total has its own check for that. It
+    counts twice, as it is extrapolated for smooth test functions, and indicators are learnt half as fast.
     """
     share, stderr = jnp.min(totals.value), totals.stderr[-1]
-    is_clear = share - bias > jnp.maximum(4 * stderr, UNEXPLAINED)
+    is_clear = share - 2 * bias > jnp.maximum(4 * stderr, UNEXPLAINED)
     totals = flagged(jax.tree.map(lambda leaf: leaf[:-1], totals), is_clear, Status.UNEXPLAINED)
     unexplained = jnp.full_like(totals.value, jnp.where(is_clear, share, 0))
     return totals if isinstance(totals, Term) else totals.replace(unexplained=unexplained)

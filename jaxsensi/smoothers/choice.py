@@ -48,7 +48,10 @@ class Plan(PyTree):
         if complements:
             named = tuple((name, tuple(j for j in everything if j not in group)) for name, group in named)
         each_group = [_choose(smoother, name, tuple(categorical[j] for j in columns), even) for name, columns in named]
-        of_all = _choose(None if smoother and smoother.one_input else smoother, "", categorical, even)
+        # In all columns at once, a smoother that only compares neighbours would leave far more than it does in a total.
+        of_all = _choose(
+            smoother if smoother and (smoother.needs_values or smoother.plug_in) else None, "", categorical, even
+        )
         self.whole = complements and n >= of_all.least_rows
         self.groups = tuple(columns for _, columns in named) + (everything,) * self.whole
         self.complements, self.on_grid, self.even = complements, on_grid, even
@@ -71,7 +74,11 @@ class Plan(PyTree):
 
     @property
     def needs_values(self) -> bool:
-        return any(each.needs_values for each in self.smoothers)
+        """The fit to all columns does without: it then shows nothing."""
+        asked = len(self.groups) - self.whole
+        return any(
+            each.needs_values and batch[0] < asked for each, batch in zip(self.smoothers, self.batches, strict=True)
+        )
 
     @property
     def differentiable(self) -> bool:

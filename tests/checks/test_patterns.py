@@ -224,3 +224,9 @@ def test_the_total_of_the_only_input_says_what_is_noise(shape):
         total = js.given_data_total(x[:, 0].reshape(shape), f(x))
     assert total.value.shape == shape[1:]
     np.testing.assert_allclose(total.unexplained, 0.8, atol=0.05)
+
+
+def test_totals_of_two_inputs_need_only_their_order():
+    x = uniform(N, 2)
+    total = js.given_data_total(np.where(x == x.max(), np.inf, x), f(x))
+    assert_covers(total, FIRST[:2], 0.05)

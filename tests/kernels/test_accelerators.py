@@ -27,7 +27,8 @@ def steps_and_largest_array(program):
         inner = [steps_and_largest_array(each) for each in inner_programs(equation)]
         assert equation.primitive.name != "while"
         if equation.primitive.name == "scan":
-            steps += equation.params["length"] * max(inner[0][0], 1)
+            length, unroll = equation.params["length"], equation.params["unroll"]
+            steps += length * max(inner[0][0], 0 < unroll < length or length == 1)  # unrolled whole, it is no loop
         else:
             steps += (max if equation.primitive.name == "cond" else sum)([0, *(each[0] for each in inner)])
         largest = max([largest, *(each[1] for each in inner), *(result.aval.size for result in equation.outvars)])
