@@ -20,8 +20,11 @@ def wave(x: np.ndarray) -> np.ndarray:
 
 
 MODELS = [
-    *(CASES[name] for name in ("ishigami", "g", "piston", "wing", "borehole")),
+    *(CASES[name] for name in ("ishigami", "g", "piston")),
     CASES["piston"]._replace(title="the cosine of a sum of 7 inputs", model=wave, inputs=uniform(*[(0, 1)] * 7)),
+    CASES["piston"]._replace(
+        title="exp(3 · that cosine)", model=lambda x: np.exp(3 * wave(x)), inputs=uniform(*[(0, 1)] * 7)
+    ),
 ]
 
 
