@@ -115,9 +115,10 @@ def call_on_copies(f: Callable[..., Any], *args: Any, widened: bool) -> Any:
     # Functions that `f` has compiled would hold on to the float64 conversions.
     with jax.disable_jit() if widened else contextlib.nullcontext():
         traced, shapes = jax.make_jaxpr(lambda *args: f(*args), return_shape=True)(*args)
+    avals: list[Any] = [variable.aval for variable in traced.jaxpr.constvars]
     copies = [
-        np.array(each, variable.aval.dtype) if isinstance(each, np.ndarray) else each
-        for each, variable in zip(traced.consts, traced.jaxpr.constvars, strict=True)
+        np.array(each, aval.dtype) if isinstance(each, np.ndarray) else each
+        for each, aval in zip(traced.consts, avals, strict=True)
     ]
     results = jax.core.eval_jaxpr(traced.jaxpr, copies, *jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
