@@ -22,6 +22,8 @@ from jaxsensi.smoothers.choice import Plan
 
 TOLERANCE = 0.005  # a smaller bias sets no status
 UNEXPLAINED = 0.02  # nor does a smaller share that no fit explains
+# A bias is extrapolated for smooth test functions. That of indicators falls at half the rate, and is 4 times as large.
+UNDERSTATED = 5
 
 
 class OutputFacts(NamedTuple):
@@ -64,11 +66,10 @@ def allow_for_leftover(fit: Fit, missed: Array, even: bool) -> Fit:
 def flag_unexplained(totals: Any, bias: Array) -> Any:
     """Take off the last of the `totals`, that of no input, which is the share that a fit to all inputs leaves.
 
-    It is in every total. The part `bias` shrinks as rows are added, and each total has its own check for that. It
-    counts twice, as it is extrapolated for smooth test functions, and indicators are learnt half as fast.
+    It is in every total. The part `bias` shrinks as rows are added, and each total has its own check for that.
     """
     share, stderr = jnp.min(totals.value), totals.stderr[-1]
-    is_clear = share - 2 * bias > jnp.maximum(4 * stderr, UNEXPLAINED)
+    is_clear = share - UNDERSTATED * bias > jnp.maximum(4 * stderr, UNEXPLAINED)
     totals = flagged(jax.tree.map(lambda leaf: leaf[:-1], totals), is_clear, Status.UNEXPLAINED)
     unexplained = jnp.full_like(totals.value, jnp.where(is_clear, share, 0))
     return totals if isinstance(totals, Term) else totals.replace(unexplained=unexplained)

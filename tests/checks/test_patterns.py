@@ -230,3 +230,11 @@ def test_totals_of_two_inputs_need_only_their_order():
     x = uniform(N, 2)
     total = js.given_data_total(np.where(x == x.max(), np.inf, x), f(x))
     assert_covers(total, FIRST[:2], 0.05)
+
+
+def test_indicators_that_are_learnt_slowly_are_no_noise():
+    model, x = js.models.ishigami(), (2 * uniform(N, 3) - 1) * np.pi
+    y, options = np.asarray(model(x)), {"index": js.CramerVonMises(nodes=16), "groups": {"x2": 1}}
+    assert not js.given_data_total(x, y, **options).unexplained.any()
+    with pytest.warns(js.SensitivityWarning, match="explained by no fit"):
+        js.given_data_total(x, y + 10 * uniform(N, seed=1), **options)
