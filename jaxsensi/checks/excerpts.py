@@ -100,13 +100,16 @@ def _rows_between(x: Any, low: Any, high: Any, xp: Any) -> tuple[Any, Any]:
     """For each column, the first rows `(k, m)` whose value lies strictly between its bounds, and which are real."""
     (n, k), wanted = x.shape, np.arange(3 * STRETCH // 2)
     blocks = x[: n - n % _WIDTH].reshape(-1, _WIDTH * k)
-    inside = (blocks > xp.tile(low, _WIDTH)) & (blocks < xp.tile(high, _WIDTH))
+    low, high = xp.tile(low, _WIDTH), xp.tile(high, _WIDTH)
     if xp is np:
-        row, column = np.divmod(np.flatnonzero(inside), k)
+        step = max(2**17 // blocks.shape[1], 1)  # blocks that a CPU's cache holds
+        parts = ((start, blocks[start : start + step]) for start in range(0, len(blocks), step))
+        found = [start * blocks.shape[1] + np.flatnonzero((part > low) & (part < high)) for start, part in parts]
+        row, column = np.divmod(np.concatenate(found), k)
         each = [row[column == j] for j in range(k)]
         return np.stack([np.resize(own, len(wanted)) for own in each]), wanted < np.array([[len(own)] for own in each])
     # First find each row's block, as a running count over all rows would take as long as a sort.
-    inside = inside.reshape(-1, _WIDTH, k)
+    inside = ((blocks > low) & (blocks < high)).reshape(-1, _WIDTH, k)
     ends = jnp.cumsum(inside.sum(1, dtype=jnp.int32).T, 1)
     block = jnp.minimum(_below(ends, jnp.broadcast_to(wanted + 1, (k, len(wanted))), xp), len(inside) - 1)
     later = _pick(ends, block, xp) - 1 - wanted  # rows of that block that come after it
@@ -116,10 +119,21 @@ def _rows_between(x: Any, low: Any, high: Any, xp: Any) -> tuple[Any, Any]:
 
 def _below(ascending: Any, values: Any, xp: Any) -> Any:
     """How many of each of k `ascending` lists lie below each of its `values` `(k, m)`."""
-    if xp is np:
-        return np.stack(list(map(np.searchsorted, ascending, values)))
-    return jax.vmap(partial(jnp.searchsorted, method="scan_unrolled"))(ascending, values)
+    if xp is jnp:
+        return jax.vmap(partial(jnp.searchsorted, method="scan_unrolled"))(ascending, values)
+    # Bisect for all values at once, as np.searchsorted mispredicts a branch at every other step.
+    found = np.zeros(values.shape, np.intp)
+    for own, wanted, below in zip(ascending, np.ascontiguousarray(values), found, strict=True):
+        length = len(own)
+        while length > 1:
+            half = length // 2
+            below += (own[half:].take(below) < wanted) * half
+            length -= half
+        below += own.take(below) < wanted
+    return found
 
 
 def _pick(values: Any, order: Any, xp: Any) -> Any:
+    if xp is np and len(values) == len(order):  # several times as quick as take_along_axis
+        return np.stack([own.take(places.ravel(), -1) for own, places in zip(values, order, strict=True)])
     return xp.take_along_axis(values, order, -1)

@@ -12,7 +12,6 @@ from jaxsensi.base.axes import Axes, Axis
 from jaxsensi.base.settings import unchecked
 from jaxsensi.inference.status import Status
 from jaxsensi.kernels import student
-from jaxsensi.kernels.backend import fence
 from jaxsensi.report.result import Result
 from jaxsensi.report.summary import Fault, Summaries, positions, summarise
 
@@ -130,8 +129,7 @@ class Estimate(Result):
         """The array library that holds the values, and the degrees of freedom of their standard errors."""
         xp: Any = jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(self)) else np
         least = xp.full_like(self.stderr, 1 / (self.dof or student.MOST_DOF), xp.result_type(self.stderr, np.float32))
-        dof = 1 / (least if self.inverse_dof is None else xp.maximum(least, self.inverse_dof))
-        return xp, dof if xp is np else fence(dof)  # or XLA folds a constant one step by step, and logs an error
+        return xp, 1 / (least if self.inverse_dof is None else xp.maximum(least, self.inverse_dof))
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """Plain Python values, with the interval at `level`.
