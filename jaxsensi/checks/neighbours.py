@@ -180,7 +180,7 @@ def _around_one_point(x: Any, numeric: np.ndarray, xp: Any) -> Any:
 def _drifts(x: Any, numeric: np.ndarray, clusters: Any, xp: Any) -> Any:
     """In most inputs, the next row is closer than one far on, and that fades. In a sorted table it does not."""
     n = len(x)
-    rows = sample_rows(n - n // 4)[:1024]
+    rows = sample_rows(n - max(n // 4, 1))[:1024]
     near, far, farther = (abs(x[rows + lag] - x[rows]) for lag in (1, max(n // 16, 1), n // 4))
     apart = True if clusters is None else (clusters[rows] != clusters[rows + 1])[:, None]
 

@@ -17,6 +17,8 @@ from jaxsensi.intake.table import Table
 
 QUASI_RANDOM = "quasi-random"  # as `clusters`
 _OWN = "You can give your own as clusters=, or form none with clusters=False."
+_NOT_EXPLAINED = " The clusters that were given do not explain that."
+_IGNORED = " No clusters were formed, as asked, and independent rows do not explain that."
 _NOT_EVEN = (
     "The rows are not clearly more even than random ones, and the fit for quasi-random rows understates its error on "
     f"those. Leave out clusters={QUASI_RANDOM!r}."
@@ -44,7 +46,7 @@ def row_structure(
     given = None if clusters is None or independent or even else _given(clusters, table.n)
     columns = None if independent else host_columns(table)
     planned = None if columns is None else _planned(columns, given, default, totals, kept)
-    if planned is not None or len(table.names) < 2:
+    if planned is not None or min(len(table.names), table.n) < 2:
         return planned or Structure(given)
     found, pattern = Structure(given), pattern_of(table, given)
     if columns is not None and given is None and (pattern.repeats.any() or (pattern.alike.any() and not pattern.even)):
@@ -63,24 +65,26 @@ def row_structure(
     if not is_readable(pattern):
         return found._replace(findings=(Finding(Status.DEPENDENT, where=pattern.found),))
     finding = (
-        _unexplained(table, pattern, given is not None) if pattern.found else _dependent_inputs(table, pattern.predicts)
+        _unexplained(table, pattern, _IGNORED if independent else _NOT_EXPLAINED * (given is not None))
+        if pattern.found
+        else _dependent_inputs(table, pattern.predicts)
     )
     return found._replace(findings=(finding,) if pattern.found else (*found.findings, finding))
 
 
-def _unexplained(table: Table, pattern: Pattern, told: bool) -> Finding:
-    """For a pattern that no clusters explain."""
+def _unexplained(table: Table, pattern: Pattern, told: str) -> Finding:
+    """For a pattern that no clusters explain. `told` says what became of the user's `clusters`."""
     if pattern.one_at_a_time:
         cause = "The rows differ in one input only, as in sweeps or in Morris's trajectories."
     elif pattern.even and not pattern.repeats.any():
         cause = "The rows are spread more evenly than random ones, which needs the default smoother and clusters."
-    elif pattern.drifts and not pattern.repeats.any():
-        cause = "Successive rows are alike, as in a time series or a chain, whose clusters are long blocks of rows."
-    else:
-        j, k = chosen_inputs(len(table.names))[np.argwhere(pattern.repeats | pattern.alike | pattern.unlike)[0]]
+    elif len(pairs := np.argwhere(pattern.repeats | pattern.alike | pattern.unlike)):
+        j, k = chosen_inputs(len(table.names))[pairs[0]]
         cause = f"Rows that are neighbours in {table.names[j]} predict each other's {table.names[k]}, "
-        cause += "as repeated runs, curves and crossed sets do."
-    cause += " The clusters that were given do not explain that." * told
+        cause += "as repeated runs, curves, crossed sets and slow time series do."
+    else:
+        cause = "Successive rows are alike, as in a time series or a chain, whose clusters are long blocks of rows."
+    cause += told
     return Finding(Status.DEPENDENT, f"{cause} {Status.DEPENDENT.message}", cause)
 
 

@@ -112,7 +112,8 @@ def test_a_pattern_that_no_clusters_explain_is_told(name):
 @pytest.mark.parametrize("clusters", [False, np.arange(N) % 50], ids=["none", "split"])
 def test_clusters_that_hide_repeats_are_told(clusters):
     x = uniform(128, D).repeat(8, axis=0)
-    with pytest.warns(js.SensitivityWarning, match="clusters that were given do not explain"):
+    told = "No clusters were formed" if clusters is False else "clusters that were given do not explain"
+    with pytest.warns(js.SensitivityWarning, match=told):
         assert (js.given_data(x, f(x), clusters=clusters).status == js.Status.DEPENDENT).all()
 
 
@@ -238,3 +239,9 @@ def test_indicators_that_are_learnt_slowly_are_no_noise():
     assert not js.given_data_total(x, y, **options).unexplained.any()
     with pytest.warns(js.SensitivityWarning, match="explained by no fit"):
         js.given_data_total(x, y + 10 * uniform(N, seed=1), **options)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_a_tiny_table_is_refused_for_its_size(n):
+    with pytest.raises(ValueError, match="needs at least 8"):
+        js.given_data(uniform(n, D), uniform(n))
