@@ -11,6 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.kernels import backend
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -26,7 +27,10 @@ def automatic(mesh: Any) -> Any:
 
 
 def on_any_mesh(f: Callable[P, R]) -> Callable[P, R]:
-    """Let `f` take explicit shardings, which sorts and gathers refuse, by leaving layouts to the compiler."""
+    """Size the programs of `f` for the device of its arrays.
+
+    It may also take explicit shardings, which sorts and gathers refuse: layouts are then left to the compiler.
+    """
 
     @functools.wraps(f)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -35,7 +39,8 @@ def on_any_mesh(f: Callable[P, R]) -> Callable[P, R]:
         meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in found.values())]
         mesh = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
         if mesh is None:
-            return f(*args, **kwargs)
+            with backend.targeting(found.values()):
+                return f(*args, **kwargs)
 
         def call(arrays: dict[int, Any]) -> R:
             positional, named = _visit((args, kwargs), lambda leaf: arrays[id(leaf)])

@@ -1,29 +1,61 @@
 """Where the hardware and the compiler show."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsensi.base.pytree import is_traced
+
 LARGE = 2**16  # entries from which it pays to steer the compiler
 
 _ARRAYS_ALIVE = 32  # of a block's size, that a step of a loop may hold at once
 
 
+def _target() -> Any:
+    """The device that programs are being traced for: that of JAX's current mesh, or else its default device."""
+    device = jax.sharding.get_abstract_mesh().abstract_device or jax.config.values["jax_default_device"]
+    return device or jax.default_backend()
+
+
+def _is_accelerator(device: Any) -> bool:
+    return getattr(device, "platform", device) != "cpu"  # JAX may give just the name of a platform
+
+
 def accelerated() -> bool:
     """Whether programs are being traced for an accelerator, which wants few, large steps."""
-    return jax.default_backend() != "cpu"
+    return _is_accelerator(_target())
+
+
+def targeting(arrays: Iterable[Array]) -> contextlib.AbstractContextManager[Any]:
+    """A context in which programs are traced for the device of these arrays, if they show one of another kind."""
+    for array in arrays:
+        if is_traced(array):
+            mesh = jax.typeof(array).sharding.mesh
+            if mesh.abstract_device and _is_accelerator(mesh.abstract_device) != accelerated():
+                return jax.sharding.use_abstract_mesh(mesh)
+        elif array.committed:
+            for device in array.sharding.addressable_devices:
+                if _is_accelerator(device) != accelerated():
+                    return jax.default_device(device)
+    return contextlib.nullcontext()
+
+
+def device_memory() -> int:
+    """The bytes of the accelerator that programs are being traced for, or 8 GiB if it is not at hand."""
+    device = _target() if isinstance(_target(), jax.Device) else jax.local_devices()[0]
+    return (device.memory_stats() or {}).get("bytes_limit", 2**33)
 
 
 def block_entries() -> int:
     """How many entries one step of a loop should work on: what a CPU's cache holds, or a share of a device's memory."""
     if not accelerated():
         return 2**20
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**33)
-    return 1 << min((memory // (4 * _ARRAYS_ALIVE)).bit_length() - 1, 28)
+    return 1 << min((device_memory() // (4 * _ARRAYS_ALIVE)).bit_length() - 1, 28)
 
 
 def on_cpu(tuned: Callable[..., Any], portable: Callable[..., Any], *args: Any) -> Any:
