@@ -1,5 +1,6 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import functools
 import gc
 import importlib.metadata
 import os
@@ -8,7 +9,8 @@ from pathlib import Path
 # The suite's time goes into compiling small programs, which is several times quicker without LLVM's optimiser.
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
 os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
-if importlib.metadata.version("jaxlib").startswith("0.10."):
+OLD_JAX = importlib.metadata.version("jaxlib").startswith("0.10.")
+if OLD_JAX:
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # or each operation's call stack is written into its program
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -22,6 +24,11 @@ import pytest
 
 import jaxsensi as js
 from jaxsensi.kernels import backend
+
+if OLD_JAX:  # each of some ten thousand programs would load all of MLIR's dialects into a context of its own
+    from jax._src.interpreters import mlir
+
+    mlir.make_ir_context = functools.cache(mlir.make_ir_context)
 
 
 @pytest.fixture(autouse=True)

@@ -163,8 +163,11 @@ def count(report: Report, job: Job) -> None:
 
 
 def list_kernels(report: Report, job: Job) -> None:
-    report.table(job.title, "launches", "waits", "MB written")
-    for instruction, launches, waits, written in costs(compile_for_h100(job.f, job.shapes(job.n)).as_text()):
+    program = compile_for_h100(job.f, job.shapes(job.n))
+    scratch = program.memory_analysis().temp_size_in_bytes
+    report.table(f"{job.title}, with {scratch / 1e6:,.0f} MB of scratch", "launches", "waits", "MB written")
+    parts = costs(program.as_text())
+    for instruction, launches, waits, written in [*parts, total(parts)]:
         report.row(instruction, launches, waits, f"{written / 1e6:,.0f}")
 
 

@@ -38,6 +38,21 @@ def scipy_outputs(design: js.Design, y: Any) -> Call:
     return lambda: scipy.stats.sobol_indices(func={"f_A": runs[0], "f_B": runs[-1], "f_AB": runs[1:-1]}, n=design.n)
 
 
+def scipy_layout(count: int = 3000) -> tuple[Any, ...]:
+    design = js.sample([js.Uniform(0, 1)] * 8, n=512, key=jax.random.key(0))
+    runs = outputs_of(np.asarray(design.x), count).reshape(design.n, 10, -1).transpose(1, 2, 0)
+    return tuple(map(jnp.asarray, (runs[0], runs[-1], runs[1:-1])))
+
+
+def in_numpy(data: Callable[..., tuple[Any, ...]]) -> Callable[..., tuple[Any, ...]]:
+    return lambda *count: tuple(np.array(each, float, order="C") for each in data(*count))
+
+
+def scipy_itself(*runs: Any) -> Call:
+    func = {name: np.array(each, float, order="C") for name, each in zip(("f_A", "f_B", "f_AB"), runs, strict=True)}
+    return lambda: scipy.stats.sobol_indices(func=func, n=runs[0].shape[1])
+
+
 def table_outputs(count: int = 200) -> tuple[Any, ...]:
     x = np.random.default_rng(0).random((10**4, 10), np.float32)
     return jnp.asarray(x), jnp.asarray(outputs_of(x, count))
@@ -98,6 +113,25 @@ SHAPES = {
         scipy_outputs,
         0.7,
         200,
+    ),
+    "scipy-outputs": Shape(
+        "`from_scipy`: 3000 outputs, 8 inputs, n = 512",
+        scipy_layout,
+        by_output(js.from_scipy),
+        "SciPy `sobol_indices`",
+        "scipy",
+        scipy_itself,
+        0.7,
+        300,
+    ),
+    "scipy-float64": Shape(
+        "the same, from NumPy float64",
+        in_numpy(scipy_layout),
+        by_output(js.from_scipy),
+        "SciPy `sobol_indices`",
+        "scipy",
+        scipy_itself,
+        0.7,
     ),
     "table-outputs": Shape(
         "Given-Data Sobol': 200 outputs, 10 inputs, n = 10⁴",

@@ -4,7 +4,6 @@ from typing import Any
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -25,13 +24,13 @@ LEAST_ROWS = 4
 def estimate_pairs(index: Index, y: Array, options: Options) -> Any:
     """The index `(inputs, ...)` of each input, from runs `(1 + inputs, n, ...)`: the first, then its partners."""
     chex.assert_axis_dimension_gteq(y, 0, 2)
-    rows = samples.usable_rows(index, y, Rows(y.shape[1]), options)
+    first, rows = y[0], samples.usable_rows(index, y, Rows(y.shape[1]), options)
 
     def one_input(frozen: Array, ahead: Sorted | None) -> Any:
         def one_output(pair: Array) -> Any:
             return _one_pair(*samples.embed(index, pair, rows, ahead), options)
 
-        return samples.each_output(one_output, jnp.stack([y[0], frozen]), options, 0)
+        return samples.each_output(one_output, backend.pair(first, frozen), options, 0)
 
     return one_count(loops.each(one_input, y[1:], _sorts(index, y, rows)))
 
@@ -45,8 +44,8 @@ def _one_pair(space: Space, failed: Array, options: Options) -> Any:
 
 
 def _sorts(index: Index, y: Array, rows: Rows) -> SortAhead | None:
-    """An index that ranks a long scalar output gets its pairs sorted ahead, as they all share their first run."""
+    """On a CPU, an index that ranks a long scalar output gets its pairs sorted ahead, as they share their first run."""
     ranks = index.invariance is Invariance.ORDER and index.q is None and y[0, 0].size == 1
-    if not ranks or len(y) == 2 or y.shape[1] < backend.LARGE:
+    if not ranks or len(y) == 2 or y.shape[1] < backend.LARGE or backend.accelerated():
         return None
     return merging.pooled_sorts(jax.lax.stop_gradient(y).reshape(y.shape[:2]), rows.mask)

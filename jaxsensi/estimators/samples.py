@@ -24,11 +24,11 @@ def embed(index: Index, y: Array, rows: Rows, ahead: Sorted | None = None) -> tu
     """The space of one output, and whether a row that counts has failed. `ahead` is its sort, if that was done."""
     if rows.mask is not None:
         y = screening.patch(y, screening.failed(y, needs_moments(index)) | ~rows.mask)
-    y, failed, flattened = screening.screen(y, needs_moments(index))
+    y, failed, flattened, bounds = screening.screen(y, needs_moments(index))
     if ahead is not None:  # it was sorted before its rounding noise was flattened
         position = jnp.arange(len(ahead.order), dtype=jnp.int32)
         ahead = ahead._replace(fresh=ahead.fresh & (~flattened.any() | (position == 0)))
-    return index.embed(Sample(y, rows, ahead)), failed
+    return index.embed(Sample(y, rows, ahead, bounds)), failed
 
 
 def each_output(f: Callable[[Array], Any], y: Array, options: Options, axis: int, size: int | None = None) -> Any:

@@ -23,7 +23,7 @@ class Sobol(Index):
         return Invariance.COMMON_SCALE
 
     def embed(self, sample: Sample) -> Space:
-        return ColumnSpace(rows_last(sample.y.reshape(*sample.y.shape[:2], -1)), sample.rows)
+        return ColumnSpace(rows_last(sample.y.reshape(*sample.y.shape[:2], -1)), sample.rows, sample.bounds)
 
     def tally(self, first_batch: Sample) -> Tally:
         return MomentTally(None, first_batch)

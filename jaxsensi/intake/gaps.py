@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.base.pytree import is_readable, is_traced
+from jaxsensi.kernels import backend
 from jaxsensi.spaces.index import Index, Invariance
 
 
@@ -32,7 +33,7 @@ def _always_nan(runs: Any, xp: Any = jnp) -> Any:
     first = xp.isnan(runs[0, 0])  # one run mostly settles it
     if xp is np:
         return look() if first.any() else first
-    return jax.lax.cond(first.any(), look, lambda: first)
+    return backend.only_if(first.any(), look, first)
 
 
 _always_nan_compiled = jax.jit(_always_nan)

@@ -134,14 +134,17 @@ def scalar_loops() -> bool:
 
 
 def stored(values: Array) -> Array:
-    """The identity, which has `values` computed once and written out, not anew inside each of its readers."""
+    """The identity, which has a CPU compute `values` once and write them out, not anew inside each of its readers.
+
+    An accelerator's compiler weighs that by itself.
+    """
 
     def through_a_branch(values: Array) -> Array:
         # The CPU compiler of jaxlib 0.10 fuses across a barrier, but never across a condition that it cannot decide.
         return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, jnp.zeros_like, values)
 
-    if values.size < LARGE or jax.__version_info__ >= (0, 12):
-        return jax.lax.optimization_barrier(values)
+    if values.size < LARGE or jax.__version_info__ >= (0, 12) or accelerated():
+        return barrier(values)
     return on_cpu(through_a_branch, jax.lax.optimization_barrier, values)
 
 
@@ -156,5 +159,17 @@ def threaded(counter: Array, size: int) -> Array:
 
 
 def barrier(values: Array) -> Array:
-    """The identity, which asks XLA not to fuse what makes `values` with what reads them."""
-    return jax.lax.optimization_barrier(values)
+    """The identity, which asks the CPU's compiler not to fuse what makes `values` with what reads them."""
+    return values if accelerated() else jax.lax.optimization_barrier(values)
+
+
+def only_if(needed: Array, f: Callable[[], Array], otherwise: Array) -> Array:
+    """`f()` where it is `needed`. A CPU skips it elsewhere, but an accelerator would have to wait for the host."""
+    return jnp.where(needed, f(), otherwise) if accelerated() else jax.lax.cond(needed, f, lambda: otherwise)
+
+
+def pair(a: Array, b: Array) -> Array:
+    """`jnp.stack([a, b])`. An accelerator would write that out, but reads a selection where its parts lie."""
+    if not accelerated():
+        return jnp.stack([a, b])
+    return jnp.where(jax.lax.broadcasted_iota(jnp.int32, (2, *a.shape), 0) == 0, a, b)

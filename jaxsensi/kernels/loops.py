@@ -36,7 +36,7 @@ def each(f: Callable[..., Any], *arguments: Any, size: int | None = None, mesh: 
 
     Args:
         size: about how many entries one call works on, if a CPU gains from running small calls together. An accelerator
-            always runs as many together as its memory allows.
+            always runs as many together as fit in half its memory.
         mesh: give each of these devices a share of the items.
     """
     if not is_traced(jnp.zeros(())):  # outside a compiled program, `f` may call NumPy
@@ -45,39 +45,53 @@ def each(f: Callable[..., Any], *arguments: Any, size: int | None = None, mesh: 
         return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
     if mesh is not None:
         return sharding.split(lambda share: each(f, *share, size=size), tuple(map(sorted_now, arguments)), mesh)
-    lengths = [argument.length for argument in arguments if isinstance(argument, SortAhead)]
-    if lengths:
-        sources = [argument.sources if isinstance(argument, SortAhead) else argument for argument in arguments]
+    sources = [argument.sources if isinstance(argument, SortAhead) else argument for argument in arguments]
 
-        def sort_then_run(batch: list[Any]) -> Any:
-            pairs = zip(arguments, batch, strict=True)
-            return each(f, *(a.sort(part) if isinstance(a, SortAhead) else part for a, part in pairs), size=size)
+    def sort(batch: list[Any]) -> list[Any]:
+        return [a.sort(part) if isinstance(a, SortAhead) else part for a, part in zip(arguments, batch, strict=True)]
 
-        return _in_batches(sort_then_run, sources, _sorts_at_once(max(lengths), _count(sources)))
-    if backend.accelerated() and _count(arguments) > 1:
-        f = jax.jit(f)  # so that it is traced once
-        size = _largest_array(f, arguments)
-    at_once = 1 if size is None else backend.block_entries() // size
-    if at_once > 1:
-        return _in_batches(lambda batch: jax.vmap(f)(*batch), arguments, at_once)
-    return lax.map(lambda item: f(*item), arguments)
+    if backend.accelerated() and _count(sources) > 1:
+
+        @jax.jit  # so that it is traced once
+        def one(item: list[Any]) -> Any:
+            return f(*jax.tree.map(lambda leaf: leaf[0], sort(jax.tree.map(lambda leaf: leaf[None], item))))
+
+        like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), sources)
+        return _map(one, sources, backend.device_memory() // 2 // _peak_bytes(tracing.trace(one, like)))
+    if lengths := [argument.length for argument in arguments if isinstance(argument, SortAhead)]:
+        at_once = _sorts_at_once(max(lengths), _count(sources))
+        return _in_batches(lambda batch: each(f, *sort(batch), size=size), sources, at_once)
+    return _map(lambda item: f(*item), sources, 1 if size is None else backend.block_entries() // size)
+
+
+def _map(f: Callable[[Any], Any], items: Any, at_once: int) -> Any:
+    return _in_batches(jax.vmap(f), items, at_once) if at_once > 1 else lax.map(f, items)
 
 
 def _count(items: Any) -> int:
     return len(jax.tree.leaves(items)[0])
 
 
-def _largest_array(f: Callable[..., Any], arguments: Any) -> int:
-    """The most entries of any array that `f` makes from one item. A loop within it has already taken its share."""
-    item = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), arguments)
-    equations = tracing.equations(tracing.trace(f, *item))
-    return max([1, *(getattr(result.aval, "size", 0) for equation in equations for result in equation.outvars)])
+def _peak_bytes(program: Any) -> int:
+    """The most that the arrays made by a jaxpr hold at one time, if none were fused away. It is at least 1."""
+    needed = set(map(id, getattr(program, "jaxpr", program).outvars))
+    sizes = {id(made): _bytes(made.aval) for equation in program.eqns for made in equation.outvars}
+    held = peak = max(sum(sizes.get(array, 0) for array in needed), 1)
+    for equation in reversed(program.eqns):
+        made = sum(sizes[id(array)] for array in equation.outvars if id(array) in needed)
+        last_read = set(map(id, equation.invars)) - needed
+        needed |= last_read
+        held += sum(sizes.get(array, 0) for array in last_read) - made
+        peak = max(peak, held + max([made, *map(_peak_bytes, tracing.inner_programs(equation))]))
+    return peak
+
+
+def _bytes(array: Any) -> int:
+    return array.size * array.dtype.itemsize if hasattr(array, "dtype") else 0
 
 
 def _sorts_at_once(n: int, count: int) -> int:
-    """How many of `count` lists of length `n` to sort in one call. On a CPU, a long one takes a core."""
-    if backend.accelerated():
-        return backend.block_entries() // n
+    """How many of `count` lists of length `n` a CPU should sort in one call. A long one takes a core."""
     if n < backend.LARGE:
         return count
     cores = os.cpu_count() if jax.process_count() == 1 else None  # all processes must compile one program

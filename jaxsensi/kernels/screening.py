@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.kernels import backend
+
 
 def failed(y: Any, needs_moments: bool) -> Any:
     """Which entries of `y` `(runs, n)` hold NaN, or infinity if that is a fault."""
@@ -40,6 +42,7 @@ class Screened(NamedTuple):
     y: Array  # (runs, n, ...) safe to compute with
     failed: Array  # () whether an entry had failed
     flattened: Array  # (...) whether each column varied by rounding alone
+    bounds: Array | None = None  # (2, ...) the least and the largest of each column of `y`, in the first two runs
 
 
 def screen(y: Array, needs_moments: bool) -> Screened:
@@ -48,11 +51,15 @@ def screen(y: Array, needs_moments: bool) -> Screened:
         return Screened(y, jnp.asarray(False), jnp.zeros(y.shape[2:], bool))
     fixed, faulty = jax.lax.stop_gradient(y), any_failed(y, needs_moments)
 
-    def span(runs: Array) -> tuple[Array, Array]:
-        low, high = runs.min(axis=(0, 1)), runs.max(axis=(0, 1))
-        return high - low < rounding_range(y.dtype) * jnp.maximum(-low, high), high
+    def bounds(runs: Array) -> tuple[Array, Array]:
+        return runs.min(axis=(0, 1)), runs.max(axis=(0, 1))
 
-    flat, high = first = span(fixed[:2])
+    def is_flat(low: Array, high: Array) -> Array:
+        return high - low < rounding_range(y.dtype) * jnp.maximum(-low, high)
+
+    low, high = bounds(fixed[:2])
+    flat = is_flat(low, high)
     if len(y) > 2:  # two runs mostly settle it
-        flat, high = jax.lax.cond(flat.any(), lambda: span(fixed), lambda: first)
-    return Screened(jnp.where(faulty, 1, jnp.where(flat, y - (fixed - high), y)), faulty, flat)
+        flat = backend.only_if(flat.any(), lambda: is_flat(*bounds(fixed)), flat)
+    safe = jnp.where(faulty, 1, jnp.where(flat, y - (fixed - high), y))
+    return Screened(safe, faulty, flat, jnp.where(faulty, 1, jnp.stack([jnp.where(flat, high, low), high])))

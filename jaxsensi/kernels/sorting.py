@@ -106,9 +106,11 @@ def _sort_pairs(key: Array, shuffle: bool) -> tuple[Array, Array]:
 
     def paired(key: Array) -> tuple[Array, Array]:
         # Only a sort on one key reaches the radix sort of a GPU. So ties are put in order first, once for all lists.
-        position = lax.iota(jnp.uint32, key.shape[-1])
-        tie = lax.sort(permute(position)) if shuffle else position
-        key = read(key, permute(tie, inverse=True).astype(jnp.int32)) if shuffle else key
+        if not shuffle:  # XLA keeps a sort stable by a list of int32 positions, and adds one unless it finds one
+            key, position = lax.sort((key, ties(jnp.int32)), num_keys=1, is_stable=True)
+            return key, position.astype(jnp.uint32)
+        tie = lax.sort(permute(lax.iota(jnp.uint32, key.shape[-1])))
+        key = read(key, permute(tie, inverse=True).astype(jnp.int32))
         key, tie = lax.sort((key, jnp.broadcast_to(tie, key.shape)), num_keys=1, is_stable=True)
         return key, tie
 

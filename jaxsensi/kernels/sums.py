@@ -95,7 +95,9 @@ def segment_cumsum(values: Array, start: Array | None = None) -> Array:
 
 
 def running_max(values: Array) -> Array:
-    """The running maximum of `values` `(..., n)`, which are not negative. It compiles faster than `lax.cummax`."""
+    """The running maximum of `values` `(..., n)`, which are not negative. On a CPU, `lax.cummax` compiles slowly."""
+    if backend.accelerated():
+        return lax.cummax(values, values.ndim - 1)
     return _doubling(lambda most, earlier, _: jnp.maximum(most, earlier), values)
 
 

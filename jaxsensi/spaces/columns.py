@@ -21,23 +21,25 @@ from jaxsensi.spaces.space import Average
 class ColumnSpace(Features):
     """Each column of the output is one test function, with weight 1. So a node is a column, centred and scaled."""
 
-    def __init__(self, columns: Array, rows: Rows) -> None:
-        """`columns` is `(k, runs, n)`."""
+    def __init__(self, columns: Array, rows: Rows, bounds: Array | None = None) -> None:
+        """`columns` is `(k, runs, n)`, and `bounds` is as in `Sample`."""
         dtype = float_type(columns)
         self.raw = columns.astype(dtype)
+        if bounds is None:
+            bounds = jnp.stack([columns[:, :2].min((1, 2)), columns[:, :2].max((1, 2))])
         # The index depends on neither origin nor scale, so they carry no derivative.
-        low, high = (jax.lax.stop_gradient(f(columns[:, :2], axis=(1, 2), keepdims=True)) for f in (jnp.min, jnp.max))
+        low, high = jax.lax.stop_gradient(bounds).reshape(2, -1, 1, 1)
         if jnp.issubdtype(columns.dtype, jnp.integer):
             middle = low // 2 + high // 2
             moved = (jnp.maximum(columns, middle) - jnp.minimum(columns, middle)).astype(dtype)
             moved = jnp.where(columns < middle, -moved, moved)
         else:
             moved = self.raw - jnp.clip(0, low.astype(dtype), high.astype(dtype))
-        # A power of two divides exactly, and keeps fourth powers from overflow and underflow.
+        # A power of two has an exact inverse, and keeps fourth powers from overflow and underflow.
         reach = safe(jnp.max(high.astype(dtype) / 2 - low.astype(dtype) / 2))
-        scale = jnp.ldexp(jnp.ones((), dtype), jnp.frexp(reach)[1] - 1)
+        scale = jnp.ldexp(jnp.ones((), dtype), jnp.minimum(jnp.frexp(reach)[1] - 1, -jnp.finfo(dtype).minexp))
         self.unit, self.scale = scale**2, scale
-        nodes = Nodes(moved / scale, jnp.ones(len(columns), dtype))
+        nodes = Nodes(moved * (1 / scale), jnp.ones(len(columns), dtype))
         super().__init__(lambda _, column: column, nodes.z, rows, nodes, size=columns[0].size)
 
     def moment(self, power: int) -> Average:

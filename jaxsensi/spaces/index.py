@@ -20,6 +20,7 @@ class Sample(NamedTuple):
     y: Array  # (runs, n, ...)
     rows: Rows
     sorted: Sorted | None = None  # `sorting.sort_pooled` of a scalar output, if that was done ahead
+    bounds: Array | None = None  # (2, ...) each column's least and largest value in the first two runs, if known
 
 
 class Invariance(enum.Enum):

@@ -27,9 +27,9 @@ class Ranks(Steps):
     """An output's bin is its rank. It gives both its score and its own node, whose effect goes to its row."""
 
     def __init__(self, sample: Sample, dtype: Any) -> None:
-        y, rows, ahead = sample
+        y, rows = sample.y, sample.rows
         pooled, count, self.y = y[:2].ravel(), pooled_count(y, rows), y
-        self.by_value, fresh = ahead or rows.sort_pooled(y)
+        self.by_value, fresh = sample.sorted or rows.sort_pooled(y)
         self.starts, self.stops = sorting.run_bounds(fresh)
         used = jnp.ones_like(fresh) if rows.mask is None else jnp.arange(len(pooled), dtype=jnp.int32) < count
         bins = sorting.unsort(self.starts, self.by_value).reshape(y[:2].shape)
@@ -93,8 +93,7 @@ class PairRanks(Ranks):
     def between(self, pairs: np.ndarray) -> Average:
         """The paper's estimator. A pair's distance is half the score of its larger output less that of the other."""
         rising = self.rows.masked(sorting.compare(sorting.order_words(self.y[1]), sorting.order_words(self.y[0])))
-        rising = take(rising, self._row_of_nodes()).astype(self.dtype)
-        lower = jnp.where(self.by_value < self.y.shape[1], rising, -rising)
+        lower = take(backend.pair(rising, -rising).ravel(), self.by_value).astype(self.dtype)
         count = self.count.astype(self.dtype)
         straddling = take(sums.cumsum(lower), self.stops - 1) / count
         own = -lower * self.starts.astype(self.dtype) / count
@@ -102,11 +101,8 @@ class PairRanks(Ranks):
         return Average(value[None], shares[None], (straddling + own)[None])
 
     def _to_rows(self, effect: Array) -> dict[str, Array]:
-        return {"rows": sums.scatter(effect / 2, self._row_of_nodes(), self.y.shape[1])}
-
-    def _row_of_nodes(self) -> Array:
         n = self.y.shape[1]
-        return jnp.where(self.by_value < n, self.by_value, self.by_value - n)
+        return {"rows": sums.scatter(effect / 2, jnp.where(self.by_value < n, self.by_value, self.by_value - n), n)}
 
 
 class DesignRanks(Ranks):

@@ -80,7 +80,7 @@ class MomentTally(Tally):
 
     def __init__(self, index: Index | None, first_batch: Sample) -> None:
         """With no index, the test functions are the output's columns."""
-        y, rows, _ = first_batch
+        y, rows = first_batch.y, first_batch.rows
         self.index, self.example = index, jnp.zeros((0, *y.shape[2:]), y.dtype)
         self.centre = rows.mean(self._tests(y[:2])).mean(1)
 
@@ -121,7 +121,7 @@ class HistogramTally(Tally):
     ordinal = True
 
     def __init__(self, index: Index | None, first_batch: Sample) -> None:
-        y, rows, _ = first_batch
+        y, rows = first_batch.y, first_batch.rows
         self.index = index
         values = self._values(y[:2]).ravel()
         usable = rows.masked(~jnp.isnan(values).reshape(2, -1)).ravel().astype(bool)
