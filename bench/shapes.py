@@ -131,7 +131,7 @@ SHAPES = {
         "SciPy `sobol_indices`",
         "scipy",
         scipy_itself,
-        0.7,
+        0.25,
     ),
     "table-outputs": Shape(
         "Given-Data Sobol': 200 outputs, 10 inputs, n = 10⁴",

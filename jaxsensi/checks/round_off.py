@@ -18,15 +18,21 @@ def check(data: Data) -> Finding | None:
     runs, dtype = data.runs, data.runs.dtype
     if not jnp.issubdtype(dtype, jnp.floating) or dtype.itemsize < 4 or not (is_traced(runs) or is_readable(runs)):
         return None
-    xp: Any = jnp if is_traced(runs) else np
-    y = (jax.lax.stop_gradient(runs) if xp is jnp else np.asarray(runs))[0, :: -(-runs.shape[1] // ROWS)]
+    if is_traced(runs):
+        return Finding(Status.ROUND_OFF, where=_compiled(jax.lax.stop_gradient(runs), data.request.per_output, jnp))
     with np.errstate(all="ignore"):
-        # A model may have computed in float32 what it returns in float64. Whole numbers show no such thing.
-        narrow = (y == y.astype(np.float32)).all(0) & (y != xp.round(y)).any(0)
-        size = abs(y).max(0) * xp.where(narrow, np.finfo(np.float32).eps, np.finfo(dtype).eps)
-        # A few rows cannot tell a constant from a rare event, so only a column that varies in them counts.
-        step = xp.where((y != y[0]).mean(0) > 0.1, size, 0)
-        deviation = xp.std((y - y[0]) / xp.where(step > 0, step, 1), 0) * step
-        if not data.request.per_output:
-            step, deviation = step.max(), deviation.max()
-        return Finding(Status.ROUND_OFF, where=deviation < STEPS * step)
+        return Finding(Status.ROUND_OFF, where=_is_round_off(np.asarray(runs), data.request.per_output, np))
+
+
+def _is_round_off(runs: Any, per_output: bool, xp: Any) -> Any:
+    y = runs[0, :: -(-runs.shape[1] // ROWS)]
+    # A model may have computed in float32 what it returns in float64. Whole numbers show no such thing.
+    narrow = y.dtype == np.float32 or (y == y.astype(np.float32)).all(0) & (y != xp.round(y)).any(0)
+    size = abs(y).max(0) * xp.where(narrow, np.finfo(np.float32).eps, np.finfo(y.dtype).eps)
+    # A few rows cannot tell a constant from a rare event, so only a column that varies in them counts.
+    step = xp.where((y != y[0]).mean(0) > 0.1, size, 0)
+    deviation = xp.std((y - y[0]) / xp.where(step > 0, step, 1), 0) * step
+    return deviation < STEPS * step if per_output else deviation.max() < STEPS * step.max()
+
+
+_compiled = jax.jit(_is_round_off, static_argnums=(1, 2))  # under `vmap` or `grad` alone, each step would be a program

@@ -19,7 +19,7 @@ from jaxsensi.checks.likeness import Ranks
 from jaxsensi.designs.layout import Layout
 from jaxsensi.inference.status import Status
 from jaxsensi.intake.labels import shuffled_index
-from jaxsensi.intake.runs import by_run, run_numbers
+from jaxsensi.intake.runs import by_run, by_run_and_column, run_numbers
 from jaxsensi.kernels.sorting import ascending
 
 AS_TEXT = "The outputs seem to be sorted by their run numbers as text, in which 10 comes before 2."
@@ -80,7 +80,7 @@ def runs_of(values: Any, layout: Layout, given: Any) -> Any:
 
     A shuffled index may hold the run numbers, or be left over from sorting by them. The outputs show which.
     """
-    runs, numbers = by_run(values, layout.runs), shuffled_index(given)
+    runs, numbers = by_run_and_column(values, layout.runs), shuffled_index(given)
     if numbers is None or len(numbers) != len(values):
         return runs
     aligned = by_run(values[np.argsort(numbers)], layout.runs)

@@ -6,7 +6,7 @@ from A. Write ⟨P, Q⟩ for the inner product of two runs' centred test functio
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -47,12 +47,14 @@ class Family(NamedTuple):
     members: np.ndarray
     contrasts: Callable[[Margins, Any], Contrasts]
     swaps: int = 0  # how many `Scheme._swapped` follow the common controls
+    shared: tuple[int, ...] = ()  # the statistics that are the same for all members. It changes no result.
 
-    def statistics(self, m: Margins, member: Any) -> Array:
-        """The numerators, the variance and the controls `(k, n)`. Each is its own influence function."""
+    def statistics(self, m: Margins, member: Any, only: Sequence[int] | None = None) -> Array:
+        """The numerators, the variance and the controls `(k, n)`, or `only` some. Each is its own influence."""
         numerators, controls, denominator = self.contrasts(m, member)
         variance = m.spread[A] + m.spread[B] - m.variance if denominator is None else denominator
-        return jnp.stack([*numerators, variance, *controls])
+        listed = [*numerators, variance, *controls]
+        return jnp.stack(listed if only is None else [listed[k] for k in only])
 
     def by_kind(self, term: Any) -> dict[str, Any]:
         """Split the indices `(members, numerators)`. Numerators of one kind are the groups of the only member."""
@@ -109,11 +111,11 @@ class Scheme:
     @property
     def families(self) -> list[Family]:
         if not self.second_order:
-            return [Family(("first", "total"), np.arange(self.groups), self._single)]
+            return [Family(("first", "total"), np.arange(self.groups), self._single, 0, (2, 3, 4, 6, 8))]
         couples = np.array([(k, i, j) for k, (i, j) in enumerate(self.couples)])
         return [
-            Family(("first", "total"), np.arange(self.groups), self._mirrored, 1),
-            Family(("second",), couples, self._interaction, 2),
+            Family(("first", "total"), np.arange(self.groups), self._mirrored, 1, (2, 3, 4)),
+            Family(("second",), couples, self._interaction, 2, (1, 2, 3)),
         ]
 
     def others(self, spread: Array) -> Array:

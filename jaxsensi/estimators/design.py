@@ -1,10 +1,13 @@
 """The estimator of a sampling design: formulas (7) and (8) of docs/formulas.md."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import chex
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsensi.estimators import controls, samples
@@ -15,6 +18,7 @@ from jaxsensi.estimators.terms import flag_undefined, flag_unordered, one_count
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.term import with_floors
 from jaxsensi.kernels import loops
+from jaxsensi.kernels.backend import few_products
 from jaxsensi.kernels.derivatives import gram
 from jaxsensi.kernels.runs import ByRun
 from jaxsensi.spaces.index import Index, Invariance
@@ -64,7 +68,11 @@ def _all_indices(space: Space, failed: Array, scheme: Scheme, options: Options) 
         by_row = rows.pick(shown).masked(by_row)
 
         # Formula (8): regress on the controls, and divide the numerators by V.
-        scatter = gram(by_row[:, head]) * (rows.size(dtype) / rows.pick(head).size(dtype))
+        if options.per_output and family.shared and space.nodes.attribution is None:
+            scatter = _scatter_in_two(family, member, of_rows, of_blocks, rows, head)
+        else:
+            scatter = gram(by_row[:, head])
+        scatter *= rows.size(dtype) / rows.pick(head).size(dtype)
         summary = controls.Summary(rows.size(dtype), means, scatter, by_block if rows.blocks else None, from_nodes)
         term = controls.projected_terms(summary, family, rows.blocks, by_row if options.influence else None)
         term = with_floors(term, own_nodes=controls.own_node_bias(term, space.nodes.own_share, variance))
@@ -78,6 +86,21 @@ def _all_indices(space: Space, failed: Array, scheme: Scheme, options: Options) 
         one = jax.checkpoint(partial(one_member, family), prevent_cse=False)
         results |= family.by_kind(loops.each(one, family.members, size=size))
     return results
+
+
+def _scatter_in_two(
+    family: Family, member: Any, of_rows: Margins, of_blocks: Margins, rows: Rows, head: slice
+) -> Array:
+    """A short cut to the `gram` of the centred statistics. Those that all members share are then handled only once."""
+
+    def centred(only: Sequence[int]) -> Array:
+        by_row, by_block = (family.statistics(margins, member, only) for margins in (of_rows, of_blocks))
+        return rows.pick(head).masked(by_row[:, head] - by_block.sum(-1, keepdims=True) / rows.size(by_row.dtype))
+
+    order = [k for k in range(len(family.statistics(of_blocks, member))) if k not in family.shared]
+    own, shared, back = centred(order), centred(family.shared), np.argsort([*order, *family.shared])
+    across = few_products(own, shared)
+    return jnp.block([[gram(own), across], [across.T, gram(shared)]])[back[:, None], back]
 
 
 def _margins(scheme: Scheme, shares: Any, variance: Array) -> Margins:

@@ -53,21 +53,27 @@ def call_in_enough_bits(f: Callable[..., Any], y: Any, *others: Any) -> Any:
 
 def standardise(y: np.ndarray, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Centre each column of host data `(runs, n, ...)`, and divide by a scale common to `axes`. Returns all three."""
-    finite = np.isfinite(y)
+    low, high = y.min(axis=(0, 1)), y.max(axis=(0, 1))
     some = y[0, :: max(y.shape[1] // 1001, 1)]
-    if not finite.all():
-        some = np.where(finite, y, np.nan).reshape(-1, *y.shape[2:])
+    if not np.isfinite([low, high]).all():
+        some = np.where(np.isfinite(y), y, np.nan).reshape(-1, *y.shape[2:])
+        low, high = np.fmin.reduce(some), np.fmax.reduce(some)
     # A middle value, not a mean: it is exact for integers, and an outlier does not move it.
     middle = np.maximum(np.isfinite(some).sum(0, keepdims=True) - 1, 0) // 2
     centre = np.nan_to_num(np.take_along_axis(np.sort(some, axis=0), middle, axis=0)[0])
-    if y.dtype.kind in "iu":  # differences of 64-bit integers are exact modulo 2⁶⁴
-        gap = (np.maximum(y, centre) - np.minimum(y, centre)).astype(np.uint64).astype(float)
-        moved = np.where(y < centre, -gap, gap)
-    else:
-        moved = y - centre
-    scale = np.abs(moved).max(axis=(0, 1, *axes), keepdims=True, where=finite, initial=0)[0, 0]
-    scale = np.where(scale > 0, scale, 1)
-    return (moved / scale).astype(np.float32), centre, scale
+
+    def moved(values: np.ndarray) -> np.ndarray:
+        if y.dtype.kind not in "iu":
+            return values - centre
+        gap = (np.maximum(values, centre) - np.minimum(values, centre)).astype(np.uint64)  # exact modulo 2⁶⁴
+        return np.where(values < centre, -gap.astype(float), gap.astype(float))
+
+    reach = np.abs(moved(np.stack([low, high])[None]))
+    scale = np.fmax.reduce(reach, axis=(0, 1, *axes), keepdims=True, initial=0)[0, 0]
+    scale, narrow = np.where(scale > 0, scale, 1), np.empty_like(y, np.float32)
+    for run, into in zip(y, narrow, strict=True):  # a run at a time, which saves a copy of all of them
+        np.divide(moved(run), scale, out=into, casting="same_kind")
+    return narrow, centre, scale
 
 
 def joint_ranks(y: np.ndarray, z: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ from jaxsensi.base.names import input_names
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.intake import arrays
 from jaxsensi.intake.labels import check_alike
+from jaxsensi.kernels import backend
 from jaxsensi.kernels.derivatives import no_derivative
 
 _STEP = (
@@ -62,6 +63,25 @@ def _by_run(y: Any, runs: int) -> Any:
 _by_run_compiled = partial(jax.jit, static_argnums=1)(_by_run)
 
 
+def by_run_and_column(y: Any, runs: int) -> Any:
+    """`by_run`, with each column's runs together in memory where that pays: an estimator takes one column at a time.
+
+    NumPy moves them four times as fast as the CPU's compiled code.
+    """
+    if y.size < backend.LARGE or math.prod(y.shape[1:]) < 16 or not _in_memory(y):
+        return by_run(y, runs)
+    y, order = np.asarray(y), run_numbers(runs, len(y) // runs).ravel()
+    columns, step = backend.aligned_array((*y.shape[1:], len(y)), y.dtype), max(backend.LARGE // y[0].size, 128)
+    for start in range(0, len(y), step):  # as many rows as stay in the cache
+        columns[..., start : start + step] = np.moveaxis(y[order[start : start + step]], 0, -1)
+    return np.moveaxis(columns.reshape(*y.shape[1:], runs, -1), (-2, -1), (0, 1))
+
+
+def _in_memory(*parts: Any) -> bool:
+    """Whether NumPy can read these arrays with no copy, and a CPU will take what it makes of them."""
+    return not (is_traced(parts) or backend.accelerated() or any(getattr(part, "committed", False) for part in parts))
+
+
 def run_numbers(runs: int, rows: int, start: int = 0) -> np.ndarray:
     """The place `(runs, rows)` of each run in a design's `x`, for some rows from row `start`."""
     return _by_run(np.arange(start * runs, (start + rows) * runs), runs)
@@ -77,13 +97,21 @@ def scipy_runs(f_A: Any, f_B: Any, f_AB: Any) -> Any:
         c = c[:, 0] if c.ndim == 3 and c.shape[1] == 1 else c
     if a.ndim > 2 or b.shape != a.shape or c.shape[1:] != a.shape or not len(c):
         raise ValueError(f"f_A and f_B must be (s, n), and f_AB (d, s, n); got {shapes}.")
-    on_host = not is_traced(a, b, c) and any(isinstance(part, np.ndarray) for part in (a, b, c))
+    on_host = not is_traced(a, b, c) and (
+        any(isinstance(part, np.ndarray) for part in (a, b, c)) or _in_memory(a, b, c)
+    )
     return _from_scipy(*map(np.asarray, (a, b, c))) if on_host else _from_scipy_compiled(a, b, c)
 
 
 def _from_scipy(a: Any, b: Any, c: Any) -> Any:
-    y = arrays.join([a[None], b[None], c])
-    return y if y.ndim == 2 else y[:, 0] if y.shape[1] == 1 else y.swapaxes(1, 2)
+    if a.ndim == 1 or len(a) == 1:
+        return arrays.join([part.reshape(-1, a.shape[-1]) for part in (a, b, c)])
+    # In memory, each output keeps its runs together, as the estimator will want them.
+    parts = [a[:, None], b[:, None], c.swapaxes(0, 1)]
+    if not isinstance(a, np.ndarray):
+        return jnp.concatenate(parts, 1).transpose(1, 2, 0)
+    joined = backend.aligned_array((len(a), 2 + len(c), a.shape[1]), np.result_type(*parts))
+    return np.concatenate(parts, 1, out=joined).transpose(1, 2, 0)
 
 
 _from_scipy_compiled = jax.jit(_from_scipy)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsensi.base.pytree import is_traced
@@ -58,6 +59,13 @@ def block_entries() -> int:
     return 1 << min((device_memory() // (4 * _ARRAYS_ALIVE)).bit_length() - 1, 28)
 
 
+def aligned_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """`np.empty`, at a multiple of 64 bytes. A CPU's program reads such an array where it is, and copies any other."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
 def on_cpu(tuned: Callable[..., Any], portable: Callable[..., Any], *args: Any) -> Any:
     """Call `tuned` where the program is compiled for a CPU, and `portable` elsewhere. They must agree."""
     return jax.lax.platform_dependent(*args, cpu=tuned, default=portable)
@@ -99,10 +107,12 @@ def inner(a: Array, b: Array) -> Array:
     return fence(by_piece).sum(0).reshape(*a.shape[:-1], len(b))
 
 
-def few_products(rows: Array) -> Array:
-    """`inner(rows, rows)` for a few short rows `(k, 8 m)`, on which a matrix product wastes most of its time."""
-    parts = jnp.split(rows, 8, axis=1)
-    return fence(sum(part[:, None] * part[None] for part in parts[1:]) + parts[0][:, None] * parts[0][None]).sum(-1)
+def few_products(a: Array, b: Array) -> Array:
+    """`inner` of two matrices. On a few short rows a matrix product wastes most of its time, so they go without."""
+    if max(len(a), len(b)) > 16 or a.shape[1] > 2048 or a.shape[1] % 8:
+        return inner(a, b)
+    parts = [left[:, None] * right[None] for left, right in zip(jnp.split(a, 8, 1), jnp.split(b, 8, 1), strict=True)]
+    return fence(sum(parts[1:], parts[0])).sum(-1)
 
 
 def fence(total: Array) -> Array:

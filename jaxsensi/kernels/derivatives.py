@@ -25,11 +25,7 @@ def safe(denominator: Array) -> Array:
 @jax.custom_jvp
 def gram(rows: Array) -> Array:
     """The inner products `(k, k)` of `rows` `(k, n)`. Its derivative takes one product, where autodiff takes two."""
-    return (
-        few_products(rows)
-        if len(rows) <= 16 and rows.shape[1] <= 2048 and rows.shape[1] % 8 == 0
-        else inner(rows, rows)
-    )
+    return few_products(rows, rows)
 
 
 @gram.defjvp

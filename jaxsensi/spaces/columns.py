@@ -54,12 +54,15 @@ class ColumnSpace(Features):
         if len(self.points) > 1 or not blocks or self.rows.n % blocks.number or self.rows.mask is not None:
             return super().block_sums(pairs, shares)
 
-        def summed_distances(a: Array, b: Array) -> Array:
-            return ((a - b) ** 2).sum(-1) / 2  # halved before the sum, the ½ would be stored once for every run
+        t, axis = blocks.split(self.points[0]), -1
+        if t.shape[-1] <= 16:  # a CPU is slow to sum along so short a last axis
+            t, axis = backend.stored(t.swapaxes(1, 2)), -2
 
-        t = blocks.split(self.points[0])
+        def summed_distances(a: Array, b: Array) -> Array:
+            return ((a - b) ** 2).sum(axis) / 2  # halved before the sum, the ½ would be stored once for every run
+
         between = [summed_distances(pick_runs(t, a, 0), pick_runs(t, b, 0)) for a, b in map(np.transpose, pairs)]
-        level = t.sum(-1)
+        level = t.sum(axis)
         to_mean = summed_distances(t, backend.fence(level[:2].sum() / t[:2].size))
         return between, to_mean + to_mean[:2].mean(), level
 
