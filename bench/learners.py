@@ -6,7 +6,8 @@ Each learns from 512 random runs, and its error is the share of the variance of 
 import jax
 import numpy as np
 from common import Report, draw_inputs
-from surrogates import CASES, uniform
+from functions import uniform
+from surrogates import CASES
 
 from jaxsensi.inference.rows import Rows
 from jaxsensi.learners.surrogate import built_in

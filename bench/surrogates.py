@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import Report, repeat, seconds
+from functions import PISTON, WING, discontinuous, piston, uniform, wing
 from SALib.analyze import sobol as salib_analyze
 from SALib.sample import sobol as salib_sample
 
@@ -27,36 +28,6 @@ ISHIGAMI, BOREHOLE, G_FUNCTION = (
     js.models.borehole(),
     js.models.g_function([0, 0.5, 3, 9, 99, 99]),
 )
-
-
-def uniform(*bounds: tuple[float, float]) -> list[Any]:
-    return [js.Uniform(*each) for each in bounds]
-
-
-def piston(x: np.ndarray) -> np.ndarray:
-    """The cycle time of a piston (Kenett and Zacks, 1998)."""
-    mass, area, volume, spring, pressure, ambient, gas = x.T
-    force, amount = pressure * area + 19.62 * mass - spring * volume / area, pressure * volume / gas * ambient
-    swept = area / (2 * spring) * (np.sqrt(force**2 + 4 * spring * amount) - force)
-    return 2 * np.pi * np.sqrt(mass / (spring + area**2 * amount / swept**2))
-
-
-def wing(x: np.ndarray) -> np.ndarray:
-    """The weight of a light aircraft's wing (Forrester, Sóbester and Keane, 2008)."""
-    area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = x.T
-    cosine = np.cos(np.radians(sweep))
-    shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
-    return 0.036 * area**0.758 * fuel**0.0035 * shape * pressure**0.006 * (load * gross) ** 0.49 + area * paint
-
-
-PISTON = uniform((30, 60), (0.005, 0.02), (0.002, 0.01), (1e3, 5e3), (9e4, 11e4), (290, 296), (340, 360))
-WING = uniform(
-    (150, 200), (220, 300), (6, 10), (-10, 10), (16, 45), (0.5, 1), (0.08, 0.18), (2.5, 6), (1700, 2500), (0.025, 0.08)
-)
-
-
-def discontinuous(x: np.ndarray) -> np.ndarray:
-    return (x[:, 0] + x[:, 1] ** 2 > 0.8) * (1 + x[:, 2]) + 0.5 * x[:, 3]
 
 
 def noisy(x: np.ndarray) -> np.ndarray:

@@ -6,11 +6,13 @@ from jaxsensi.api.analyze import analyze
 from jaxsensi.api.analyze_design import analyze_design
 from jaxsensi.api.convergence import convergence
 from jaxsensi.api.ecdf import ecdf
+from jaxsensi.api.from_runs import from_runs
 from jaxsensi.api.given_data import find_clusters, given_data, given_data_total
 from jaxsensi.api.peers import from_salib, from_scipy
 from jaxsensi.api.pick_freeze import pick_freeze
 from jaxsensi.api.profile import Profile, profile
 from jaxsensi.api.sample import sample
+from jaxsensi.api.screen import screen
 from jaxsensi.api.shapley import given_data_shapley, shapley
 from jaxsensi.base.warning import SensitivityWarning
 from jaxsensi.designs.choice import Choice
@@ -60,6 +62,7 @@ __all__ = [
     "convergence",
     "ecdf",
     "find_clusters",
+    "from_runs",
     "from_salib",
     "from_scipy",
     "given_data",
@@ -71,5 +74,6 @@ __all__ = [
     "pick_freeze",
     "profile",
     "sample",
+    "screen",
     "shapley",
 ]

@@ -2,6 +2,7 @@
 
 from jaxsensi.api.influence import (
     analyze_design,
+    from_runs,
     given_data,
     given_data_shapley,
     given_data_total,
@@ -20,6 +21,7 @@ __all__ = [
     "compare",
     "covariance",
     "delta",
+    "from_runs",
     "given_data",
     "given_data_shapley",
     "given_data_total",

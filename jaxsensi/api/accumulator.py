@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsensi.api.analyze_design import named
-from jaxsensi.api.ending import Outcome, conclude
+from jaxsensi.api.ending import Outcome, conclude, named
 from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.base.settings import unchecked
 from jaxsensi.base.warning import warn

@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxsensi.api.study import analyze_model
-from jaxsensi.designs.planning import Inputs
+from jaxsensi.designs.planning import Inputs, rows_or_runs
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.intake import devices
 from jaxsensi.intake.request import Request
@@ -25,7 +25,8 @@ def analyze(
     inputs: Inputs,
     index: Index = Sobol(),
     *,
-    n: int,
+    n: int | None = None,
+    runs: int | None = None,
     key: Array,
     sampler: str | None = None,
     groups: Mapping[Any, Any] | None = None,
@@ -42,6 +43,7 @@ def analyze(
     vectorized: bool = True,
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    gradients: bool = False,
 ) -> Any:
     """Draw a design, run a model on it, and estimate first-order, total and perhaps second-order indices.
 
@@ -49,6 +51,8 @@ def analyze(
         model: maps a block of runs, shaped as a `Design`'s `x`, to `(runs,)` or `(runs, ...)`, or to a pytree of those.
             It is traced on a tiny block; one that JAX cannot trace gets NumPy float64 arrays.
         inputs, n, key, sampler, groups, second_order: as in `sample`.
+        runs: in place of `n`, draw this many plain runs, and analyse them as `from_runs` does. It suits costly models.
+        gradients: with `runs`, differentiate the model, so that the surrogate learns from far fewer runs.
         index, per_output, nan_policy: as in `analyze_design`.
         stochastic: call `model(x, keys)`, with one key per row of `x`. A NumPy model gets two uint32 for each.
         batch_size: draw, run and summarise this many of the n rows at a time, with an `Accumulator`.
@@ -59,12 +63,12 @@ def analyze(
         surrogate: cut the error with a cheap stand-in for the model, at no further run. True learns one from the runs,
             as does a `js.CrossFit` with its regressor. A function is your own, and is called as the model is, without
             keys. A poor one costs no validity. With it or with `width`, the default sampler is "replicated".
-        width: double the rows until every 95% interval is at most this wide and can be trusted. `n` is then the most
-            rows, and the result's `n` says how many it took.
+        width: double the rows until every 95% interval is at most this wide and can be trusted. `n` or `runs` is then
+            the most, and the result's `n` says how many it took.
         vectorized: False for a model of one run. JAX maps it with `vmap` if it can. If not, it is called once a run,
             with Python numbers and NumPy arrays, and may return None or NaN for a run that failed.
         executor: a `concurrent.futures.Executor`, or a Dask client, on which to run the model. It is then never traced.
-        checkpoint: a file that keeps each finished run. The same call resumes from it, and a larger `n` reuses it.
+        checkpoint: a file that keeps each finished run. The same call resumes from it, and a larger one reuses it.
 
     Returns:
         `Indices`, or for a model that returns a pytree, that structure of `Indices`.
@@ -75,12 +79,13 @@ def analyze(
         >>> indices.total.names, indices.total.value.round(1)
         (('load', 'width'), Array([0.3, 0.7], dtype=float32))
     """
-    budget = Budget(n, batch_size, width, surrogate, progress)
+    n, plain = rows_or_runs(n, runs)
+    budget = Budget(n, batch_size, width, surrogate, progress, plain)
     design = {
         "sampler": budget.sampler(sampler_of(checkpoint) if sampler is None else sampler),
         "groups": groups,
         "second_order": second_order,
     }
     request = Request(index, per_output, nan_policy)
-    options = ModelOptions(bool(stochastic), vectorized, backend, mesh, executor, checkpoint)
+    options = ModelOptions(bool(stochastic), vectorized, backend, mesh, executor, checkpoint, gradients)
     return analyze_model(model, inputs, key, design, request, budget, options)

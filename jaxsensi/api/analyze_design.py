@@ -1,11 +1,11 @@
 """Indices from the outputs of a design that has been run."""
 
-import itertools
 from functools import partial
 from typing import Any
 
-from jaxsensi.api.call import call
-from jaxsensi.api.ending import Outcome, conclude
+from jaxsensi.api.call import call, for_terms
+from jaxsensi.api.ending import Outcome, conclude, named
+from jaxsensi.api.from_runs import analyze_table_of_runs
 from jaxsensi.base.settings import unchecked
 from jaxsensi.checks import rare_values, run_order
 from jaxsensi.checks.base import Data
@@ -13,12 +13,10 @@ from jaxsensi.checks.laws import laws_of
 from jaxsensi.checks.missing_values import FailedRuns
 from jaxsensi.checks.suites import check_data
 from jaxsensi.designs.design import Design, compared_runs
-from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.planning import Inputs
 from jaxsensi.estimators.contrasts import Scheme
 from jaxsensi.estimators.design import estimate_design
 from jaxsensi.indices.sobol import Sobol
-from jaxsensi.inference.estimate import Indices
 from jaxsensi.intake import arrays, devices, gaps, outputs
 from jaxsensi.intake.labels import output_labels
 from jaxsensi.intake.output_trees import each_leaf
@@ -47,7 +45,7 @@ def analyze_design(
         per_output: give each column of the output its own index, in trailing axes.
         nan_policy: "raise", "omit" or "propagate". A failed run takes all the runs of its row with it.
         surrogate: cut the error with a cheap stand-in for the model, as in `analyze`.
-        inputs: with a surrogate, the laws that the design was drawn from.
+        inputs: with a surrogate or for plain runs, the laws that the design was drawn from.
 
     Returns:
         `Indices`, or for a design from `js.sample(..., shapley=True)` the `Estimate` of the Shapley effects.
@@ -63,6 +61,11 @@ def analyze_design(
 @unchecked()
 @devices.on_any_mesh
 def analyze_outputs(design: Design, y: Any, request: Request, surrogate: Any = None, inputs: Any = None) -> Any:
+    if isinstance(design, Design) and design.layout.plain:
+        if inputs is None:
+            raise TypeError("Plain runs are analysed with the laws that they were drawn from. Pass those as inputs=.")
+        wanted = {"groups": None, "second_order": False, "shapley": False}
+        return analyze_table_of_runs(design.x, y, inputs, None, wanted, surrogate, request)
     warn_if_unused(surrogate, inputs=inputs)
 
     def analyse(y: Any, name: str) -> Any:
@@ -78,6 +81,8 @@ def design_runs(design: Design, y: Any) -> Any:
     """The outputs of a whole design as runs `(runs, n, ...)`."""
     if not isinstance(design, Design):
         raise TypeError(f"design must come from js.sample; got {type(design).__name__}. For a table use js.given_data.")
+    if design.layout.plain:
+        raise TypeError("This design has plain runs. Use js.from_runs(design.x, y, inputs).")
     values, expected = arrays.as_numbers(y, "y"), design.n * design.layout.runs
     if len(values) != expected:
         raise ValueError(
@@ -105,13 +110,10 @@ def analyze_runs(
     missing = request.gaps(runs)
     runs = gaps.filled(runs, missing)
 
-    def estimate(request: Request, design: Design, runs: Any) -> dict[str, Any]:
-        return call(estimate_design, request, compared_runs(design, runs), design.layout.scheme(runs.shape[1]))
-
     if surrogate is None:
-        results = estimate(request, design, runs)
+        results = call(estimate_design, request, compared_runs(design, runs), design.layout.scheme(runs.shape[1]))
     else:
-        results = surrogate.estimate(design, runs, request, missing, partial(estimate, request.replace(influence=True)))
+        results = surrogate.estimate(design, runs, request, missing, for_terms(request))
     data = Data(runs, request, layout=None if ordered else design.layout)
     findings = check_data(data)  # while the device estimates
     labels = output_labels(given, runs.shape[2:], request.per_output)
@@ -120,14 +122,3 @@ def analyze_runs(
         return FailedRuns(outputs.failed_rows(request.index, runs))
 
     return conclude(named(results, design.layout), data, labels, runs.shape[1], missing, findings, search)
-
-
-def named(results: dict[str, Any], layout: Layout) -> Any:
-    """The estimator's results with the names of their inputs, as `Indices` or as the one result of Shapley effects."""
-    names = tuple(name for name, _ in layout.groups)
-    if layout.shapley:
-        return results["shapley"].replace(names=names)
-    couples = tuple(f"{a}:{b}" for a, b in itertools.combinations(names, 2)) if layout.second_order else ()
-    return Indices(
-        **{kind: each.replace(names=couples if kind == "second" else names) for kind, each in results.items()}
-    )

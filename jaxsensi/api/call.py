@@ -33,6 +33,11 @@ def call(
     return precision.call_in_enough_bits(program, runs, index, arguments, request.options(mesh))
 
 
+def for_terms(request: Request) -> Callable[..., Any]:
+    """`call` without its `request`, for a caller that combines the estimators' `Term`s."""
+    return lambda estimator, *arguments: call(estimator, request.replace(influence=True), *arguments)
+
+
 def _program(estimator: Any, single: bool, runs: Any, index: Index, arguments: Any, options: Options) -> Any:
     terms = estimator(index, arrays.join(runs) if isinstance(runs, list) else runs, *arguments, options)
     if single:

@@ -1,5 +1,6 @@
 """The one ending of every public estimator: label the result, flag it, and in a direct call raise or warn."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +12,8 @@ from jaxsensi.base.pytree import is_readable, is_traced
 from jaxsensi.base.warning import some, warn
 from jaxsensi.checks import advice, missing_values
 from jaxsensi.checks.base import Data, Finding
-from jaxsensi.inference.estimate import Notes
+from jaxsensi.designs.layout import Layout
+from jaxsensi.inference.estimate import Indices, Notes
 from jaxsensi.inference.status import Status, flagged
 from jaxsensi.inference.term import each_result, is_result
 
@@ -90,6 +92,17 @@ def conclude(
             )
     return outcome.with_findings(
         *findings, None if gaps is None else missing_values.missing_cells(gaps, request.per_output)
+    )
+
+
+def named(results: dict[str, Any], layout: Layout) -> Any:
+    """The estimator's results with the names of their inputs, as `Indices` or as the one result of Shapley effects."""
+    names = tuple(name for name, _ in layout.groups)
+    if layout.shapley:
+        return results["shapley"].replace(names=names)
+    couples = tuple(f"{a}:{b}" for a, b in itertools.combinations(names, 2)) if layout.second_order else ()
+    return Indices(
+        **{kind: each.replace(names=couples if kind == "second" else names) for kind, each in results.items()}
     )
 
 

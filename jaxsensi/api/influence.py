@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxsensi.api.analyze_design import analyze_outputs
+from jaxsensi.api.from_runs import analyze_table_of_runs
 from jaxsensi.api.pick_freeze import analyze_pairs
 from jaxsensi.api.study import analyze_model
 from jaxsensi.api.table import TableOptions, analyze_table
@@ -135,6 +136,33 @@ def shapley(
     return analyze_model(
         model, inputs, key, design, request, budget, ModelOptions(vectorized=vectorized, backend=backend)
     )
+
+
+def from_runs(
+    x: Any,
+    y: Any,
+    inputs: Inputs,
+    index: Index = Sobol(),
+    *,
+    gradients: Any = None,
+    groups: Mapping[Any, Any] | None = None,
+    second_order: bool = False,
+    shapley: bool = False,
+    surrogate: Any = True,
+    per_output: bool = False,
+    nan_policy: str = "raise",
+) -> Any:
+    """As `js.from_runs`, but with `Term`s, which have one entry of `rows` per run. The surrogate counts as given.
+
+    Example:
+        >>> inputs = [js.Normal(0, 1), js.Normal(0, 2)]
+        >>> x = np.random.default_rng(0).normal(size=(64, 2)) * [1, 2]
+        >>> js.influence.from_runs(x, x.sum(axis=1), inputs).total.rows.shape
+        (2, 64)
+    """
+    wanted = {"groups": groups, "second_order": second_order, "shapley": shapley}
+    request = Request(index, per_output, nan_policy, influence=True)
+    return analyze_table_of_runs(x, y, inputs, gradients, wanted, surrogate, request)
 
 
 def given_data_shapley(

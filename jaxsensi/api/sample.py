@@ -8,14 +8,15 @@ import jax
 from jaxsensi.base.settings import unchecked
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.drawing import draw
-from jaxsensi.designs.planning import Inputs, check_fits, plan_design
+from jaxsensi.designs.planning import Inputs, check_fits, plan_design, rows_or_runs
 
 
 @unchecked()
 def sample(
     inputs: Inputs,
     *,
-    n: int,
+    n: int | None = None,
+    runs: int | None = None,
     key: jax.Array,
     sampler: str | None = None,
     groups: Mapping[Any, Any] | None = None,
@@ -29,6 +30,7 @@ def sample(
             or an object with `ppf`, `icdf` or `quantile`. SciPy's work only outside JAX's transforms. Any other leaf,
             such as a number, is a fixed input. Or `js.Correlated` of those, which makes 2g + 2 runs per row.
         n: The number of rows, from 16 to 2**30. With g groups, a row takes g + 2 runs.
+        runs: In place of `n`, a number of plain runs, for `from_runs`. Their default sampler is "replicated".
         key: A JAX random key. With the same key, a smaller design is a prefix of a larger one.
         sampler: "sobol" is one scrambled Sobol' sequence: the least error, with approximate intervals.
             "replicated" is 8 independent ones, with calibrated intervals. Both want n to be a power of two. "random"
@@ -46,8 +48,12 @@ def sample(
         >>> js.sample(inputs, n=64, key=jax.random.key(0)).x["load"].shape
         (256,)
     """
+    n, plain = rows_or_runs(n, runs)
+    if plain and (groups is not None or second_order or shapley):
+        raise ValueError("Plain runs serve every index. Give groups, second_order or shapley to js.from_runs instead.")
     layout, quantiles = plan_design(
-        inputs, n=n, sampler=sampler, groups=groups, second_order=second_order, shapley=shapley
+        inputs, n=n, sampler=sampler, groups=groups, second_order=second_order, shapley=shapley, plain=plain
     )
+    layout = layout.of_plain_runs() if plain else layout
     check_fits(layout, n)
     return draw(layout, quantiles, key, 0, int(n))

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from jaxsensi.api.study import analyze_model
 from jaxsensi.api.table import TableOptions, analyze_table
-from jaxsensi.designs.planning import Inputs
+from jaxsensi.designs.planning import Inputs, rows_or_runs
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.intake import devices
@@ -28,7 +28,8 @@ def shapley(
     inputs: Inputs,
     index: Index = Sobol(),
     *,
-    n: int,
+    n: int | None = None,
+    runs: int | None = None,
     key: Array,
     sampler: str | None = None,
     groups: Mapping[Any, Any] | None = None,
@@ -43,6 +44,7 @@ def shapley(
     vectorized: bool = True,
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    gradients: bool = False,
 ) -> Any:
     """Share the output among its inputs, independent or `Correlated`, so that the shares sum to 1.
 
@@ -59,10 +61,11 @@ def shapley(
         >>> js.shapley(lambda x: x[:, 0], inputs, n=4096, key=jax.random.key(0)).value.round(2)
         Array([0.68, 0.32], dtype=float32)
     """
+    n, plain = rows_or_runs(n, runs)
     sampler = sampler_of(checkpoint) if sampler is None else sampler
     design = {"sampler": sampler, "groups": groups, "second_order": False, "shapley": True}
-    request, budget = Request(index, per_output, nan_policy), Budget(n, batch_size, width, surrogate, progress)
-    options = ModelOptions(False, vectorized, backend, mesh, executor, checkpoint)
+    request, budget = Request(index, per_output, nan_policy), Budget(n, batch_size, width, surrogate, progress, plain)
+    options = ModelOptions(False, vectorized, backend, mesh, executor, checkpoint, gradients)
     return analyze_model(model, inputs, key, design, request, budget, options)
 
 

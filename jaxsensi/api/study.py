@@ -5,11 +5,13 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxsensi.api.accumulator import analyze_state
 from jaxsensi.api.analyze_design import analyze_runs
 from jaxsensi.api.ending import Outcome
+from jaxsensi.api.from_runs import CELLS, analyze_plain_runs, plain_surrogate
 from jaxsensi.base import trees
 from jaxsensi.base.extras import require
 from jaxsensi.base.settings import unchecked, with_current_flags
@@ -19,14 +21,18 @@ from jaxsensi.checks.base import Data
 from jaxsensi.checks.suites import check_data, check_model
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.inputs import is_namedtuple_of_laws
+from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.planning import Inputs, check_fits, plan_design
 from jaxsensi.designs.sequences import typed_key
+from jaxsensi.designs.tabulated import tabulate
 from jaxsensi.intake import devices
 from jaxsensi.intake.output_trees import Outputs
 from jaxsensi.intake.request import Request
 from jaxsensi.intake.runs import by_run
 from jaxsensi.running.batches import Kept, Streamed
+from jaxsensi.running.gradients import check_differentiable
 from jaxsensi.running.model import ModelOptions, takes_fields
+from jaxsensi.running.plain_runs import PlainRuns
 from jaxsensi.running.runner import Runner
 from jaxsensi.running.stopping import Budget
 from jaxsensi.running.surrogate import Surrogate
@@ -50,18 +56,30 @@ def analyze_model(
     options = options._replace(mesh=devices.automatic(options.mesh))
     with unchecked():
         fields = is_namedtuple_of_laws(inputs) and takes_fields(model, inputs, options)
-        layout, laws = plan_design(inputs, n=budget.n, keep_fields=fields, **design)
+        layout, laws = plan_design(inputs, n=budget.n, keep_fields=fields, plain=budget.plain, **design)
         budget.check()
-        return _study(Runner(model, layout, laws, typed_key(key), options), request, budget)
+        if not isinstance(options.gradients, bool | np.bool_):
+            raise TypeError("gradients must be True or False. An array of them goes to js.from_runs.")
+        if options.gradients and not budget.plain:
+            raise ValueError("gradients=True is for plain runs. Give runs= in place of n=.")
+        run = Runner(model, layout.of_plain_runs() if budget.plain else layout, laws, typed_key(key), options)
+        return _study(run, layout, request, budget)
 
 
-def _study(run: Runner, request: Request, budget: Budget) -> Any:
+def _study(run: Runner, wanted: Layout, request: Request, budget: Budget) -> Any:
     n = int(budget.n)
     size = int(min(budget.batch_size or n, n))
-    surrogate = Surrogate.of(budget.surrogate, lambda: run.laws, run.key, budget.width)
+    surrogate: Surrogate | None
+    if budget.plain:
+        surrogate = plain_surrogate(budget.surrogate, run.laws, run.options.gradients, key=run.key, width=budget.width)
+    else:
+        surrogate = Surrogate.of(budget.surrogate, lambda: run.laws, run.key, budget.width)
     streamed = size < n and surrogate is None and not request.influence
     processes = 1 if run.mesh is None else len(run.mesh.devices.flat) // len(run.mesh.local_devices)
-    analyse = _in_a_stream(run, request, n, size) if streamed else _in_memory(run, request, surrogate, size)
+    if budget.plain and surrogate is not None:
+        analyse = _of_plain_runs(run, wanted, request, surrogate, size)
+    else:
+        analyse = _in_a_stream(run, request, n, size) if streamed else _in_memory(run, request, surrogate, size)
     faults = cache(lambda leaf: check_model(run.first_runs(leaf, batched=size < n)))
     with _progress(run, n) if budget.progress else contextlib.nullcontext(), run.resumed(request.usable):
         for rows in budget.steps(size * streamed):
@@ -89,6 +107,27 @@ def _in_memory(run: Runner, request: Request, surrogate: Surrogate | None, size:
             return analyze_runs(design, by_run(y, run.layout.runs), request, axes, helper, ordered=True)
 
         return outputs, for_each_output(of_leaf, outputs.names, outputs.parts, outputs.names, outputs.axes)
+
+    return analyse
+
+
+def _of_plain_runs(run: Runner, wanted: Layout, request: Request, surrogate: Surrogate, size: int) -> Analysis:
+    if run.options.gradients:
+        check_differentiable(run.model)
+    kept, table = Kept(run, size), tabulate(run.laws, CELLS)
+    surrogate.check_learnable(run.laws, run.key)
+
+    def analyse(n: int) -> tuple[Outputs, list[Outcome]]:
+        outputs, points = kept.up_to(n), run.design(0, n).a
+        gradients = (
+            kept.gradients() if run.options.gradients and surrogate.given is True else [None] * len(outputs.parts)
+        )
+
+        def of_leaf(y: Any, slopes: Any, name: str, axes: Any) -> Outcome:
+            helper = surrogate.replace(output=name, vectorized=run.options.vectorized)
+            return analyze_plain_runs(PlainRuns(wanted, table, points, y[None], slopes, None), helper, request, axes)
+
+        return outputs, for_each_output(of_leaf, outputs.names, outputs.parts, gradients, outputs.names, outputs.axes)
 
     return analyse
 

@@ -55,5 +55,6 @@ class FirstRuns(NamedTuple):
 
     def share_unmoved(self) -> float:
         """The largest share of the first 64 rows in which changing a group leaves the output exactly as it was."""
-        rows = self.y.reshape(len(self.y) // self.layout.runs, self.layout.runs, -1)[:64]
+        count = min(len(self.y) // self.layout.block, 64)
+        rows = self.y[: count * self.layout.block].reshape(count, self.layout.block, -1)
         return float((rows[:, 1:-1] == rows[:, :1]).mean(0).max())

@@ -26,7 +26,7 @@ def check(first: FirstRuns) -> Finding | None:
         return None
     if tracing.draws_noise(first.traced):
         return None  # its noise would be other noise in float64
-    runs = first.layout.runs
+    runs = first.layout.block
     points, y = (each[: ROWS * runs].astype(float) for each in (first.points, first.y))
     with contextlib.suppress(Exception), np.errstate(all="ignore"):  # a model need not take float64
         with host_float64(), jax.numpy_dtype_promotion("standard"):

@@ -25,7 +25,7 @@ NOT_REPEATABLE = (
 def check(first: FirstRuns) -> Finding | None:
     # JAX cannot trace a model that updates a state. One with a key of its own draws other noise for each row.
     suspect = first.gave_jax if first.traced is None else tracing.draws_noise(first.traced) and not first.stochastic
-    runs = first.layout.runs
+    runs = first.layout.block
     if not suspect:
         return None
     if first.rerun is None:

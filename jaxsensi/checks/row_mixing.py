@@ -27,7 +27,7 @@ _ALONG_AN_AXIS = ("cum", "sort", "rev", "concatenate", "gather", "pad", "conv_",
 
 
 def check(first: FirstRuns) -> Finding | None:
-    runs = first.layout.runs
+    runs = first.layout.block
     if not first.vectorized or (first.traced is not None and not _may_mix_rows(first.traced, runs)):
         return None
     if first.rerun is None:

@@ -52,7 +52,7 @@ def check(data: Data) -> Finding | None:
 
 def check_model(first: FirstRuns) -> Finding | None:
     """A model of many runs that is not traced may return them in another order."""
-    if first.traced is not None or first.y is None or not first.vectorized:
+    if first.traced is not None or first.y is None or not first.vectorized or first.layout.plain:
         return None
     reason = misfit(by_run(first.y, first.layout.runs), first.layout)
     return None if reason is None else Finding(Status.MISMATCHED, f"{reason} {_REMEDY}")

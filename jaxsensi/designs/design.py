@@ -21,7 +21,8 @@ class Design(PyTree):
     """The points at which to run a model, from `sample`.
 
     Attributes:
-        a, b: The two independent base samples, each `(n, d)` with columns in the order of `names`.
+        a, b: The two independent base samples, each `(n, d)` with columns in the order of `names`. Plain runs
+            have only `a`, and `b` is the same.
         layout: Which runs make up a row. It is static.
         form: How the columns make up the model's argument, for a pytree, a `Choice` or a fixed input; else None.
         redrawn: For dependent inputs, the points `(n, runs - 2, d)` of the runs between A and B; else None.
@@ -83,6 +84,8 @@ class Design(PyTree):
         # A loaded design stays in NumPy, where float64 survives x64 being off.
         xp: Any = np if isinstance(self.a, np.ndarray) else jnp
         layout, a, b = self.layout, self.a[..., None, :], self.b[..., None, :]
+        if layout.plain:
+            return a
         if layout.has_orders:
             from_b = (
                 self.positions[..., None, layout.members.argmax(0)] < np.arange(layout.runs, dtype=np.int32)[:, None]

@@ -40,6 +40,16 @@ class Quantiles(PyTree):
         self.form = marginals.form
 
     @property
+    def columns(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def call(self, program: BoundedJit, *arguments: Any) -> Any:
+        """`program(self, *arguments)`, which is compiled only if JAX can trace the quantile functions."""
+        if self.host_only and is_traced(arguments, self, jnp.zeros(())):
+            raise _host_only(self)
+        return (program if self.traceable else program.f)(self.replace(form=None), *arguments)
+
+    @property
     def traceable(self) -> bool:
         """Whether `draw` works under a JAX transform."""
         return not self.host_only
@@ -83,15 +93,18 @@ def _draw_and_screen(layout: Layout, quantiles: Quantiles, u: Array) -> tuple[De
 
 def _draw(layout: Layout, quantiles: Quantiles, u: Array) -> Design:
     """The design for the unit points `u` `(dimensions, count)`."""
-    names, d, count = layout.names, len(layout.names), u.shape[1]
+    d, count = len(layout.names), u.shape[1]
     if quantiles.host_only and is_traced(u, quantiles):
-        raise TypeError(
-            f"The quantile functions of the inputs {list(quantiles.host_only)} run only on the host, so they cannot be "
-            "used under jit, vmap or grad. Draw the design outside the transform with js.sample, or use a distribution "
-            "of jaxsensi or NumPyro, or a quantile function written in jax.numpy."
+        raise _host_only(quantiles)
+    dimension = dimensions_of(layout)
+    if layout.plain:
+        x = _joint(quantiles, u[dimension])
+        return Design(
+            x,
+            x,
+            layout,
+            correlation=None if quantiles.correlation is None else jnp.asarray(quantiles.correlation, float),
         )
-    # JAX sorts a dict that passes through a transform, and that must not change the draw.
-    dimension = _alphabetical(names) if layout.as_dict else np.arange(d)
     u_a, u_b, positions = u[dimension], u[d + dimension], None
     if layout.has_orders:
         keys = u[2 * d + _alphabetical([name for name, _ in layout.groups])]
@@ -99,14 +112,39 @@ def _draw(layout: Layout, quantiles: Quantiles, u: Array) -> Design:
             sorting.sort(sorting.order_words(keys.T)).order
         )
     if not layout.dependent:
-        both = _through_quantiles(quantiles, jnp.concatenate([u_a, u_b], axis=1))
+        both = through_quantiles(quantiles, jnp.concatenate([u_a, u_b], axis=1))
         return Design(both[:count], both[count:], layout, positions=positions)
     correlation = copula.or_nan(jnp.asarray(quantiles.correlation, float))
     z = _scores(layout, correlation, ndtri(u_a), ndtri(u_b), positions)
-    least = jnp.finfo(u.dtype).epsneg  # keeps a far score from becoming a probability of exactly 1
-    x = _through_quantiles(quantiles, jnp.clip(ndtr(z), least, 1 - least).swapaxes(0, 1).reshape(d, -1))
-    x = x.reshape(layout.runs, count, d)
+    x = from_scores(quantiles, z.swapaxes(0, 1).reshape(d, -1)).reshape(layout.runs, count, d)
     return Design(x[0], x[-1], layout, redrawn=x[1:-1].swapaxes(0, 1), correlation=correlation, positions=positions)
+
+
+def _host_only(quantiles: Quantiles) -> TypeError:
+    return TypeError(
+        f"The quantile functions of the inputs {list(quantiles.host_only)} run only on the host, so they cannot be "
+        "used under jit, vmap or grad. Draw the design outside the transform with js.sample, or use a distribution "
+        "of jaxsensi or NumPyro, or a quantile function written in jax.numpy."
+    )
+
+
+def _joint(quantiles: Quantiles, u: Array) -> Array:
+    """From independent probabilities `(d, m)` to points `(m, d)` of the inputs' joint law."""
+    if quantiles.correlation is None:
+        return through_quantiles(quantiles, u)
+    factor = jnp.linalg.cholesky(copula.or_nan(jnp.asarray(quantiles.correlation, float)))
+    return from_scores(quantiles, einsum("jk,kn->jn", factor, ndtri(u)))
+
+
+def from_scores(quantiles: Quantiles, z: Array) -> Array:
+    """From normal scores `(d, m)` to the inputs' values `(m, d)`."""
+    least = jnp.finfo(z.dtype).epsneg  # keeps a far score from becoming a probability of exactly 1
+    return through_quantiles(quantiles, jnp.clip(ndtr(z), least, 1 - least))
+
+
+def dimensions_of(layout: Layout) -> np.ndarray:
+    """Each input's dimension of the sequence. JAX sorts a dict within a transform, and that must not change a draw."""
+    return _alphabetical(layout.names) if layout.as_dict else np.arange(len(layout.names))
 
 
 def _alphabetical(names: Sequence[str]) -> np.ndarray:
@@ -131,7 +169,7 @@ def _scores(layout: Layout, correlation: Array, white_a: Array, white_b: Array, 
     return jnp.concatenate([a[None], between, b[None]])
 
 
-def _through_quantiles(quantiles: Quantiles, u: Array) -> Array:
+def through_quantiles(quantiles: Quantiles, u: Array) -> Array:
     """From probabilities `(d, m)` to the inputs' values `(m, d)`."""
     # The package's own laws of one kind share one vmapped call, or the time to compile would grow with d.
     kinds: dict[Any, list[int]] = {}

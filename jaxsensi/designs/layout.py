@@ -23,6 +23,8 @@ class Layout:
     With `shapley`, each run is A with some groups redrawn: run r has those whose bits are set in r if there are
     `all_subsets`, and else the first r groups of an order that each row draws for itself.
 
+    With no groups the design is `plain`: a row is the one run A.
+
     Example:
         >>> layout = Layout(("u", "v"), (("u", (0,)), ("v", (1,))), False, "sobol", False)
         >>> layout.runs, layout.from_b.astype(int).tolist()
@@ -64,8 +66,23 @@ class Layout:
             )
 
     @property
+    def plain(self) -> bool:
+        return not self.groups
+
+    def of_plain_runs(self) -> "Layout":
+        """The same inputs and sampler, with one run a row."""
+        return dataclasses.replace(self, groups=(), second_order=False, shapley=False)
+
+    @property
+    def block(self) -> int:
+        """How many runs a model is traced and checked on. One alone would not show how it treats its rows."""
+        return max(self.runs, 3)
+
+    @property
     def runs(self) -> int:
         """The number of model runs per row."""
+        if self.plain:
+            return 1
         if self.shapley:
             return 2 ** len(self.groups) if self.all_subsets else len(self.groups) + 1
         return (2 if self.second_order or self.dependent else 1) * len(self.groups) + 2
@@ -89,7 +106,7 @@ class Layout:
     @property
     def dimensions(self) -> int:
         """How many random numbers a row takes."""
-        return 2 * len(self.names) + len(self.groups) * self.has_orders
+        return min(self.runs, 2) * len(self.names) + len(self.groups) * self.has_orders
 
     @property
     def members(self) -> np.ndarray:

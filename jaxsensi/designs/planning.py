@@ -16,7 +16,7 @@ from jaxsensi.designs.copula import Correlated
 from jaxsensi.designs.drawing import Quantiles
 from jaxsensi.designs.inputs import Marginals
 from jaxsensi.designs.layout import Layout
-from jaxsensi.designs.sequences import MAX_POINTS
+from jaxsensi.designs.sequences import MAX_POINTS, MAX_SOBOL_DIMS
 
 MIN_ROWS = 16
 
@@ -32,20 +32,23 @@ def plan_design(
     second_order: bool,
     shapley: bool = False,
     keep_fields: bool = False,
+    plain: bool = False,
 ) -> tuple[Layout, Quantiles]:
-    """Check the arguments of `sample`, all but the key and the memory, and put them in the form that `draw` takes."""
+    """Check the arguments of `sample`, all but the key and the memory, and put them in the form that `draw` takes.
+
+    With `plain`, n counts plain runs. The layout then says which indices are wanted, and `Layout.of_plain_runs` draws.
+    """
     correlation = inputs.correlation if isinstance(inputs, Correlated) else None
     marginals = inputs.marginals if isinstance(inputs, Correlated) else Marginals(inputs, keep_fields=keep_fields)
-    if isinstance(n, bool) or not isinstance(n, int | np.integer):
-        raise TypeError(f"n must be an integer, and static under jit; got {n!r}.")
-    if not MIN_ROWS <= n <= MAX_POINTS:
-        raise ValueError(f"n must be from {MIN_ROWS} to 2**30; got {n}.")
+    check_count(n, "runs" if plain else "n")
     for name, flag in ("second_order", second_order), ("shapley", shapley):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, and static under jit; got {flag!r}.")
-    if sampler is None:
-        sampler = "replicated" if shapley or correlation is not None else "sobol"
     names, by_name = marginals.names, marginals.by_name
+    if sampler is None and plain:
+        sampler = "replicated" if 3 * len(names) <= MAX_SOBOL_DIMS else "random"
+    elif sampler is None:
+        sampler = "replicated" if shapley or correlation is not None else "sobol"
     members = (
         marginals.groups
         if groups is None
@@ -53,10 +56,24 @@ def plan_design(
     )
     layout = Layout(names, members, bool(second_order), sampler, by_name, correlation is not None, bool(shapley))
     quantiles = Quantiles(marginals, correlation)
-    if sampler != "random" and n & (n - 1):
+    if sampler != "random" and n & (n - 1) and not plain:
         below = 1 << (int(n).bit_length() - 1)
         warn(f"n={n} is not a power of two, so the Sobol' points lose their balance. Use n={below} or n={2 * below}.")
     return layout, quantiles
+
+
+def check_count(n: Any, argument: str) -> None:
+    if isinstance(n, bool) or not isinstance(n, int | np.integer):
+        raise TypeError(f"{argument} must be an integer, and static under jit; got {n!r}.")
+    if not MIN_ROWS <= n <= MAX_POINTS:
+        raise ValueError(f"{argument} must be from {MIN_ROWS} to 2**30; got {n}.")
+
+
+def rows_or_runs(n: Any, runs: Any) -> tuple[int, bool]:
+    """The one of the two that was given, and whether that is `runs`."""
+    if (n is None) == (runs is None):
+        raise TypeError("Give either n, the rows of a Pick-Freeze design, or runs, a number of plain runs.")
+    return (n, False) if runs is None else (runs, True)
 
 
 def check_fits(layout: Layout, n: int) -> None:

@@ -7,11 +7,12 @@ A file is an uncompressed NumPy `.npz` archive, which needs no pickle. Every ver
     - `format`: "jaxsensi.design".
     - `version`: the lowest one that can hold the design, so that older releases read what they can.
     - `names`: the d distinct names of the inputs.
-    - `groups`: a list of `[name, [column, ...]]`, with columns counted from 0.
+    - `groups`: a list of `[name, [column, ...]]`, with columns counted from 0. It is empty in version 5, which is
+      for plain runs. Their points are `a`, which `b` repeats.
     - `second_order`, `as_dict`: booleans.
     - `sampler`: "sobol" or "random". Version 2 adds "replicated", where row i is from scramble i mod 8.
     - `dependent`, `shapley`: booleans, from version 3, which is for designs where one of them is true.
-    - `form`: in version 4, which is for inputs that are a pytree, or have a `Choice` or a fixed value. Its keys are:
+    - `form`: from version 4, which is for inputs that are a pytree, or have a `Choice` or a fixed value. It has:
         - `structure`: null for one array, or a node `[kind, keys, children]`, where a null child is a leaf.
           The kinds are "dict", "list", "tuple", "namedtuple", "module" and "none".
         - `slots`: for each leaf in order, its `name` and its `shape`. One that varies has its first column as `start`,
@@ -20,7 +21,7 @@ A file is an uncompressed NumPy `.npz` archive, which needs no pickle. Every ver
 
 Version 3 adds three members, each only where the layout needs it:
 
-- `redrawn`: for dependent inputs, the points `(n, runs - 2, d)` between A and B, in the dtype of `a`.
+- `redrawn`: for dependent inputs but not plain runs, the points `(n, runs - 2, d)` between A and B, in `a`'s dtype.
 - `correlation`: for dependent inputs, the matrix `(d, d)` that they were drawn with.
 - `positions`: for Shapley effects of over 4 groups, each row's permutation `(n, groups)`, as int32.
 
@@ -43,14 +44,15 @@ from jaxsensi.designs import form as forms
 from jaxsensi.designs.layout import Layout
 
 FORMAT = "jaxsensi.design"
-VERSION = 4  # the newest
+VERSION = 5  # the newest
 _ADDED = ("dependent", "shapley")  # to the header, in version 3
 _OTHER_FORMATS = {f".{end}" for end in "csv tsv txt json xlsx xls parquet feather h5 nc mat npy".split()}  # noqa: SIM905
 
 
 def members(layout: Layout) -> list[str]:
     """The names of the arrays that a design has."""
-    return ["a", "b"] + ["redrawn", "correlation"] * layout.dependent + ["positions"] * layout.has_orders
+    of_a_copula = ["redrawn"] * (not layout.plain) + ["correlation"]
+    return ["a", "b"] + of_a_copula * layout.dependent + ["positions"] * layout.has_orders
 
 
 def write(path: str | os.PathLike[str], layout: Layout, form: forms.Form | None, arrays: dict[str, Any]) -> None:
@@ -117,7 +119,7 @@ def _layout(header: dict[str, Any]) -> Layout:
     input_names([name for name, _ in groups], len(groups))
     in_range = all(columns and all(type(j) is int and 0 <= j < len(names) for j in columns) for _, columns in groups)
     flags = {flag: header[flag] for flag in ("second_order", "as_dict", *(_ADDED if header["version"] > 2 else ()))}
-    if groups and in_range and all(isinstance(flag, bool) for flag in flags.values()):
+    if in_range and all(isinstance(flag, bool) for flag in flags.values()):
         layout = Layout(names, groups, sampler=header["sampler"], **flags)
         if header["version"] == _version(layout, "form" in header):
             return layout
@@ -125,6 +127,8 @@ def _layout(header: dict[str, Any]) -> Layout:
 
 
 def _version(layout: Layout, has_form: bool) -> int:
+    if layout.plain:
+        return 5
     if has_form:
         return 4
     return 3 if layout.dependent or layout.shapley else 2 if layout.sampler == "replicated" else 1

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.estimators.few_rows import ORDINARY, flag_out_of_range
+from jaxsensi.estimators.large_design import SCRAMBLES, own_error, usable_or_zero
 from jaxsensi.inference.blocks import Blocks
 from jaxsensi.inference.estimate import Estimate, SurrogateEffect
 from jaxsensi.inference.rows import Rows
@@ -29,7 +30,7 @@ class Terms(NamedTuple):
 
     actual: Term  # from y
     predicted: Term  # from ŷ
-    large: Term  # from the large design. It is replicated, and its k-th scramble has the surrogate of the k-th fold.
+    large: Term  # from the large design, as in `large_design.py`
     within_range: Term  # from the same, with its outputs cut to the range of ŷ
 
 
@@ -68,9 +69,8 @@ def _correct(actual: Term, predicted: Term, large: Term, within_range: Term, fol
     """S(y) − β · (S(ŷ) − S(g))."""
     chex.assert_equal_shape([actual.rows, predicted.rows])
     chex.assert_equal_shape([actual.value, large.value])
-    usable = jnp.isfinite(predicted.value + large.value + within_range.value)  # a constant surrogate has no index
-    predicted, large, within_range = (_or_zero(term, usable) for term in (predicted, large, within_range))
-    rows, scrambles = Rows(actual.rows.shape[-1], blocks=folds), Blocks(folds.number, interleaved=True)
+    predicted, large, within_range = usable_or_zero(predicted, large, within_range)
+    rows = Rows(actual.rows.shape[-1], blocks=folds)
 
     # No run has tested the surrogate beyond the range of ŷ. The more its index owes to that part, the less that counts.
     plain = jnp.maximum(over_units(actual, rows).stderr, 4 * rounding(actual.value))
@@ -86,7 +86,7 @@ def _correct(actual: Term, predicted: Term, large: Term, within_range: Term, fol
     # The folds' surrogates differ, and so do their indices. That cancels within a fold, but not between the designs.
     residual = actual.rows - beta[..., None] * predicted.rows
     weight = beta[..., None] / safe(large.n.astype(value.dtype))
-    by_fold = rows.by_block(residual) + actual.n.astype(value.dtype) * weight * scrambles.sums(large.rows)
+    by_fold = rows.by_block(residual) + actual.n.astype(value.dtype) * weight * SCRAMBLES.sums(large.rows)
     parts = {
         name: getattr(actual, name) - beta[..., None] * (getattr(predicted, name) - getattr(large, name))
         for name in ("nodes", "drawn")
@@ -102,8 +102,7 @@ def _correct(actual: Term, predicted: Term, large: Term, within_range: Term, fol
     one_row = jax.lax.stop_gradient(_typical_extreme(residual, actual.n))
     term = with_floors(term, few_residuals=jnp.minimum(sampling + 2 * one_row, plain))
 
-    halves = (scrambles.sums(half) for half in jnp.split(large.rows, 2, axis=-1))
-    large_error = norm(((weight * jnp.subtract(*halves)) ** 2).sum(-1))
+    large_error = beta * norm((own_error(large) ** 2).sum(-1))
     widened = with_floors(term, extrapolation=jnp.minimum(beta * untested, 2**0.5 * plain))
     return _Corrected(flag_out_of_range(widened), plain, sampling, large_error)
 
@@ -123,8 +122,3 @@ def _between(a: Term, b: Term, weight: Array) -> Term:
     parts = ({name: getattr(term, name) for name in Term.parts} for term in (a, b))
     mixed = jax.tree.map(lambda x, y: x + weight[..., None] * (y - x), *parts)
     return a.replace(value=a.value + weight * (b.value - a.value), **mixed)
-
-
-def _or_zero(term: Term, usable: Array) -> Term:
-    term = term.map_parts(lambda part: jnp.where(usable[..., None], part, 0))
-    return term.replace(value=jnp.where(usable, term.value, 0))

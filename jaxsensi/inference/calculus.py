@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.settings import unchecked
-from jaxsensi.inference.estimate import Estimate
+from jaxsensi.inference.estimate import Estimate, Remainder
 from jaxsensi.inference.status import Status, merge
 from jaxsensi.inference.term import Term
 from jaxsensi.kernels.backend import einsum
@@ -76,7 +76,16 @@ def delta(f: Callable[..., Any], *terms: Term) -> Term:
         floors={name: norm(einsum("...k,k->...", slopes**2, each**2)) for name, each in joint.floors.items()},
         status=_status_of_function(joint.status, jacobian),
         inverse_dof=jnp.where(slopes != 0, joint.inverse_dof, 0).max(-1),
+        remainder=joint.remainder and _remainder_of_function(joint.remainder, slopes),
     )
+
+
+def _remainder_of_function(remainder: Remainder, slopes: Array) -> Remainder:
+    """The worst case, to first order. Where the function falls with an argument, that one's two sides swap."""
+    rising, falling = jnp.maximum(slopes, 0), jnp.maximum(-slopes, 0)
+    below, above = map(jnp.nan_to_num, remainder)
+    sides = (below, above), (above, below)
+    return Remainder(*(einsum("...k,k->...", rising, a) + einsum("...k,k->...", falling, b) for a, b in sides))
 
 
 def _merge_repeats(jacobian: Array, joint: Term) -> Array:
@@ -175,10 +184,14 @@ def _stack(terms: tuple[Term, ...]) -> Term:
     if len({term.by_unit is None for term in terms}) > 1:
         raise ValueError("Some of the terms count clusters of rows, and some do not. Give all the same `clusters`.")
     causes = {name for term in terms for name in term.floors}
+    bounded = any(term.remainder for term in terms)
 
     def entries(term: Term) -> dict[str, Any]:
         floors = {name: jnp.nan_to_num(term.floors.get(name, jnp.zeros_like(term.value))) for name in causes}
-        return {name: getattr(term, name) for name in Term.entries} | {"floors": floors}
+        remainder = term.remainder or (
+            Remainder(*jnp.zeros((2, *term.value.shape), term.value.dtype)) if bounded else None
+        )
+        return {name: getattr(term, name) for name in Term.entries} | {"floors": floors, "remainder": remainder}
 
     fields = jax.tree.map(lambda *each: jnp.concatenate([part.ravel() for part in each]), *map(entries, terms))
     for name in Term.parts:

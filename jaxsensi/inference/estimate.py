@@ -20,7 +20,14 @@ class SurrogateEffect(NamedTuple):
     """What a surrogate did for an `Estimate`."""
 
     r2: Array  # the share of the output's variance that it predicts, at runs that it has not seen
-    gain: Array  # for each value, the standard error without it over that with it
+    gain: Array | None  # for each value, the standard error without it over that with it; None for plain runs
+
+
+class Remainder(NamedTuple):
+    """How far the truth may lie from each value, besides the sampling error. The interval takes that in."""
+
+    below: Array
+    above: Array
 
 
 class Notes(tuple[str, ...]):
@@ -45,7 +52,9 @@ class Estimate(Result):
         dropped: the number of rows that `nan_policy="omit"` left out.
         names: the inputs' names, or None where `value` has no axis of inputs. `estimate["load"]` picks one.
         surrogate: None, or with a surrogate its `r2`, the share of the variance that it predicts at runs it has not
-            seen, and its `gain`, by which it divided each standard error.
+            seen, and its `gain`, by which it divided each standard error of a design.
+        remainder: None, or from plain runs how far the truth may lie `below` and `above` each value because of what the
+            surrogate misses. It is part of `interval` and `pvalue`, and not of `stderr`.
         unexplained: for total indices from a table, the share of each that no fit explains, where that is clearly above
             0, and else 0. It is None for other estimates.
 
@@ -64,6 +73,7 @@ class Estimate(Result):
         self.inverse_dof: Any = None  # for each value, 1 over the degrees of freedom that few rows or clusters leave it
         self.surrogate: SurrogateEffect | None = None
         self.unexplained: Any = None
+        self.remainder: Remainder | None = None
         self.rows_given: int | None = None  # where some may have been dropped
         self.notes: tuple[str, ...] = Notes()
         self.names: tuple[str, ...] | None = None
@@ -92,8 +102,11 @@ class Estimate(Result):
         shape, at = np.shape(self.value), (..., chosen, *[slice(None)] * len(self.output_shape))
         fields = {name: getattr(self, name) for name in ("value", "stderr", "status", "inverse_dof", "unexplained")}
         picked = {name: each[at] for name, each in fields.items() if each is not None and np.shape(each) == shape}
-        surrogate = self.surrogate and self.surrogate._replace(gain=self.surrogate.gain[at])
-        return self.replace(**picked, surrogate=surrogate, names=None if isinstance(key, str) else tuple(wanted))
+        gain, remainder = jax.tree.map(lambda each: each[at], (self.surrogate and self.surrogate.gain, self.remainder))
+        surrogate = self.surrogate and self.surrogate._replace(gain=gain)
+        return self.replace(
+            **picked, surrogate=surrogate, remainder=remainder, names=None if isinstance(key, str) else tuple(wanted)
+        )
 
     __iter__ = None  # Python would otherwise iterate through `__getitem__`
 
@@ -107,7 +120,7 @@ class Estimate(Result):
             0.023
         """
         xp, dof = self._degrees()
-        score = student.normal_score(self.value / xp.maximum(self.stderr, 1e-30), dof, xp)
+        score = student.normal_score(self._ends()[0] / xp.maximum(self.stderr, 1e-30), dof, xp)
         return student.normal_tail(score, xp)
 
     @unchecked()
@@ -123,7 +136,14 @@ class Estimate(Result):
             raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95 for 95%; got {level!r}.")
         xp, dof = self._degrees()
         half_width = student.t_quantile(-NormalDist().inv_cdf((1 - float(level)) / 2), dof, xp) * self.stderr
-        return self.value - half_width, self.value + half_width
+        low, high = self._ends()
+        return low - half_width, high + half_width
+
+    def _ends(self) -> tuple[Array, Array]:
+        """The interval without its sampling error."""
+        if self.remainder is None:
+            return self.value, self.value
+        return self.value - self.remainder.below, self.value + self.remainder.above
 
     def _degrees(self) -> tuple[Any, Any]:
         """The array library that holds the values, and the degrees of freedom of their standard errors."""
@@ -220,3 +240,20 @@ class Indices(Result):
 
     def _summaries(self, level: float) -> Summaries:
         return {title: summarise(estimate, level) for title, estimate in self._estimates().items()}
+
+
+class Bounds(Result):
+    """What `screen` gives: the `Estimate`s `lower` and `upper`, between which each total Sobol' index lies."""
+
+    def __init__(self, lower: Estimate, upper: Estimate) -> None:
+        self.lower, self.upper = lower, upper
+
+    def __iter__(self) -> Any:
+        return iter((self.lower, self.upper))
+
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """`Estimate.to_dict` of `lower` and `upper`, under those keys."""
+        return {"lower": self.lower.to_dict(level), "upper": self.upper.to_dict(level)}
+
+    def _summaries(self, level: float) -> Summaries:
+        return {"lower": summarise(self.lower, level), "upper": summarise(self.upper, level)}

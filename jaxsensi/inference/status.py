@@ -36,6 +36,8 @@ class Status(enum.IntEnum):
     UNEXPLAINED = 14
     UNORDERED = 15
     ROUND_OFF = 16
+    POOR_FIT = 17
+    NOT_SMOOTH = 18
 
     @property
     def message(self) -> str:
@@ -53,9 +55,10 @@ _OF_THE_DATA = (
     Status.MANY_DROPPED,
     Status.DEPENDENT,
     Status.UNORDERED,
+    Status.NOT_SMOOTH,
     Status.FEW_ROWS,
 )
-_GRAVEST_FIRST = *UNDEFINED, *_OF_THE_DATA, *BOUNDS, Status.UNEXPLAINED, Status.OUT_OF_RANGE, Status.OK
+_GRAVEST_FIRST = *UNDEFINED, *_OF_THE_DATA, *BOUNDS, Status.UNEXPLAINED, Status.OUT_OF_RANGE, Status.POOR_FIT, Status.OK
 
 
 def merge(a: Any, b: Any) -> Array:
@@ -138,6 +141,14 @@ _MESSAGES = {
     Status.ROUND_OFF: (
         "The output varies only in its last digits, so the indices may be those of rounding errors. If it should vary, "
         "subtract its offset in the model, or compute it in float64 with jax_enable_x64."
+    ),
+    Status.POOR_FIT: (
+        "The surrogate misses much of the output, so the value may be far too low: read the interval, which allows for "
+        "that. The cause is noise, a missing input, or too few runs for this model. Add runs, or use a sampling design."
+    ),
+    Status.NOT_SMOOTH: (
+        "The gradients do not account for how the output changes, as with a jump, a round or a stop_gradient, so the "
+        "bounds do not hold. Smooth that step, or use js.analyze."
     ),
     Status.UNORDERED: (
         "Hardly any row is below another in all columns of the output, so CramerVonMises cannot compare them. Use "

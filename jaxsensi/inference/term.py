@@ -13,7 +13,7 @@ from jaxsensi.base.axes import Axes
 from jaxsensi.base.names import positions
 from jaxsensi.base.pytree import PyTree
 from jaxsensi.base.settings import unchecked
-from jaxsensi.inference.estimate import Estimate, Notes
+from jaxsensi.inference.estimate import Estimate, Notes, Remainder
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.status import Status, flagged
 from jaxsensi.kernels.derivatives import norm, safe
@@ -42,7 +42,7 @@ class Term(PyTree):
 
     static = ("names", "output_shape", "output_names", "output_axes", "dof", "notes")
     parts = ("rows", "nodes", "drawn", "overlap", "by_unit")  # everything that is linear in the value
-    entries = ("value", "floors", "status", "inverse_dof")  # everything that is shaped as the value
+    entries = ("value", "floors", "status", "inverse_dof", "remainder")  # everything that is shaped as the value
 
     def __init__(
         self, value: Any, rows: Any, nodes: Any = None, *, n: Any = None, drawn: Any = None, overlap: Any = None
@@ -58,6 +58,7 @@ class Term(PyTree):
         self.floors: dict[str, Array] = {}  # lower bounds on the standard error, each named for its cause
         self.status = jnp.zeros(self.value.shape, jnp.int32)
         self.inverse_dof = jnp.zeros(self.value.shape, self.rows.dtype)  # as in `Estimate`
+        self.remainder: Remainder | None = None  # as in `Estimate`
         self.notes: tuple[str, ...] = Notes()
         self.dof: int | None = None  # as in `Estimate`
         self.names: tuple[str, ...] | None = None
@@ -100,7 +101,7 @@ class Term(PyTree):
 
     def estimate(self) -> Estimate:
         """The value with its standard error, without the rows."""
-        shared = ("inverse_dof", "names", "output_shape", "output_names", "output_axes", "notes")
+        shared = ("inverse_dof", "remainder", "names", "output_shape", "output_names", "output_axes", "notes")
         estimate = Estimate(self.value, self.stderr, self.n, self.status, self.dof)
         return estimate.replace(**{name: getattr(self, name) for name in shared})
 

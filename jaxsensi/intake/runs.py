@@ -56,7 +56,7 @@ def by_run(y: Any, runs: int) -> Any:
 def _by_run(y: Any, runs: int) -> Any:
     if math.prod(y.shape[1:]) >= 16:  # long outputs move in one pass
         return y[_by_run(np.arange(len(y), dtype=np.int32), runs)]
-    return y.reshape(-1, runs, *y.shape[1:]).swapaxes(0, 1)[np.r_[0, runs - 1, 1 : runs - 1]]
+    return y.reshape(-1, runs, *y.shape[1:]).swapaxes(0, 1)[np.r_[0, runs - 1, 1 : runs - 1][:runs]]
 
 
 _by_run_compiled = partial(jax.jit, static_argnums=1)(_by_run)

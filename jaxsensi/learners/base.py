@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxsensi.base.pytree import PyTree
 from jaxsensi.inference.rows import Rows
+from jaxsensi.kernels import backend
 
-CHUNK = 1024  # points that are predicted at once, which a CPU's cache holds
+ENTRIES_PER_POINT = 1024  # about how many numbers a prediction works on
 
 
 class Predictor(PyTree, abc.ABC):
@@ -29,6 +30,7 @@ class Learner(PyTree, abc.ABC):
     """A regression. Its search may run on the host."""
 
     joint = True  # whether one fit to k targets costs much less than k fits
+    fits_gradients = False  # whether `fit` takes a fourth argument: the gradients `(n, d, k)`, with NaN where unknown
 
     @abc.abstractmethod
     def fit(self, x: Any, t: Any, rows: Rows) -> Predictor:
@@ -41,33 +43,37 @@ def kept(rows: Rows, *arrays: Any) -> list[np.ndarray]:
     return [np.asarray(array, float)[chosen] for array in arrays]
 
 
-def cross_fit(learner: Learner, x: Any, t: Any, rows: Rows, folds: np.ndarray, wanted: range) -> list[Predictor]:
+def cross_fit(
+    learner: Learner, x: Any, t: Any, rows: Rows, folds: np.ndarray, wanted: range, gradients: Any = None
+) -> list[Predictor]:
     """For each `wanted` fold, a fit to the rows of the other folds. `folds` `(n,)` has each row's."""
-    return [learner.fit(x, t, rows.only(folds != fold)) for fold in wanted]
+    more = [gradients] if gradients is not None and learner.fits_gradients else []
+    return [learner.fit(x, t, rows.only(folds != fold), *more) for fold in wanted]
 
 
 def predict_by_fold(fits: Sequence[Predictor], x: Any, folds: np.ndarray) -> Any:
     """The predictions `(n, k)` at any points `(n, d)`, each by the fit of its fold. With `cross_fit`, held out."""
-    members = [np.flatnonzero(folds == fold).astype(np.int32) for fold in range(len(fits))]
-    place = np.argsort(np.concatenate(members)).astype(np.int32)
-    if not fits[0].traceable:
-        x = np.asarray(x, float)
-        return np.concatenate([fit.predict(x[own]) for fit, own in zip(fits, members, strict=True)])[place]
-    return _joined([predict(fit, x, own) for fit, own in zip(fits, members, strict=True)], place)
+    members, xp = [np.flatnonzero(folds == fold) for fold in range(len(fits))], _library(fits[0])
+    x = xp.asarray(x)
+    parts = [predict(fit, x[own]) for fit, own in zip(fits, members, strict=True) if len(own)]
+    return xp.concatenate(parts)[np.argsort(np.concatenate(members))]
 
 
-def predict(fit: Predictor, x: Any, positions: np.ndarray) -> Any:
-    """The predictions at some `positions` of the points `x`, in bounded memory."""
-    return _in_chunks(fit, x, positions) if fit.traceable else fit.predict(np.asarray(x, float)[positions])
+def predict(fit: Predictor, x: Any) -> Any:
+    """The predictions at the points `x`. They go in chunks of one size, so that one program serves any number."""
+    if not fit.traceable:
+        return fit.predict(np.asarray(x, float))
+    xp, size = _library(fit), backend.block_entries() // ENTRIES_PER_POINT
+    chunks = xp.pad(xp.asarray(x, float), [(0, -len(x) % size), (0, 0)], mode="edge").reshape(-1, size, x.shape[1])
+    fit = jax.device_put(fit)
+    return xp.concatenate([_predict(fit, chunk) for chunk in chunks])[: len(x)]
+
+
+def _library(fit: Predictor) -> Any:
+    """Points stay on an accelerator. On a CPU, NumPy arranges them with nothing to compile."""
+    return jnp if fit.traceable and backend.accelerated() else np
 
 
 @jax.jit
-def _in_chunks(fit: Predictor, x: Array, positions: Array) -> Array:
-    chunks = jnp.resize(positions, (-(-len(positions) // CHUNK), min(CHUNK, len(positions))))
-    predictions = jax.lax.map(lambda chunk: fit.predict(x[chunk].astype(float)), chunks)
-    return jax.lax.collapse(predictions, 0, 2)[: len(positions)]
-
-
-@jax.jit
-def _joined(parts: list[Array], place: Array) -> Array:
-    return jnp.concatenate(parts)[place]
+def _predict(fit: Predictor, x: Array) -> Array:
+    return fit.predict(x)

@@ -56,24 +56,25 @@ def _ones(count: int, source: int) -> Factors:
 
 def polynomials(v: np.ndarray, source: int, degree: int) -> Factors:
     """Orthonormal polynomials under the law of the values `v`, from degree 1. On few levels, they span all."""
-    levels = len(np.unique(v))
+    levels, spread = len(np.unique(v)), v.std()
     shifts: list[float] = []
     norms: list[float] = []
     before, current, norm = np.zeros_like(v), np.ones_like(v), 0.0
-    for _ in range(min(degree, levels - 1, max(len(v) // 16, 2))):
-        shift = np.mean(v * current**2)
+    for _ in range(min(degree, levels - 1)):
+        shift = (v * current) @ current / len(v)
         following = (v - shift) * current - norm * before
-        norm = float(np.sqrt(np.mean(following**2)))
-        if not norm > 1e-7 * v.std():
+        norm = (following @ following / len(v)) ** 0.5
+        if not norm > 1e-7 * spread:
             break
         shifts, norms, before, current = [*shifts, shift], [*norms, norm], current, following / norm
-    found = _ones(len(shifts), source)
+    found, divisors = _ones(len(shifts), source), np.array(norms)
     found.ends[:] = v.min() - 3 * np.ptp(v) / levels, v.max() + 3 * np.ptp(v) / levels
+    recurrence = np.diag(shifts) + np.diag(norms, -1)[:-1, :-1]
     for k in range(1, len(shifts) + 1):  # the roots are the eigenvalues of the recurrence's matrix
-        roots = np.linalg.eigvalsh(np.diag(shifts[:k]) + np.diag(norms[: k - 1], -1))
-        found.lines[k - 1, :k] = np.c_[np.ones(k), -roots] / np.array(norms[:k])[:, None]
+        roots = np.linalg.eigvalsh(recurrence[:k, :k])
+        found.lines[k - 1, :k, 0], found.lines[k - 1, :k, 1] = 1 / divisors[:k], -roots / divisors[:k]
         from_roots = found.ends[0][:, None] - roots
-        found.slopes[k - 1] = (from_roots / norms[:k]).prod(1) * (1 / from_roots).sum(1)
+        found.slopes[k - 1] = (from_roots / divisors[:k]).prod(1) * (1 / from_roots).sum(1)
     return found
 
 
@@ -88,7 +89,7 @@ def breaks(v: np.ndarray, source: int, *, steps: bool) -> Factors:
     return found._replace(jump=height) if steps else found._replace(slopes=np.c_[-height, height])
 
 
-def factors_of(x: np.ndarray, scaled: np.ndarray, *, rough: bool) -> Factors:
+def factors_of(x: np.ndarray, scaled: np.ndarray, most_degree: int, *, rough: bool) -> Factors:
     """Polynomials of each column, also on a second scale if it is wide or skewed, and with `rough`, kinks and steps.
 
     The first function is the constant 1.
@@ -98,14 +99,14 @@ def factors_of(x: np.ndarray, scaled: np.ndarray, *, rough: bool) -> Factors:
         if not np.ptp(values) > 0:
             continue
         many, scores = len(np.unique(values)) > DEGREE, (values - values.mean()) / values.std()
-        found.append(polynomials(scaled[j], j, DEGREE // 3 if rough and many else DEGREE))
+        found.append(polynomials(scaled[j], j, min(DEGREE // 3 if rough and many else DEGREE, most_degree)))
         wide = 0 < 2 * values.min() < values.max()
         skewed = np.ptp(np.quantile(values, [0.25, 0.75])) > 0 and (
             abs(np.mean(scores**3)) > 1 or np.mean(scores**4) > 5
         )
         if many and (wide or skewed):
             source = d * (LOGARITHMIC if wide else COMPRESSED) + j
-            found.append(polynomials(scaled[source], source, DEGREE // 2))
+            found.append(polynomials(scaled[source], source, min(DEGREE // 2, most_degree)))
         if many and rough:
             found += [breaks(scaled[j], j, steps=steps) for steps in (False, True)]
     return Factors(*map(np.concatenate, zip(*found, strict=True)))

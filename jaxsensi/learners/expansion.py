@@ -1,5 +1,7 @@
 """A sparse sum of products of one-input functions, chosen greedily by least squares. The search runs on the host."""
 
+import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 from functools import reduce
@@ -12,10 +14,14 @@ from jax import Array
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels.backend import barrier, einsum
 from jaxsensi.learners.base import Learner, Predictor, kept
-from jaxsensi.learners.basis import Factors, Scales, factors_of
+from jaxsensi.learners.basis import Factors
+from jaxsensi.learners.dictionary import Dictionary, Product
 from jaxsensi.learners.scales import Exponential
 
-MOST_TERMS = 250
+MOST_TERMS = 250  # that a search chooses
+FEW_TERMS = 24  # that a short trial chooses
+DEGREES = 1, 2, 3  # of the polynomials of every input, from which a search may start
+MOST_AT_ONCE = 640  # of those
 ROUGH = 1e-3  # the share of the variance that a fit misses before it tries kinks and steps
 PENALTY = 16  # a term must lower n · log(error) by this much, as it is the best of thousands
 EXACT = 1e-8  # the share of the variance below which no more terms are sought
@@ -24,41 +30,48 @@ PARTS = 7  # of the runs, which are held out in turn
 PARENTS = 48  # the largest terms, from which new ones are grown
 TARGETS = 4  # principal components of a vector output that guide the choice
 
-Product = tuple[int, ...]  # the rows of its factors in `Dictionary.values`
-
 
 class Expansion(Learner):
     """It fits the targets or their logarithm, with kinks and steps if those pay. It holds out stretches of rows."""
 
-    def fit(self, x: Any, t: Any, rows: Rows) -> Predictor:
+    fits_gradients = True
+
+    def fit(self, x: Any, t: Any, rows: Rows, gradients: Any = None) -> Predictor:
         x, t = kept(rows, x, t)
-        smooth, most = Dictionary(x, rough=False), min(len(x) // 3, MOST_TERMS)
+        gradients = None if gradients is None else kept(rows, gradients)[0]
+        known = None if gradients is None else np.isfinite(gradients).all(2)
+        observed = len(x) + np.count_nonzero(known)
+        smooth, most = Dictionary(x, known, rough=False), min(observed // 3, MOST_TERMS)
+
         # Products of powers are common in physics, and their logarithm is a plain sum. A short trial shows that.
-        logarithm = (
-            bool(t.min() > 0)
-            and _search(smooth, t, True, min(most, 24)).score < _search(smooth, t, False, min(most, 24)).score
-        )
-        best = _search(smooth, t, logarithm, most)
+        scales = [False, True] if t.min() > 0 else [False]
+        trials = [_search(smooth, t, gradients, Form(logarithm, 0), min(most, FEW_TERMS)) for logarithm in scales]
+        # Where many inputs each matter a little, no term pays for itself until the others are in. So try them all.
+        degrees = [
+            each for each in DEGREES if FEW_TERMS < len(smooth.additive(each)) <= min(observed // 2, MOST_AT_ONCE)
+        ]
+        if min(trials).unexplained > ROUGH:
+            trials += [_search(smooth, t, gradients, Form(*each), 1) for each in itertools.product(scales, degrees)]
+        form = min(trials).form
+        most = most // 4 if form.degree else most
+        best = _search(smooth, t, gradients, form, most)
         if best.unexplained > ROUGH:
-            best = min(best, _search(Dictionary(x, rough=True), t, logarithm, most), key=lambda each: each.score)
-        return Exponential(best.fit, t) if logarithm else best.fit
+            best = min(best, _search(Dictionary(x, known, rough=True), t, gradients, form, most))
+        return Exponential(best.fit, t) if form.logarithm else best.fit
 
 
-class Dictionary:
-    """The `factors_of` the points `x` `(n, d)`, with their `values` `(k, n)` there and the input that each reads."""
+class Form(NamedTuple):
+    """What a search takes as given."""
 
-    def __init__(self, x: np.ndarray, *, rough: bool) -> None:
-        self.scales = Scales.of(x)
-        scaled = self.scales.apply(x.T, np)
-        self.factors = factors_of(x, scaled, rough=rough)
-        self.values, self.inputs = self.factors.at(scaled, np)[1:], self.factors.source[1:] % x.shape[1]
+    logarithm: bool  # whether it fits the logarithm of the targets
+    degree: int  # it starts from the polynomials of every input up to this degree
 
 
 class SumOfProducts(Predictor):
     """Its arrays are padded to one of a few sizes, so that many fits share a compiled program."""
 
     def __init__(self, dictionary: Dictionary, products: list[Product], coefficients: np.ndarray) -> None:
-        size = next(size for size in (32, 96, 256) if size >= len(products))
+        size = next(size for size in (32, 96, 256, 448, 768) if size >= len(products))
         numbers = np.zeros((max(4, *map(len, products)), size), np.int32)  # factor 0 is the constant 1
         for column, product in zip(numbers.T, products, strict=False):
             column[: len(product)] = np.add(product, 1)
@@ -72,78 +85,82 @@ class SumOfProducts(Predictor):
         return einsum("tn,tk->nk", reduce(jnp.multiply, (values[each] for each in self.numbers)), self.coefficients)
 
 
-class _Trial(NamedTuple):
-    fit: SumOfProducts
+@dataclasses.dataclass(order=True)
+class _Trial:
+    score: float  # `unexplained` on a logarithmic scale, with the penalty for the terms that were chosen
     unexplained: float  # the share of the targets' variance that it misses at held-out rows
-    score: float  # the same on a logarithmic scale, with the penalty for its terms
+    form: Form
+    fit: SumOfProducts = dataclasses.field(compare=False)
 
 
-def _search(dictionary: Dictionary, t: np.ndarray, logarithm: bool, most: int) -> _Trial:
-    """The best sum of at most `most` products, for the targets `t` `(n, k)` or for their logarithm."""
-    origin = 0 if logarithm else np.median(t, axis=0)
-    targets = np.log(t) if logarithm else t - origin
-    products = _select(dictionary, _guides(targets), most)
-    columns = _columns(products, dictionary.values, len(t))
+def _search(dictionary: Dictionary, t: np.ndarray, gradients: Any, form: Form, most: int) -> _Trial:
+    """The best sum of that form for the targets `t` `(n, k)`. With the constant, it has at most `most` more terms."""
+    logarithm, start = form.logarithm, dictionary.additive(form.degree)
+    values = np.log(t) if logarithm else t
+    origin, gradients = values.mean(0), gradients / t[:, None] if logarithm and gradients is not None else gradients
+    targets = dictionary.observations(values - origin, gradients)
+    products, basis = _select(dictionary, _guides(targets), [(), *start], most - 1)
+    columns = dictionary.columns(products)
     gram = columns @ columns.T
     coefficients = np.linalg.solve(gram + 1e-13 * np.diag(np.diag(gram)), columns @ targets)
     coefficients[0] += origin
-    residuals = np.concatenate([each[0] for each in _held_out(np.linalg.qr(columns.T)[0].T, targets, nested=False)])
+    residuals = np.concatenate([each[0] for each in _held_out(basis, targets, len(basis))])
+    residuals = residuals[:: len(targets) // len(t)]  # those of the values
     errors = t * np.expm1(np.minimum(-residuals, 20)) if logarithm else residuals
     unexplained = max(float(np.mean((errors / np.maximum(t.std(0), 1e-300)) ** 2)), 1e-12)
-    score = len(t) * math.log(unexplained) + PENALTY * len(products)
-    return _Trial(SumOfProducts(dictionary, products, coefficients), unexplained, score)
-
-
-def _columns(products: list[Product], factors: Any, n: int) -> np.ndarray:
-    columns = np.empty((len(products), n))
-    for column, product in zip(columns, products, strict=True):
-        column[:] = factors[product[0]] if product else 1
-        for number in product[1:]:
-            column *= factors[number]
-    return columns
+    score = len(targets) * math.log(unexplained) + PENALTY * (len(products) - len(start))
+    return _Trial(score, unexplained, form, SumOfProducts(dictionary, products, coefficients))
 
 
 def _guides(targets: np.ndarray) -> np.ndarray:
     """A few combinations of the targets, on one scale, that hold most of their variation."""
-    scaled = (targets - targets.mean(0)) / np.maximum(targets.std(0), 1e-300)
+    scaled = targets / np.maximum(targets.std(0), 1e-300)
     if scaled.shape[1] <= TARGETS:
         return scaled
     left, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
     return left[:, :TARGETS] * np.sqrt(sizes[:TARGETS])  # the root gives the small components a say too
 
 
-def _select(dictionary: Dictionary, residuals: np.ndarray, most: int) -> list[Product]:
-    """Add products in growing batches, and keep the first so many that pay for themselves."""
-    n = len(residuals)
-    products: list[Product] = [()]
-    basis, errors = np.full((1, n), n**-0.5), [(residuals**2).sum()]  # an orthonormal basis of the products
-    best, targets = 0, residuals
-    while len(products) < most and errors[-1] > EXACT * errors[0] and len(products) - best <= 6 + best // 4:
-        batch = 1 + len(products) // 4
-        largest = np.argsort(np.diff(errors))[:PARENTS] + 1
+def _select(
+    dictionary: Dictionary, targets: np.ndarray, start: list[Product], most: int
+) -> tuple[list[Product], np.ndarray]:
+    """Add up to `most` products to `start` in growing batches, and keep the first so many that pay for themselves.
+
+    It also gives an orthonormal basis of their observations.
+    """
+    n, products, whole = len(targets), start, (targets**2).sum()
+    basis = np.linalg.qr(dictionary.columns(start).T)[0].T
+    shares = basis @ targets
+    residuals, gains, best = targets - basis.T @ shares, (shares**2).sum(1), 0
+    while (added := len(products) - len(start)) < most and added - best < 6 + best // 4:
+        if not (residuals**2).sum() > EXACT * whole:
+            break
+        batch = 1 + (added + 1) // 4 + len(start) // 32
+        largest = np.argsort(-gains[1:])[:PARENTS] + 1
         candidates = _candidates(dictionary, products, [products[i] for i in largest], residuals, 40 + 4 * batch)
-        columns = _columns(candidates, dictionary.values, n)
+        columns = dictionary.columns(candidates)
         columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
-        trust = (n * ((columns**2) ** 2).sum(1) + 1) ** -PEAKED  # a term that few runs set is likelier to be chance
+        by_run = (columns**2).reshape(len(columns), dictionary.runs, n // dictionary.runs).sum(2)
+        trust = (dictionary.runs * (by_run**2).sum(1) + 1) ** -PEAKED  # a term that few runs set may be chance
         columns -= columns @ basis.T @ basis
-        chosen = _best_of(columns @ columns.T, columns @ residuals, trust, min(batch, most - len(products)))
+        chosen = _best_of(columns @ columns.T, columns @ residuals, trust, min(batch, most - added))
         if not chosen:
             break
         new = np.linalg.qr((columns[chosen] - columns[chosen] @ basis.T @ basis).T)[0].T
         shares = new @ residuals
         residuals = residuals - new.T @ shares
         basis, products = np.concatenate([basis, new]), products + [candidates[i] for i in chosen]
-        errors += list(np.maximum(errors[-1] - np.cumsum((shares**2).sum(1)), 1e-12 * errors[0]))
-        held_out = sum((errors_of**2).sum((1, 2)) for errors_of in _held_out(basis, targets))
-        best = int(np.argmin(n * np.log(held_out + 1e-12 * errors[0]) + PENALTY * np.arange(len(errors))))
-    return products[: best + 1]
+        gains = np.append(gains, (shares**2).sum(1))
+        held_out = sum((errors**2).sum((1, 2)) for errors in _held_out(basis, targets, len(start)))
+        best = int(np.argmin(n * np.log(held_out + 1e-12 * whole) + PENALTY * np.arange(len(held_out))))
+    return products[: len(start) + best], basis[: len(start) + best]
 
 
-def _held_out(basis: np.ndarray, targets: np.ndarray, *, nested: bool = True) -> Iterator[np.ndarray]:
-    """For each stretch of the runs, its errors `(fits, runs, k)` under a fit to the others.
+def _held_out(basis: np.ndarray, targets: np.ndarray, least: int) -> Iterator[np.ndarray]:
+    """For each stretch of the observations, its errors `(fits, observations, k)` under fits to the others.
 
-    The runs of a row share their inputs, so they are held out together. If `nested`, there is a fit to the first
-    function of the orthonormal `basis`, one to the first two, and so on.
+    The runs of a row share their inputs, so they are held out together. There is a fit to the first `least` functions
+    of the orthonormal `basis`, one to the first `least + 1`, and so on.
     """
     moments = basis @ targets
     for part, own in zip(np.array_split(basis, PARTS, axis=1), np.array_split(targets, PARTS), strict=True):
@@ -151,9 +168,8 @@ def _held_out(basis: np.ndarray, targets: np.ndarray, *, nested: bool = True) ->
         # Not SciPy's triangular solver: its threads and NumPy's would contend, which doubles the time of a fit.
         both = np.linalg.solve(factor, np.hstack([part, moments - part @ own]))
         functions, shares = both[:, : len(own)], both[:, len(own) :]
-        yield own - (
-            np.cumsum(functions[..., None] * shares[:, None], axis=0) if nested else (functions.T @ shares)[None]
-        )
+        first = functions[:least].T @ shares[:least]
+        yield own - np.cumsum(np.concatenate([first[None], functions[least:, :, None] * shares[least:, None]]), axis=0)
 
 
 def _candidates(
@@ -161,12 +177,7 @@ def _candidates(
 ) -> list[Product]:
     """The new products that correlate best with the residuals: one more factor on a large term, or on a part of it."""
     parents = list(dict.fromkeys([(), *largest, *(p[:i] + p[i + 1 :] for p in largest for i in range(len(p)))]))
-    stems = _columns(parents, dictionary.values, len(residuals)).astype(np.float32)
-    factors, residuals = dictionary.values.astype(np.float32).T, (residuals / residuals.std()).astype(np.float32)
-    scores = sum(((stems * each) @ factors) ** 2 for each in residuals.T) / np.maximum(stems**2 @ factors**2, 1e-9)
-    for row, parent in zip(scores, parents, strict=True):
-        for number in parent:
-            row[dictionary.inputs == dictionary.inputs[number]] = -1
+    scores = dictionary.gains(parents, residuals)
     ranked = np.argsort(-scores, axis=None)[: 4 * count]
     at = zip(*np.unravel_index(ranked[scores.ravel()[ranked] > 0], scores.shape), strict=True)
     found, known = dict.fromkeys(tuple(sorted((*parents[i], int(number)))) for i, number in at), set(taken)

@@ -1,14 +1,18 @@
 """Learning a stand-in for a model from its runs: the learner that best predicts held-out folds serves them all."""
 
+from typing import Any
+
+import jax
 import numpy as np
 
 from jaxsensi.inference.rows import Rows
-from jaxsensi.learners.base import Learner, Predictor, cross_fit, predict
+from jaxsensi.learners.base import Learner, Predictor, cross_fit, predict_by_fold
 from jaxsensi.learners.expansion import Expansion
 from jaxsensi.learners.ridge import KernelRidge
 from jaxsensi.learners.scales import Bounded, Logarithmic, Standardised
 
 MOST_RUNS = 8192  # that one fit learns from
+MOST_OBSERVATIONS = 2**14  # values and derivatives, that one fit learns from
 CLOSE = 1e-5  # the share of the variance that a learner misses before another is tried
 TRUSTED = 1e-2  # the share that a built-in one may miss and still predict outputs beyond those that it has seen
 CLEARLY = 0.7  # a later learner is slower to run, so it is taken only at this share of the error
@@ -22,28 +26,32 @@ def built_in(y: np.ndarray) -> list[Learner]:
     return [Expansion(), ridge, *[Logarithmic(ridge)] * bool(y.min() > 0)]
 
 
-def fit_folds(given: Learner | None, x: np.ndarray, y: np.ndarray, folds: np.ndarray, count: int) -> list[Predictor]:
+def fit_folds(
+    given: Learner | None, x: np.ndarray, y: np.ndarray, folds: np.ndarray, count: int, gradients: Any = None
+) -> list[Predictor]:
     """For each of `count` folds of the runs `x` `(m, d)`, a fit of the outputs `y` `(m, k)` of the others.
 
-    `given` is a user's learner, or None for the built-in ones. It needs x64.
+    `given` is a user's learner, or None for the built-in ones. `gradients` are as in `Learner`. It needs x64.
     """
     most = MOST_RUNS * count // (count - 1) if given is None else len(x)
+    if gradients is not None:
+        most = min(most, max(MOST_OBSERVATIONS // (1 + x.shape[1]), 8 * count))
     if len(x) > most:
         chosen = np.sort(np.concatenate([np.flatnonzero(folds == k)[: most // count] for k in range(count)]))
-        x, y, folds = x[chosen], y[chosen], folds[chosen]
+        x, y, folds, gradients = jax.tree.map(lambda each: each[chosen], (x, y, folds, gradients))
     scale = np.maximum(y.std(0), 1e-300)
 
     def fit(learner: Learner, wanted: range) -> list[Predictor]:
-        return cross_fit(learner, x, y, Rows(len(x)), folds, wanted)
+        return cross_fit(learner, x, y, Rows(len(x)), folds, wanted, gradients)
 
     def bounded(fits: list[Predictor], room: float) -> list[Predictor]:
         return [Bounded(each, y[folds != k], room) for k, each in enumerate(fits)]
 
     def error(fits: list[Predictor]) -> float:
         """The share of the variance that the fits of the first folds miss."""
-        held_out = [(each, np.flatnonzero(folds == k).astype(np.int32)) for k, each in enumerate(bounded(fits, ROOM))]
-        misses = [np.asarray(predict(each, x, own)) - y[own] for each, own in held_out if len(own)]
-        return float(np.mean((np.concatenate(misses) / scale) ** 2))
+        own = folds < len(fits)
+        misses = np.asarray(predict_by_fold(bounded(fits, ROOM), x[own], folds[own])) - y[own]
+        return float(np.mean((misses / scale) ** 2))
 
     if given is not None:
         return bounded(fit(Standardised(given), range(count)), ROOM)

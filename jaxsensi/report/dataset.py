@@ -20,7 +20,8 @@ def dataset(summaries: Summaries) -> Any:
     parts = {title: _one(xr, each, "pair" if title == "second" else "input") for title, each in summaries.items()}
     if "estimate" in parts:
         return parts["estimate"]
-    whole = xr.concat([parts["first"], parts["total"]], xr.DataArray(["first", "total"], dims="order", name="order"))
+    orders = [title for title in parts if title != "second"]
+    whole = xr.concat([parts[title] for title in orders], xr.DataArray(orders, dims="order", name="order"))
     if "second" not in parts:
         return whole
     return whole.assign({f"second_{name}": variable for name, variable in parts["second"].items()})

@@ -11,7 +11,7 @@ from jaxsensi.report.summary import Summaries
 from jaxsensi.report.tables import label
 
 _MAX_INTERVALS, _MAX_BANDS, _NAME_WIDTH = 50, 7, 36
-_TITLES = {"first": "first-order", "total": "total"}
+_TITLES = {"first": "first-order", "total": "total", "lower": "lower bound", "upper": "upper bound"}
 # A bound's marker points to where the index lies: (among intervals, on a band, in the legend).
 _BOUNDS = {
     "lower_bound": (">", "^", "lower bound"),
@@ -25,6 +25,8 @@ _BOUNDS = {
     "unexplained": ("<", "v", "holds what no fit explains"),
     "round_off": ("P", "P", "output is round-off"),
     "unordered": ("P", "P", "outputs have no order"),
+    "poor_fit": (">", "^", "poor fit: read the interval"),
+    "not_smooth": ("P", "P", "gradients miss a jump"),
     "out_of_range": ("*", "*", "far outside [0, 1]"),
 }
 Legend = list[tuple[str, dict[str, Any]]]  # the text and the style of each entry

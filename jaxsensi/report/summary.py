@@ -110,7 +110,7 @@ def summarise(estimate: Any, level: float) -> Summary:
         level,
         grid[2],
         faults,
-        (*estimate.notes, *_on_the_unexplained(estimate.unexplained)),
+        (*estimate.notes, *_on_the_unexplained(estimate.unexplained), *_on_the_remainder(estimate.remainder)),
         estimate.surrogate,
         estimate._axes(),
         int(np.max(estimate.dropped, initial=0)),
@@ -122,6 +122,15 @@ def _on_the_unexplained(shares: Any) -> list[str]:
         return []
     amount = " to ".join(dict.fromkeys(f"{share:.3f}" for share in (shares[shares > 0].min(), np.nanmax(shares))))
     return [f"No fit explains {amount} of the output's variation, and that much is in every total."]
+
+
+def _on_the_remainder(remainder: Any) -> list[str]:
+    most = 0 if remainder is None else np.fmax.reduce(np.ravel(remainder.below + remainder.above), initial=0)
+    if most < 0.01:
+        return []
+    return [
+        f"What the surrogate misses adds up to {most:.2f} to each interval. More runs cut that, unless it is noise."
+    ]
 
 
 def axis_titles(axes: Axes) -> list[str]:

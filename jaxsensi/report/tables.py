@@ -23,6 +23,8 @@ _BOUNDS = {
     "unexplained": "?",
     "unordered": "!",
     "round_off": "!",
+    "poor_fit": "?",
+    "not_smooth": "!",
     "out_of_range": "!",
 }
 _ZERO, _NEGATIVE = "~0", "<0"
@@ -157,13 +159,15 @@ def _on_the_surrogate(summaries: list[Summary]) -> list[str]:
     if not summaries:
         return []
     r2 = np.fmin.reduce(np.concatenate([np.ravel(each.surrogate.r2) for each in summaries]))
+    if not np.isfinite(r2):  # the output has no index, and its status says why
+        return []
+    fit = f"The surrogate predicts {'over 99.99%' if r2 > 0.9999 else f'{max(r2, 0):.2%}'} of the variance"
+    if summaries[0].surrogate.gain is None:
+        return [f"{fit} at runs that it has not seen."]
     errors = np.concatenate([each.stderr for each in summaries])
     gains = np.concatenate([np.ravel(each.surrogate.gain) for each in summaries])
     gain = np.fmax.reduce(errors * gains) / max(np.fmax.reduce(errors), 1e-30)
-    if not np.isfinite(r2 + gain):  # the output has no index, and its status says why
-        return []
-    share = "over 99.99%" if r2 > 0.9999 else f"{max(r2, 0):.2%}"
-    return [f"The surrogate predicts {share} of the variance, and made the widest interval {gain:,.1f} times narrower."]
+    return [f"{fit}, and made the widest interval {gain:,.1f} times narrower."] if np.isfinite(gain) else []
 
 
 def _pad(column: _Column) -> list[str]:

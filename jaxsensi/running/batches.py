@@ -1,5 +1,6 @@
 """Running a model on more and more rows of a design, a batch at a time. No row is run twice."""
 
+import itertools
 from functools import partial
 from typing import Any, cast
 
@@ -31,11 +32,19 @@ class Kept:
     def __init__(self, run: Runner, size: int) -> None:
         self.run, self.size, self.done = run, size, 0
         self.pieces: list[Outputs] = []
+        self.slopes: list[list[Array]] = []  # the gradients of each leaf, for the first so many pieces
 
     def up_to(self, n: int) -> Outputs:
         self.pieces += [self.run(start, min(self.size, n - start)) for start in range(self.done, n, self.size)]
         self.done = n
         return joined(self.pieces)
+
+    def gradients(self) -> list[np.ndarray]:
+        """For each leaf, the gradients `(runs, d, k)` at all the plain runs so far."""
+        ends = np.cumsum([0, *(len(piece.parts[0]) for piece in self.pieces)]).tolist()
+        for start, stop in list(itertools.pairwise(ends))[len(self.slopes) :]:
+            self.slopes.append(self.run.differentiated(start, stop - start)[1])
+        return [np.concatenate(each, dtype=float) for each in zip(*self.slopes, strict=True)]
 
 
 class Streamed:

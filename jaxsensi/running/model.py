@@ -39,6 +39,7 @@ class ModelOptions(NamedTuple):
     mesh: Any = None
     executor: Any = None
     checkpoint: Any = None
+    gradients: bool = False
 
 
 class Model:
@@ -54,7 +55,7 @@ class Model:
         self.function, self.layout, self.form, self.options = function, layout, form, options
         self.gave_jax = False  # whether the function has returned JAX arrays
         may_trace = options.backend == "auto" and options.executor is None and not (form and form.host_only)
-        self.traced: Any = self.trace(layout.runs) if may_trace else None
+        self.traced: Any = self.trace(layout.block) if may_trace else None
         if self.traced is not None and not options.vectorized and self._draws_its_own_noise():
             self.traced = None
 
@@ -88,7 +89,7 @@ class Model:
 
     def _draws_its_own_noise(self) -> bool:
         """A draw from NumPy's generator, or any other state of Python's, would be one constant for all mapped runs."""
-        again = self.trace(self.layout.runs)
+        again = self.trace(self.layout.block)
         return again is None or len({tracing.fingerprint(each, skip_tracers=True) for each in (self.traced, again)}) > 1
 
     def replay(self, points: Any, keys: Sequence[Any] = ()) -> list[Any]:
@@ -102,7 +103,8 @@ class Model:
         """
         if self.on_host or self.options.vectorized or self.options.stochastic or not tracing.is_short(self.traced):
             return False
-        rows = np.asarray(points)[: _PLAIN_ROWS * self.layout.runs].reshape(-1, self.layout.runs, points.shape[1])
+        count, block = min(len(points) // self.layout.block, _PLAIN_ROWS), self.layout.block
+        rows = np.asarray(points)[: count * block].reshape(count, block, -1)
         with contextlib.suppress(Exception), np.errstate(all="ignore"):  # a JAX model need not take Python numbers
             plain = self.in_turn(np.vstack(list(rows)).astype(float), []).side_by_side()
             mapped = np.vstack([np.hstack([np.reshape(y, (len(row), -1)) for y in self.replay(row)]) for row in rows])

@@ -18,6 +18,7 @@ from jaxsensi.designs.drawing import Quantiles, draw, draw_unchecked, noise_keys
 from jaxsensi.designs.layout import Layout
 from jaxsensi.intake.output_trees import Outputs
 from jaxsensi.running.checkpoint import Checkpoint
+from jaxsensi.running.gradients import differentiate
 from jaxsensi.running.model import HOST_ONLY, Model, ModelOptions
 from jaxsensi.running.piecewise import Piecewise, Usable
 
@@ -80,6 +81,15 @@ class Runner:
     def design(self, start: Any, count: int) -> Design:
         """The points of some rows."""
         return draw_unchecked(self.layout, self.laws, self.key, start, count)[0]
+
+    def differentiated(self, start: int, count: int) -> tuple[Outputs, list[Array]]:
+        """The outputs of some plain runs, and their gradients as `differentiate` gives them."""
+        points = draw(self.layout, self.laws, self.key, start, count).a
+        keys: list[Any] = [noise_keys(self.key, start, count, self.layout)] if self.options.stochastic else []
+        outputs, gradients = differentiate(self.model, points, keys)
+        if self.first is None and not is_traced(points, outputs):
+            self.first = points, keys, outputs
+        return outputs, gradients
 
     def _run(self, key: Array, start: Any, count: int) -> Outputs:
         if self.unread is None:

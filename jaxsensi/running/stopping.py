@@ -14,6 +14,7 @@ from jaxsensi.inference.status import Status
 from jaxsensi.running.stream import MAX_BATCH
 
 FIRST_STEP = 64  # where the doubling of `width` starts
+FIRST_PLAIN_STEP = 32
 
 
 class Budget(NamedTuple):
@@ -24,6 +25,7 @@ class Budget(NamedTuple):
     width: float | None
     surrogate: Any
     progress: bool
+    plain: bool = False  # whether `n` counts plain runs
 
     def check(self) -> None:
         size, width = self.batch_size, self.width
@@ -37,11 +39,11 @@ class Budget(NamedTuple):
     def sampler(self, given: str | None) -> str | None:
         """Both a surrogate and a stopping rule need intervals that are calibrated."""
         calibrated = self.width is not None or not (self.surrogate is None or self.surrogate is False)
-        return "replicated" if given is None and calibrated else given
+        return "replicated" if given is None and calibrated and not self.plain else given
 
     def steps(self, least: int) -> Iterator[int]:
         """The numbers of rows after which to look at the result. There is only one without a `width`."""
-        rows = 1 << (max(FIRST_STEP, least) - 1).bit_length()
+        rows = 1 << (max(FIRST_PLAIN_STEP if self.plain else FIRST_STEP, least) - 1).bit_length()
         while self.width is not None and rows < self.n:
             yield rows
             rows *= 2
@@ -51,13 +53,15 @@ class Budget(NamedTuple):
         """None once all intervals are narrow enough, and else what to say if the study stops there."""
         if self.width is None or (widest := _widest(estimates)) <= self.width:
             return None
-        n, width = self.n, self.width
+        n, width, name = self.n, self.width, "runs" if self.plain else "n"
         if math.isinf(widest):
-            warning = f"n={n:,} was reached, and some interval still cannot be trusted, so width={width:g} is not met."
+            warning = (
+                f"{name}={n:,} was reached, and some interval still cannot be trusted, so width={width:g} is not met."
+            )
         else:
             enough = 2 ** math.ceil(math.log2(n * (widest / width) ** 2))
-            warning = f"n={n:,} was reached with an interval {widest:.2g} wide. "
-            warning += f"For width={width:g}, about n={enough:,} would do."
+            warning = f"{name}={n:,} was reached with an interval {widest:.2g} wide. "
+            warning += f"For width={width:g}, about {name}={enough:,} would do."
         return Finding(warning=warning, note=f"Not every interval is as narrow as width={width:g}.")
 
 
@@ -69,4 +73,4 @@ def _widest(estimates: list[Any]) -> float:
     # An output that is constant or missing beside others that vary has no interval to wait for.
     settled = np.isin(status, [Status.CONSTANT, Status.MISSING])
     counts = ~settled | settled.all()
-    return float(np.where(status == Status.OK, widths, np.inf)[counts].max())
+    return float(np.where(np.isin(status, [Status.OK, Status.POOR_FIT]), widths, np.inf)[counts].max())

@@ -1,7 +1,5 @@
-"""Running a surrogate: on the design, and on a larger one that grows until its own error does not matter."""
+"""A user's `surrogate`: learning or calling it, and correcting a design's indices with it."""
 
-import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +10,10 @@ from jax import Array
 
 from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.base.warning import warn
-from jaxsensi.designs.design import Design
-from jaxsensi.designs.drawing import Quantiles, draw
+from jaxsensi.designs.design import Design, compared_runs
+from jaxsensi.designs.drawing import Quantiles
+from jaxsensi.designs.layout import Layout
+from jaxsensi.estimators.design import estimate_design
 from jaxsensi.estimators.surrogate import Terms, estimate_with_surrogate
 from jaxsensi.inference.blocks import REPLICATES, Blocks
 from jaxsensi.inference.term import Term, each_result
@@ -23,11 +23,9 @@ from jaxsensi.intake.request import Request
 from jaxsensi.intake.runs import by_run
 from jaxsensi.learners.base import predict_by_fold
 from jaxsensi.learners.surrogate import fit_folds
+from jaxsensi.running.large_design import LargeDesign, Predict
 from jaxsensi.running.model import Model, ModelOptions
 from jaxsensi.smoothers.crossfit import CrossFit
-
-FIRST_ROWS = 2**13  # of the large design
-MOST_NUMBERS = 2**22  # that its outputs may hold
 
 
 class Surrogate(PyTree):
@@ -56,54 +54,57 @@ class Surrogate(PyTree):
         key = jax.random.fold_in(jax.random.key(0) if key is None else key, 3)
         return cls(given, laws(), key, np.inf if width is None else width / 10, output)
 
-    def estimate(self, design: Design, runs: Any, request: Request, missing: Any, terms_of: Any) -> dict[str, Any]:
+    def estimate(self, design: Design, runs: Any, request: Request, missing: Any, call: Any) -> dict[str, Any]:
         """The unnamed indices of each kind, from the model's `runs` `(runs, n, ...)`, whose gaps were `missing`.
 
-        `terms_of(design, runs)` gives the `Term`s of a design without a surrogate.
+        `call` is as in `LargeDesign`.
         """
         layout, n = design.layout, runs.shape[1]
-        folds, actual = Blocks(REPLICATES, interleaved=layout.sampler != "sobol"), terms_of(design, runs)
-        failed = jnp.stack([jnp.isnan(term.value).all() for term in actual.values()]).all()
-        if not is_traced(failed) and failed:  # there is nothing to learn from, and the caller says why
-            return each_result(Term.estimate, actual)
-        predict = self._predictor(design, runs, folds, missing)
-        predictions = _checked(predict(design, folds), runs)
+
+        def terms_of(runs: Any) -> dict[str, Term]:
+            return call(estimate_design, compared_runs(design, runs), layout.scheme(n))
+
+        folds, actual = Blocks(REPLICATES, interleaved=layout.sampler != "sobol"), terms_of(runs)
+        if not is_traced(actual) and all(np.isnan(term.value).all() for term in actual.values()):
+            return each_result(Term.estimate, actual)  # there is nothing to learn from, and the caller says why
+        points, fold_of_row = design.replace(form=None)._runs(), folds.of_rows(n)
+        predict = self.fitted(layout, points, runs, fold_of_row, missing)
+        predictions = by_run(predict(points, fold_of_row.repeat(layout.runs)), layout.runs)
         if request.nan_policy == "omit":
             predictions = outputs.failing_with(request.index, runs, predictions)
-        predicted, r2 = terms_of(design, predictions), _explained_share(runs, predictions, request.per_output)
+        predicted, r2 = terms_of(predictions), explained_share(runs, predictions, request.per_output)
 
-        most = MOST_NUMBERS // (layout.runs * max(math.prod(runs.shape[2:]), len(layout.names) // 4, 1))
-        most = 1 << max(most, 4 * n).bit_length() - 1
-        rows = min(max(FIRST_ROWS, 1 << (16 * n - 1).bit_length()) * (4 if is_traced(actual, predicted) else 1), most)
-        while True:
-            large = draw(dataclasses.replace(layout, sampler="replicated"), self.laws, self.key, 0, rows)
-            y = _checked(predict(large, Blocks(REPLICATES, interleaved=True)), runs)
-            on_large = [terms_of(large, each) for each in (y, _within_range_of(predictions, y))]
-            terms = {kind: Terms(*(each[kind] for each in (actual, predicted, *on_large))) for kind in actual}
-            results, excess = estimate_with_surrogate(terms, r2, self.precise, folds)
-            if is_traced(excess) or not excess > 1 or rows >= most:
-                return results
-            # The error of a quasi-random design falls about as 1 / rows.
-            rows = min(rows * 2 ** math.ceil(math.log2(float(excess))), most)
+        def finish(large: Any) -> Any:
+            terms = {kind: Terms(actual[kind], predicted[kind], *large[kind]) for kind in actual}
+            return estimate_with_surrogate(terms, r2, self.precise, folds)
 
-    def _predictor(self, design: Design, runs: Any, folds: Blocks, missing: Any) -> Callable[[Design, Blocks], Any]:
-        """From a design and its folds to the surrogate's runs `(runs, n, ...)`."""
-        layout = design.layout
+        large = LargeDesign(layout, self.laws, self.key, predict, predictions, call)
+        return large.refined(finish, traced=is_traced(actual, predicted))
+
+    def fitted(
+        self, layout: Layout, points: Any, runs: Any, folds: np.ndarray, missing: Any, gradients: Any = None
+    ) -> Predict:
+        """The surrogate of the `runs` `(runs, n, ...)` at the `points` `(n * runs, d)`, whose rows are in `folds`."""
         if callable(self.given):
             model = Model(self.given, layout, self.laws.form, ModelOptions(vectorized=self.vectorized))
-            return lambda design, folds: self._own_output(model(design._runs()), layout.runs, missing)
-        if is_traced(design, runs, self.laws, jnp.zeros(())):
+            return lambda points, folds: _checked(self._own_output(model(points), missing), runs)
+        self.check_learnable(points, runs, self.laws)
+        learner = None if self.given is True else self.given.learner
+        predict = _learnt(learner, devices.to_host(points), devices.to_host(runs), folds, gradients)
+        return lambda points, folds: _checked(predict(points, folds), runs)
+
+    def check_learnable(self, *data: Any) -> None:
+        if not callable(self.given) and is_traced(data, jnp.zeros(())):
             raise TypeError(
                 "A surrogate that is learnt from the runs works in a direct call only. Under jit, vmap or grad, pass a "
                 "cheap model written with jax.numpy."
             )
-        return _learnt(None if self.given is True else self.given.learner, design, devices.to_host(runs), folds)
 
-    def _own_output(self, given: Outputs, runs: int, missing: Any) -> Any:
+    def _own_output(self, given: Outputs, missing: Any) -> Any:
         if self.output not in given.names:
             raise ValueError(f"The surrogate must return what the model does; got the outputs {list(given.names)}.")
-        y = by_run(given.parts[given.names.index(self.output)], runs)
-        if missing is None or y.shape[2:] != missing.shape:
+        y = given.parts[given.names.index(self.output)]
+        if missing is None or y.shape[1:] != missing.shape:
             return y
         return (np if isinstance(y, np.ndarray) and not is_traced(missing) else jnp).where(missing, 0, y)
 
@@ -119,9 +120,9 @@ def warn_if_unused(surrogate: Any, **arguments: Any) -> None:
 
 
 def _checked(predictions: Any, runs: Any) -> Any:
-    if predictions.shape[2:] != runs.shape[2:]:
+    if predictions.shape[1:] != runs.shape[2:]:
         raise ValueError(
-            f"The surrogate's outputs must have the model's shape, {runs.shape[2:]}; got {predictions.shape[2:]}."
+            f"The surrogate's outputs must have the model's shape, {runs.shape[2:]}; got {predictions.shape[1:]}."
         )
     if not is_traced(predictions) and (np if isinstance(predictions, np.ndarray) else jnp).isnan(predictions).any():
         raise ValueError(
@@ -130,42 +131,36 @@ def _checked(predictions: Any, runs: Any) -> Any:
     return predictions
 
 
-def _learnt(learner: Any, design: Design, runs: np.ndarray, folds: Blocks) -> Callable[[Design, Blocks], Any]:
-    """Cross-fit a surrogate to the rows in which no run has failed."""
+def _learnt(learner: Any, points: np.ndarray, runs: np.ndarray, folds: np.ndarray, gradients: Any) -> Predict:
+    """Cross-fit a surrogate to the rows in which no run has failed. Only plain runs have `gradients` `(n, d, k)`."""
     count, n = runs.shape[:2]
-    usable, fold_of_row = np.isfinite(runs).reshape(count, n, -1).all((0, 2)), folds.of_rows(n)
-    if any((usable & (fold_of_row != fold)).sum() < 4 for fold in range(folds.number)):
+    usable = np.isfinite(runs).reshape(count, n, -1).all((0, 2))
+    if any((usable & (folds != fold)).sum() < 4 for fold in range(REPLICATES)):
         raise ValueError("A surrogate needs rows whose outputs are all finite, and there are too few. Mend them.")
-    points = by_run(jax.tree.map(devices.to_host, design.replace(form=None))._runs(), count)
-    x, y = (each.swapaxes(0, 1)[usable].reshape(usable.sum() * count, -1) for each in (points, runs.astype(float)))
+    # A learner holds out stretches of rows. Those must not follow an input, as they would in a sorted table.
+    rows = np.flatnonzero(usable) if count > 1 else np.random.default_rng(0).permutation(np.flatnonzero(usable))
+    x, y = (
+        each.swapaxes(0, 1)[rows].reshape(len(rows) * count, -1).astype(float) for each in (by_run(points, count), runs)
+    )
     # Outputs that float32 cannot hold go back to the host, whose intake knows how to narrow them.
     dtype, on_host = jnp.result_type(float), precision.needs_float64(runs)
     with jax.enable_x64(True):  # the coefficients of a close fit cancel each other to many digits
-        fits = fit_folds(learner, x, y, fold_of_row[usable].repeat(count), folds.number)
+        more = None if gradients is None else gradients[rows]
+        fits = fit_folds(learner, x, y, folds[rows].repeat(count), REPLICATES, more)
 
-    def predict(design: Design, folds: Blocks) -> Any:
-        x = design._runs()
+    def predict(points: Any, folds: np.ndarray) -> Any:
         with jax.enable_x64(True):
-            y = predict_by_fold(fits, x, folds.of_rows(design.n).repeat(count)).reshape(-1, *runs.shape[2:])
-            y = np.asarray(y) if on_host or isinstance(y, np.ndarray) else y.astype(dtype)
-        return by_run(y, count)
+            y = predict_by_fold(fits, points, folds).reshape(-1, *runs.shape[2:])
+            return np.asarray(y) if on_host else y.astype(dtype)
 
     return predict
 
 
-def _explained_share(y: Any, predicted: Any, per_output: bool) -> Array:
+def explained_share(y: Any, predicted: Any, per_output: bool) -> Array:
     """R²: 1 less the mean squared error of the predictions `(runs, n, ...)`, over the variance. NaN is left out."""
     xp: Any = jnp if is_traced(y, predicted) else np
     y, predicted = (xp.asarray(each, float) for each in (y, predicted))
     axes = (0, 1) if per_output else None
     errors = xp.nanmean((y - predicted) ** 2, axes)
     variance = xp.nanmean((y - xp.nanmean(y, (0, 1))) ** 2, axes)
-    return jnp.asarray(1 - errors / xp.where(variance > 0, variance, np.nan), float)
-
-
-def _within_range_of(seen: Any, runs: Any) -> Any:
-    """The `runs` `(runs, n, ...)`, with each column cut to the range that it has in the runs that were `seen`."""
-    xp: Any = np if isinstance(runs, np.ndarray) and not is_traced(seen) else jnp
-    small: Any = jnp if is_traced(seen) else np
-    low, high = (extreme(small.asarray(seen), (0, 1)).astype(runs.dtype) for extreme in (small.nanmin, small.nanmax))
-    return xp.clip(runs, low, high)
+    return xp.asarray(1 - errors / xp.where(variance > 0, variance, np.nan), jnp.result_type(float))

@@ -23,7 +23,7 @@ def bilinear(x):
 
 @pytest.fixture(autouse=True)
 def _small_large_designs(monkeypatch):
-    monkeypatch.setattr("jaxsensi.running.surrogate.MOST_NUMBERS", 2**17)
+    monkeypatch.setattr("jaxsensi.running.large_design.MOST_NUMBERS", 2**17)
 
 
 def assert_near(estimate, truth, within):

@@ -32,7 +32,7 @@ MODELS = {
 
 
 def at(fit, x):
-    return np.asarray(predict(fit, x, np.arange(len(x), dtype=np.int32)))
+    return np.asarray(predict(fit, x))
 
 
 @pytest.mark.quick

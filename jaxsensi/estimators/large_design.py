@@ -1,0 +1,59 @@
+"""A surrogate's own indices, from a large replicated design that is run a batch at a time.
+
+Its k-th scramble has the surrogate of the k-th fold. A `Term` of it keeps only 16 sums in place of its rows: those of
+each scramble over the first half of the design, and then over the second.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsensi.estimators.contrasts import Scheme
+from jaxsensi.estimators.design import estimate_design
+from jaxsensi.estimators.options import Options
+from jaxsensi.inference.blocks import REPLICATES, Blocks
+from jaxsensi.inference.status import merge
+from jaxsensi.inference.term import Term, each_result, is_result
+from jaxsensi.kernels.derivatives import safe
+from jaxsensi.spaces.index import Index
+
+SCRAMBLES = Blocks(REPLICATES, interleaved=True)
+
+
+def estimate_batch(index: Index, y: Array, scheme: Scheme, options: Options) -> dict[str, Term]:
+    """`estimate_design`, with the sums in place of the rows."""
+
+    def summed(term: Term) -> Term:
+        rows = jnp.concatenate([SCRAMBLES.sums(half) for half in jnp.split(term.rows, 2, -1)], -1)
+        return term.replace(rows=rows, by_unit=None, overlap=None)
+
+    return each_result(summed, estimate_design(index, y, scheme, options))
+
+
+@jax.jit
+def pooled(first: Any, second: Any) -> Any:
+    """The terms of two stretches of equal length as one. To first order, an index is the mean of theirs."""
+
+    def of_two(a: Term, b: Term) -> Term:
+        means = {
+            name: jax.tree.map(lambda p, q: (p + q) / 2, getattr(a, name), getattr(b, name))
+            for name in ("value", "nodes", "drawn")
+        }
+        rows = jnp.concatenate([SCRAMBLES.sums(each.rows) for each in (a, b)], -1)
+        return a.replace(**means, rows=rows, n=a.n + b.n, status=merge(a.status, b.status))
+
+    return jax.tree.map(of_two, first, second, is_leaf=is_result)
+
+
+def own_error(term: Term) -> Array:
+    """Independent parts `(..., 8)` of the design's error, at most. Two halves of a scramble share their surrogate."""
+    return jnp.subtract(*jnp.split(term.rows, 2, -1)) / safe(term.n.astype(term.rows.dtype))
+
+
+def usable_or_zero(*terms: Term) -> list[Term]:
+    """The terms, with 0 where one of them has no value, as with a constant surrogate."""
+    usable = jnp.isfinite(jnp.stack([term.value for term in terms])).all(0)
+    zeroed = (term.map_parts(lambda part: jnp.where(usable[..., None], part, 0)) for term in terms)
+    return [term.replace(value=jnp.where(usable, term.value, 0)) for term in zeroed]

@@ -1,0 +1,169 @@
+"""The one-step estimator from plain runs: formulas (16) and (17) of docs/formulas.md.
+
+A surrogate g has its own indices, from a large design. The runs correct them, to first order in what g misses. The rest
+is at most ρ / V, where ρ is twice the mean distance from an output to its prediction.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.estimators import samples
+from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
+from jaxsensi.estimators.kept_sets import ALL, NONE
+from jaxsensi.estimators.large_design import own_error, usable_or_zero
+from jaxsensi.estimators.options import Options
+from jaxsensi.estimators.terms import as_term, flag_undefined, flag_unordered, one_count
+from jaxsensi.inference.estimate import Remainder, SurrogateEffect
+from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.status import Status
+from jaxsensi.inference.term import Term, rounding, with_floors
+from jaxsensi.kernels import loops, screening, sums
+from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.spaces.index import Index, Invariance, Sample, needs_moments
+
+LEAST_RUNS = 16
+POOR = 0.2  # the remainder from which a value says too little without its interval
+EXTRAPOLATION = 10  # beyond the outputs that it was tested on, a surrogate may be this many times as wrong
+
+
+class Corrections(NamedTuple):
+    """What the runs add to the surrogate's own quantities. All are in units of V."""
+
+    numerators: dict[str, Term]  # (indices,) for each kind
+    variance: Term  # (1,)
+    missed: Term  # (1,) ρ
+
+
+def corrections(index: Index, runs: Array, weights: dict[str, Array], options: Options) -> Corrections:
+    """`runs` `(1 + sets · redraws, n, ...)` has the outputs, and then g at each set's redraws around each row.
+
+    `weights` are those of `KeptSets`.
+    """
+    rows = samples.usable_rows(index, runs[:1], Rows(runs.shape[1]), options)
+    return one_count(samples.each_output(partial(_of_one_output, index, rows, weights), runs, options, 1))
+
+
+def _of_one_output(index: Index, rows: Rows, weights: dict[str, Array], runs: Array) -> Corrections:
+    sets = next(iter(weights.values())).shape[1]
+    runs, failed = _screened(index, runs, rows)
+    y, redrawn = runs[0], runs[1:].reshape(sets, -1, *runs.shape[1:])
+    space = index.embed(Sample(y[None], rows))
+    variance = as_term(space, space.variance())
+
+    # Formula (16): the same mean with the outputs, and with their predictions in their place.
+    both = _unexplained(index, jnp.stack([y, redrawn[ALL, 0]]), redrawn, rows, space.unit)
+    value, *parts = jax.tree.map(lambda each: each[0] - each[1], (both.value, both.rows, both.nodes))
+    scale = safe(variance.value)
+
+    def over_variance(combination: Array) -> Term:
+        ratio = einsum("is,s->i", combination, value) / scale
+        own = (None if part is None else einsum("is,sn->in", combination, part) for part in parts)
+        pairs = zip(own, (variance.rows, variance.nodes), strict=True)
+        influence = (None if a is None else (a - ratio[:, None] * b[None]) / scale for a, b in pairs)
+        term = flag_undefined(Term(ratio, *influence, n=rows.count), variance.value <= 0, failed, LEAST_RUNS)
+        return allow_for_few_rows(flag_unordered(term, space), space.kurtosis(), term.n)
+
+    place = jnp.eye(sets, dtype=value.dtype)
+    closed = place[NONE, None] - place  # a set's closed index has the numerator V − U
+    numerators = {
+        kind: over_variance(einsum("is,st->it", w.astype(value.dtype), closed)) for kind, w in weights.items()
+    }
+    return Corrections(numerators, over_variance(place[NONE, None]), over_variance(place[ALL, None]))
+
+
+def _screened(index: Index, runs: Array, rows: Rows) -> tuple[Array, Array]:
+    """Runs that are safe to compute with, and whether one that counts has failed."""
+    if rows.mask is not None:
+        runs = screening.patch(runs, jnp.broadcast_to(~rows.mask, runs.shape[:2]))
+    failed = screening.failed(runs, needs_moments(index)).any()
+    runs = jnp.where(failed, 1, runs.at[:1].set(screening.screen(runs[:1], needs_moments(index)).y))
+    if index.invariance is Invariance.COMMON_SCALE and index.q is None:  # or the square of the unit could overflow
+        runs = jnp.ldexp(runs, -jnp.frexp(jax.lax.stop_gradient(jnp.abs(runs[0]).max()))[1])
+    return runs, failed
+
+
+def _unexplained(index: Index, outputs: Array, redrawn: Array, rows: Rows, unit: Any) -> Term:
+    """For each of `outputs` `(2, n, ...)` as Y and each set, the mean of 2 D(Y, g(X')) − D(g(X), g(X')).
+
+    Where Q is the law of Y, a row's own node would part its output from its prediction, however close they are. So the
+    rows are cut in two halves, and each takes its nodes from the other.
+    """
+    (sets, redraws, n), half = redrawn.shape[:3], -(-rows.n // 2)
+    order = rows.shuffled()
+    members = jnp.append(order, order[: n % 2]).reshape(half, 2).T
+    counts = rows.count > jnp.arange(2 * half, dtype=jnp.int32).reshape(half, 2).T
+    others = 4 + np.arange(sets * redraws)
+    pairs = np.array([(run, other) for run in (2, 3) for other in others])
+
+    def one_half(which: Array, side: Array) -> tuple[Array, dict[str, Array]]:
+        own, y = members[side], outputs[which]
+        first = jnp.stack([y[members[1 - side]], y[members[1 - side]], y[own], outputs[1, own]])
+        runs = jnp.concatenate([first, jax.lax.collapse(redrawn, 0, 2)[:, own]])
+        space = index.embed(Sample(runs, Rows(half, None if rows.mask is None and n % 2 == 0 else counts[1])))
+
+        def combined(distances: Array) -> Array:
+            from_y, from_g = distances.reshape(2, sets, redraws, distances.shape[-1]).mean(2)
+            return (2 * from_y - from_g) * (space.unit / unit)
+
+        between, attribution = space.between(pairs), space.nodes.attribution
+        at_nodes = sums.less_mean(combined(between.nodes), space.nodes.weights)
+        return combined(between.shares), {} if attribution is None else jax.vmap(attribution)(at_nodes)
+
+    shares, parts = loops.each(one_half, *jnp.indices((2, 2), jnp.int32).reshape(2, 4))
+
+    def by_row(halves: Array) -> Array:
+        return jnp.moveaxis(halves, 1, -1).reshape(2, sets, -1)[..., jnp.argsort(order)]
+
+    shares, parts = jax.tree.map(lambda each: each.reshape(2, 2, *each.shape[1:]), (shares, parts))
+    as_nodes = by_row(parts["rows"][:, ::-1]) if "rows" in parts else 0
+    nodes = parts["nodes"].mean(1) if "nodes" in parts else None
+    return Term(rows.mean(by_row(shares)), rows.centred(by_row(shares) + as_nodes), nodes)
+
+
+@partial(jax.jit, static_argnums=4)
+def estimate_plain_runs(
+    found: Corrections, large: dict[str, tuple[Term, Term]], r2: Array, precise: Any, influence: bool
+) -> tuple[dict[str, Any], Array]:
+    """The indices of each kind, and the factor by which the large design's error is too large not to matter.
+
+    `large` has the surrogate's indices, as they are and with its outputs cut to the range that the runs have tested.
+    """
+    terms = {kind: _corrected(*large[kind], found.numerators[kind], found) for kind in large}
+    of_large = jnp.stack([jnp.nanmax(norm((own_error(each[0]) ** 2).sum(-1)), 0) for each in large.values()]).max(0)
+    widest = jnp.stack([jnp.nanmax(each.stderr + each.remainder.above / 4, 0) for each in terms.values()]).max(0)
+    excess = jnp.nanmax(of_large / jnp.maximum(widest / 2, precise))
+    if influence:
+        return terms, excess
+    return {kind: each.estimate().replace(surrogate=SurrogateEffect(r2, None)) for kind, each in terms.items()}, excess
+
+
+def _corrected(own: Term, within_range: Term, numerator: Term, found: Corrections) -> Any:
+    """S(g) + (the correction of its numerator − S(g) · that of V) / V, with its remainder."""
+    chex.assert_equal_shape([own.value, numerator.value])
+    own, within_range = usable_or_zero(own, within_range)
+    s, variance, missed = own.value, found.variance, found.missed
+    value = s + numerator.value - s * variance.value
+    rows = numerator.rows - s[..., None] * variance.rows
+    nodes = None if own.nodes is None else own.nodes + numerator.nodes - s[..., None] * variance.nodes
+    of_large = [own_error(own), *([] if own.drawn is None else [own.drawn / own.drawn.shape[-1]])]
+    drawn = jnp.concatenate(of_large, -1) * sum(each.shape[-1] for each in of_large)
+    term = numerator.replace(value=value, rows=rows, nodes=nodes, drawn=drawn, floors={})
+
+    # Formula (17). ρ is estimated too, so its bound is the upper end of its own interval.
+    bound = jnp.maximum(missed.value, 0) + 2 * missed.replace(floors={}).stderr
+    term = term.replace(remainder=Remainder(jnp.zeros_like(value), jnp.broadcast_to(bound, value.shape)))
+
+    # No run has shown how wrong g is in the far tails. The better it does elsewhere, the less that counts.
+    doubt = jnp.minimum(EXTRAPOLATION * norm(bound), 1)
+    floors = {name: doubt * each for name, each in numerator.floors.items()}
+    term = with_floors(term, **floors, extrapolation=doubt * jnp.abs(s - within_range.value), rounding=4 * rounding(s))
+    return flag_out_of_range(term.flag(own.status == Status.FEW_ROWS, Status.FEW_ROWS)).flag(
+        bound > POOR, Status.POOR_FIT
+    )

@@ -1,0 +1,69 @@
+"""Running a surrogate for plain runs: around each of them, and on a large design."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsensi.base.pytree import is_traced
+from jaxsensi.designs.layout import Layout
+from jaxsensi.designs.redrawing import redrawn
+from jaxsensi.designs.tabulated import Tabulated
+from jaxsensi.estimators.kept_sets import ALL, kept_sets
+from jaxsensi.estimators.plain_runs import corrections, estimate_plain_runs
+from jaxsensi.inference.blocks import REPLICATES
+from jaxsensi.intake import arrays, outputs, precision
+from jaxsensi.intake.request import Request
+from jaxsensi.running.large_design import LargeDesign
+from jaxsensi.running.surrogate import Surrogate, explained_share
+
+REDRAWS = 8  # around each row, for each set. Their noise adds at most a quarter to a correction's variance.
+MOST_NUMBERS = 2**21  # that the outputs at those may hold, before there are fewer redraws
+AMPLE = 0.005  # times 1 / √n: an error of the large design that is a hundredth of that of n runs without a surrogate
+
+
+class PlainRuns(NamedTuple):
+    """The runs of one output, with the laws that they follow."""
+
+    layout: Layout  # says which indices are wanted
+    table: Tabulated
+    points: Any  # (n, d) all finite
+    runs: Any  # (1, n, ...)
+    gradients: np.ndarray | None  # (n, d, k), with NaN where unknown
+    missing: Any  # the cells of the output that were gaps
+
+
+def estimate(given: PlainRuns, surrogate: Surrogate, request: Request, call: Any) -> dict[str, Any]:
+    """The unnamed indices of each kind. `call` is as in `LargeDesign`."""
+    layout, table, points, y, gradients, missing = given
+    n, shape = y.shape[1], y.shape[2:]
+    folds = np.random.default_rng(0).permutation(n) % REPLICATES  # rows in a sequence's order would form stripes
+    predict = surrogate.fitted(layout, points, y, folds, missing, gradients)
+
+    sets = kept_sets(layout.members, second_order=layout.second_order, shapley=layout.shapley)
+    times = 1 << min(max(MOST_NUMBERS // (len(sets.members) * n * math.prod(shape)), 2), REDRAWS).bit_length() - 1
+    key = jax.random.fold_in(surrogate.key, 1)
+    pieces = [
+        predict(each.reshape(-1, each.shape[-1]), np.tile(folds.repeat(times), len(each)))
+        for each in redrawn(layout, surrogate.laws, table, key, points, sets.members, times)
+    ]
+    around = arrays.join(pieces).reshape(-1, n, times, *shape).swapaxes(1, 2).reshape(-1, n, *shape)
+    predictions = outputs.failing_with(request.index, y, around[ALL * times][None])
+    found = call(corrections, _joined(y, around), sets.weights)
+    r2, precise = explained_share(y, predictions, request.per_output), min(surrogate.precise, AMPLE / n**0.5)
+
+    def finish(large: Any) -> Any:
+        return estimate_plain_runs(found, large, r2, precise, request.influence)
+
+    large = LargeDesign(layout, surrogate.laws, surrogate.key, predict, predictions, call)
+    return large.refined(finish, traced=is_traced(found))
+
+
+def _joined(y: Any, predictions: Any) -> Any:
+    """Both in one floating type, so that a prediction can equal an output."""
+    if not is_traced(y, predictions) and precision.needs_float64(y):
+        return np.concatenate([y, np.asarray(predictions)], dtype=float)
+    xp: Any = np if isinstance(predictions, np.ndarray) and not is_traced(y) else jnp
+    return xp.concatenate([xp.asarray(each, jnp.result_type(float)) for each in (y, predictions)])
