@@ -35,6 +35,11 @@ def call(
     return precision.call_in_enough_bits(program, runs, index, arguments, request.options(mesh))
 
 
+def for_terms(request: Request) -> Callable[..., Any]:
+    """`call` without its `request`, for a caller that combines the estimators' `Term`s."""
+    return lambda estimator, *arguments: call(estimator, request.replace(influence=True), *arguments)
+
+
 def _in_memory_order(program: Callable[..., Any], runs: Any, *others: Any) -> Any:
     """Hand over a large NumPy array as it lies in memory. JAX would first copy it into the order of its axes."""
     if not isinstance(runs, np.ndarray) or runs.ndim == 2 or runs.size < backend.LARGE:
