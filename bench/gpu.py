@@ -207,6 +207,8 @@ def public_estimators() -> dict[str, tuple[Callable[..., Any], Shapes]]:
         "Accumulator": (accumulate, pairs(n)),
         "analyze": (of_a_model(js.analyze), [(3,)]),
         "shapley": (of_a_model(js.shapley), [(3,)]),
+        "screen": (lambda slopes: js.screen(lambda x: jnp.sin(x @ slopes), inputs, key=jax.random.key(0)), [(3,)]),
+        "from_runs": (lambda x, y: js.from_runs(x, y, inputs, surrogate=lambda x: jnp.sin(x.sum(1))), rows),
         "analyze_design": (functools.partial(js.analyze_design, design), runs),
         "convergence": (functools.partial(js.convergence, design), runs),
         "from_salib": (with_cvm(functools.partial(js.from_salib, {"num_vars": 3}, calc_second_order=False)), runs),

@@ -80,6 +80,7 @@ def delta(f: Callable[..., Any], *terms: Term) -> Term:
     )
 
 
+@jax.jit
 def _remainder_of_function(remainder: Remainder, slopes: Array) -> Remainder:
     """The worst case, to first order. Where the function falls with an argument, that one's two sides swap."""
     rising, falling = jnp.maximum(slopes, 0), jnp.maximum(-slopes, 0)
@@ -88,6 +89,7 @@ def _remainder_of_function(remainder: Remainder, slopes: Array) -> Remainder:
     return Remainder(*(einsum("...k,k->...", rising, a) + einsum("...k,k->...", falling, b) for a, b in sides))
 
 
+@jax.jit
 def _merge_repeats(jacobian: Array, joint: Term) -> Array:
     """Where one estimate was given twice, move all of its slope to the first copy, as both have the same error."""
     weights = permute(jnp.arange(joint.rows.shape[-1], dtype=jnp.uint32) + 1).astype(joint.rows.dtype) * 2.0**-32
@@ -96,6 +98,7 @@ def _merge_repeats(jacobian: Array, joint: Term) -> Array:
     return jnp.zeros_like(jacobian).at[..., first].add(jacobian)
 
 
+@jax.jit
 def _status_of_function(status: Array, jacobian: Array) -> Array:
     """Merge the statuses `(k,)` of the arguments that a function depends on."""
     # A bound on a term is a bound the other way on a function that falls with it.

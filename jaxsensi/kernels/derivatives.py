@@ -12,11 +12,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsensi.kernels.backend import few_products, inner
 
 
+@jax.jit
 def norm(squared: Array) -> Array:
     """The square root, with derivative 0 at 0 instead of infinity. What has rounded to below 0 counts as 0."""
     return jnp.where(squared <= 0, 0, jnp.sqrt(jnp.where(squared <= 0, 1, squared)))
 
 
+@jax.jit
 def safe(denominator: Array) -> Array:
     """`denominator`, or 1 where it is not positive, for a ratio that is discarded there."""
     return jnp.where(denominator > 0, denominator, 1)
