@@ -4,13 +4,14 @@ Its k-th scramble has the surrogate of the k-th fold. A `Term` of it keeps only 
 each scramble over the first half of the design, and then over the second.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.estimators.contrasts import Scheme
+from jaxsensi.estimators.contrasts import Family, Scheme
 from jaxsensi.estimators.design import estimate_design
 from jaxsensi.estimators.options import Options
 from jaxsensi.inference.blocks import REPLICATES, Blocks
@@ -20,6 +21,20 @@ from jaxsensi.kernels.derivatives import safe
 from jaxsensi.spaces.index import Index
 
 SCRAMBLES = Blocks(REPLICATES, interleaved=True)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Mirrored(Scheme):
+    """The runs of a second-order design, without its pairs. A small first-order index is then far more precise."""
+
+    @property
+    def couples(self) -> list[tuple[int, int]]:
+        return []
+
+    @property
+    def families(self) -> list[Family]:
+        return super().families[:1]
 
 
 def estimate_batch(index: Index, y: Array, scheme: Scheme, options: Options) -> dict[str, Term]:

@@ -135,16 +135,16 @@ def estimate_plain_runs(
 
     `large` has the surrogate's indices, as they are and with its outputs cut to the range that the runs have tested.
     """
-    terms = {kind: _corrected(*large[kind], found.numerators[kind], found) for kind in large}
+    terms = {kind: _corrected(*large[kind], found.numerators[kind], found, kind == "shapley") for kind in large}
     of_large = jnp.stack([jnp.nanmax(norm((own_error(each[0]) ** 2).sum(-1)), 0) for each in large.values()]).max(0)
-    widest = jnp.stack([jnp.nanmax(each.stderr + each.remainder.above / 4, 0) for each in terms.values()]).max(0)
+    widest = jnp.stack([jnp.nanmax(each.stderr + sum(each.remainder) / 4, 0) for each in terms.values()]).max(0)
     excess = jnp.nanmax(of_large / jnp.maximum(widest / 2, precise))
     if influence:
         return terms, excess
     return {kind: each.estimate().replace(surrogate=SurrogateEffect(r2, None)) for kind, each in terms.items()}, excess
 
 
-def _corrected(own: Term, within_range: Term, numerator: Term, found: Corrections) -> Any:
+def _corrected(own: Term, within_range: Term, numerator: Term, found: Corrections, shares: bool) -> Any:
     """S(g) + (the correction of its numerator − S(g) · that of V) / V, with its remainder."""
     chex.assert_equal_shape([own.value, numerator.value])
     own, within_range = usable_or_zero(own, within_range)
@@ -156,9 +156,12 @@ def _corrected(own: Term, within_range: Term, numerator: Term, found: Correction
     drawn = jnp.concatenate(of_large, -1) * sum(each.shape[-1] for each in of_large)
     term = numerator.replace(value=value, rows=rows, nodes=nodes, drawn=drawn, floors={})
 
-    # Formula (17). ρ is estimated too, so its bound is the upper end of its own interval.
-    bound = jnp.maximum(missed.value, 0) + 2 * missed.replace(floors={}).stderr
-    term = term.replace(remainder=Remainder(jnp.zeros_like(value), jnp.broadcast_to(bound, value.shape)))
+    # Formula (17): the truth is between that value and ρ / V more. The bound allows for the error of ρ itself.
+    rho = jnp.maximum(missed.value, 0)
+    bound = rho + 2 * missed.replace(floors={}).stderr
+    # Within that range, the best guess is the surrogate's own numerator. `shares` divide ρ, so that they sum to 1.
+    guess = rho * jnp.clip(s, 0, 1) if shares else jnp.clip(-numerator.value, 0, rho)
+    term = term.replace(value=value + guess, remainder=Remainder(guess, bound - guess))
 
     # No run has shown how wrong g is in the far tails. The better it does elsewhere, the less that counts.
     doubt = jnp.minimum(EXTRAPOLATION * norm(bound), 1)

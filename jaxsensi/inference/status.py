@@ -143,7 +143,7 @@ _MESSAGES = {
         "subtract its offset in the model, or compute it in float64 with jax_enable_x64."
     ),
     Status.POOR_FIT: (
-        "The surrogate misses much of the output, so the value may be far too low: read the interval, which allows for "
+        "The surrogate misses much of the output, so the value may be far off: read the interval, which allows for "
         "that. The cause is noise, a missing input, or too few runs for this model. Add runs, or use a sampling design."
     ),
     Status.NOT_SMOOTH: (

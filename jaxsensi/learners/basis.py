@@ -25,7 +25,9 @@ class Scales(NamedTuple):
     def apply(self, points: Any, xp: Any) -> Any:
         """The `points` `(d, n)` on each of the three scales, one scale after another: `(3 d, n)`."""
         centred = points - self.middle
-        return xp.concatenate([centred, xp.log(xp.maximum(points, self.least)), xp.arcsinh(centred / self.width)])
+        size = xp.abs(centred) / self.width
+        compressed = xp.sign(centred) * xp.log(size + xp.sqrt(size**2 + 1))  # XLA's own arcsinh is several times slower
+        return xp.concatenate([centred, xp.log(xp.maximum(points, self.least)), compressed])
 
 
 class Factors(NamedTuple):
@@ -69,12 +71,15 @@ def polynomials(v: np.ndarray, source: int, degree: int) -> Factors:
         shifts, norms, before, current = [*shifts, shift], [*norms, norm], current, following / norm
     found, divisors = _ones(len(shifts), source), np.array(norms)
     found.ends[:] = v.min() - 3 * np.ptp(v) / levels, v.max() + 3 * np.ptp(v) / levels
+    # The roots of each are the eigenvalues of a leading block of the recurrence's matrix. Those of the rest lie beyond.
+    count, beyond = len(shifts), v.max() + 4 * np.ptp(v)
+    inside = np.tri(count, dtype=bool)  # (polynomials, factors)
     recurrence = np.diag(shifts) + np.diag(norms, -1)[:-1, :-1]
-    for k in range(1, len(shifts) + 1):  # the roots are the eigenvalues of the recurrence's matrix
-        roots = np.linalg.eigvalsh(recurrence[:k, :k])
-        found.lines[k - 1, :k, 0], found.lines[k - 1, :k, 1] = 1 / divisors[:k], -roots / divisors[:k]
-        from_roots = found.ends[0][:, None] - roots
-        found.slopes[k - 1] = (from_roots / divisors[:k]).prod(1) * (1 / from_roots).sum(1)
+    roots = np.linalg.eigvalsh(np.where(inside[:, :, None] & inside[:, None], recurrence, beyond * np.eye(count)))
+    found.lines[:, :count, 0], found.lines[:, :count, 1] = inside / divisors, np.where(inside, -roots / divisors, 1)
+    from_roots = found.ends[:, :, None] - roots[:, None]
+    ratios, inverses = np.where(inside[:, None], from_roots / divisors, 1), inside[:, None] / from_roots
+    found.slopes[:] = ratios.prod(2) * inverses.sum(2)
     return found
 
 
@@ -101,9 +106,9 @@ def factors_of(x: np.ndarray, scaled: np.ndarray, most_degree: int, *, rough: bo
         many, scores = len(np.unique(values)) > DEGREE, (values - values.mean()) / values.std()
         found.append(polynomials(scaled[j], j, min(DEGREE // 3 if rough and many else DEGREE, most_degree)))
         wide = 0 < 2 * values.min() < values.max()
-        skewed = np.ptp(np.quantile(values, [0.25, 0.75])) > 0 and (
-            abs(np.mean(scores**3)) > 1 or np.mean(scores**4) > 5
-        )
+        squares = scores * scores
+        heavy = abs(squares @ scores) > len(x) or squares @ squares > 5 * len(x)
+        skewed = heavy and np.ptp(np.quantile(values, [0.25, 0.75])) > 0
         if many and (wide or skewed):
             source = d * (LOGARITHMIC if wide else COMPRESSED) + j
             found.append(polynomials(scaled[source], source, min(DEGREE // 2, most_degree)))

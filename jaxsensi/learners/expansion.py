@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.base import blas
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels.backend import barrier, einsum
 from jaxsensi.learners.base import Learner, Predictor, kept
@@ -36,6 +37,7 @@ class Expansion(Learner):
 
     fits_gradients = True
 
+    @blas.one_thread()
     def fit(self, x: Any, t: Any, rows: Rows, gradients: Any = None) -> Predictor:
         x, t = kept(rows, x, t)
         gradients = None if gradients is None else kept(rows, gradients)[0]

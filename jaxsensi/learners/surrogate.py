@@ -1,10 +1,12 @@
 """Learning a stand-in for a model from its runs: the learner that best predicts held-out folds serves them all."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsensi.base.warning import warn
 from jaxsensi.inference.rows import Rows
 from jaxsensi.learners.base import Learner, Predictor, cross_fit, predict_by_fold
 from jaxsensi.learners.expansion import Expansion
@@ -18,6 +20,10 @@ TRUSTED = 1e-2  # the share that a built-in one may miss and still predict outpu
 CLEARLY = 0.7  # a later learner is slower to run, so it is taken only at this share of the error
 HOPELESS = 1.5  # skip a learner that is this much worse on two folds
 ROOM = 2  # ranges of the outputs, by which a prediction may lie beyond them
+UNHELPFUL = (
+    "The gradients did not help to predict the outputs. They may miss a jump, a round or noise, or be in another order "
+    "or in other units than the inputs. The intervals hold all the same, as they rest on the outputs alone."
+)
 
 
 def built_in(y: np.ndarray) -> list[Learner]:
@@ -27,11 +33,18 @@ def built_in(y: np.ndarray) -> list[Learner]:
 
 
 def fit_folds(
-    given: Learner | None, x: np.ndarray, y: np.ndarray, folds: np.ndarray, count: int, gradients: Any = None
+    given: Learner | None,
+    x: np.ndarray,
+    y: np.ndarray,
+    folds: np.ndarray,
+    count: int,
+    gradients: Any = None,
+    advance: Callable[[], Any] = lambda: None,
 ) -> list[Predictor]:
     """For each of `count` folds of the runs `x` `(m, d)`, a fit of the outputs `y` `(m, k)` of the others.
 
-    `given` is a user's learner, or None for the built-in ones. `gradients` are as in `Learner`. It needs x64.
+    `given` is a user's learner, or None for the built-in ones. `gradients` are as in `Learner`, and `advance` is told of
+    each fit. It needs x64.
     """
     most = MOST_RUNS * count // (count - 1) if given is None else len(x)
     if gradients is not None:
@@ -41,8 +54,12 @@ def fit_folds(
         x, y, folds, gradients = jax.tree.map(lambda each: each[chosen], (x, y, folds, gradients))
     scale = np.maximum(y.std(0), 1e-300)
 
-    def fit(learner: Learner, wanted: range) -> list[Predictor]:
-        return cross_fit(learner, x, y, Rows(len(x)), folds, wanted, gradients)
+    def fit(learner: Learner, wanted: range, gradients: Any = None) -> list[Predictor]:
+        fits = []
+        for fold in wanted:
+            fits += cross_fit(learner, x, y, Rows(len(x)), folds, range(fold, fold + 1), gradients)
+            advance()
+        return fits
 
     def bounded(fits: list[Predictor], room: float) -> list[Predictor]:
         return [Bounded(each, y[folds != k], room) for k, each in enumerate(fits)]
@@ -56,8 +73,11 @@ def fit_folds(
     if given is not None:
         return bounded(fit(Standardised(given), range(count)), ROOM)
     first, *others = built_in(y)
-    best = fit(first, range(count))
+    best = fit(first, range(count), gradients)
     least = error(best)
+    if gradients is not None and least > TRUSTED and (own := error(fits := fit(first, range(count)))) < least / CLEARLY:
+        warn(UNHELPFUL)
+        best, least = (fits, own) if own < least else (best, least)
     if least > CLOSE:
         trials = [fit(learner, range(2)) for learner in others]
         errors = [error(fits) for fits in trials]

@@ -20,7 +20,7 @@ from jaxsensi.running.large_design import LargeDesign
 from jaxsensi.running.surrogate import Surrogate, explained_share
 
 REDRAWS = 8  # around each row, for each set. Their noise adds at most a quarter to a correction's variance.
-MOST_NUMBERS = 2**21  # that the outputs at those may hold, before there are fewer redraws
+MOST_NUMBERS = 2**21  # that their outputs, or an eighth of their points, may hold before there are fewer redraws
 AMPLE = 0.005  # times 1 / √n: an error of the large design that is a hundredth of that of n runs without a surrogate
 
 
@@ -43,7 +43,8 @@ def estimate(given: PlainRuns, surrogate: Surrogate, request: Request, call: Any
     predict = surrogate.fitted(layout, points, y, folds, missing, gradients)
 
     sets = kept_sets(layout.members, second_order=layout.second_order, shapley=layout.shapley)
-    times = 1 << min(max(MOST_NUMBERS // (len(sets.members) * n * math.prod(shape)), 2), REDRAWS).bit_length() - 1
+    numbers = len(sets.members) * n * max(math.prod(shape), points.shape[1] // 8)
+    times = 1 << min(max(MOST_NUMBERS // numbers, 2), REDRAWS).bit_length() - 1
     key = jax.random.fold_in(surrogate.key, 1)
     pieces = [
         predict(each.reshape(-1, each.shape[-1]), np.tile(folds.repeat(times), len(each)))
