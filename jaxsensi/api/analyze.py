@@ -56,7 +56,7 @@ def analyze(
         index, per_output, nan_policy: as in `analyze_design`.
         stochastic: call `model(x, keys)`, with one key per row of `x`. A NumPy model gets two uint32 for each.
         batch_size: draw, run and summarise this many of the n rows at a time, with an `Accumulator`.
-        progress: show a bar that counts the runs, in a direct call. It needs the `progress` extra.
+        progress: show a bar that counts the runs, and one for the steps of a surrogate. It needs the `progress` extra.
         mesh: split the model's runs over these devices.
         backend: "numpy" never traces the model, and calls it with NumPy float64 arrays, exactly once for each batch.
             With "auto", the model may be run again on a few rows, to check it.

@@ -1,5 +1,6 @@
 """Indices from the outputs of a design that has been run."""
 
+import contextlib
 from functools import partial
 from typing import Any
 
@@ -34,6 +35,7 @@ def analyze_design(
     nan_policy: str = "raise",
     surrogate: Any = None,
     inputs: Inputs | None = None,
+    progress: bool = False,
 ) -> Any:
     """Estimate first-order, total and, if the design has them, second-order indices from a model's outputs.
 
@@ -46,6 +48,7 @@ def analyze_design(
         nan_policy: "raise", "omit" or "propagate". A failed run takes all the runs of its row with it.
         surrogate: cut the error with a cheap stand-in for the model, as in `analyze`.
         inputs: with a surrogate or for plain runs, the laws that the design was drawn from.
+        progress: count the steps of a surrogate as they are made. It needs the `progress` extra.
 
     Returns:
         `Indices`, or for a design from `js.sample(..., shapley=True)` the `Estimate` of the Shapley effects.
@@ -55,24 +58,28 @@ def analyze_design(
         >>> js.analyze_design(design, design.x.sum(axis=1)).first.value.round(1)
         Array([0.2, 0.8], dtype=float32)
     """
-    return analyze_outputs(design, y, Request(index, per_output, nan_policy), surrogate, inputs)
+    return analyze_outputs(design, y, Request(index, per_output, nan_policy), surrogate, inputs, progress)
 
 
 @unchecked()
 @devices.on_any_mesh
-def analyze_outputs(design: Design, y: Any, request: Request, surrogate: Any = None, inputs: Any = None) -> Any:
+def analyze_outputs(
+    design: Design, y: Any, request: Request, surrogate: Any = None, inputs: Any = None, progress: bool = False
+) -> Any:
     if isinstance(design, Design) and design.layout.plain:
         if inputs is None:
             raise TypeError("Plain runs are analysed with the laws that they were drawn from. Pass those as inputs=.")
         wanted = {"groups": None, "second_order": False, "shapley": False}
-        return analyze_table_of_runs(design.x, y, inputs, None, wanted, surrogate, request)
+        return analyze_table_of_runs(design.x, y, inputs, None, wanted, surrogate, request, progress)
     warn_if_unused(surrogate, inputs=inputs)
 
     def analyse(y: Any, name: str) -> Any:
         runs = design_runs(design, y)
         helper = Surrogate.of(surrogate, partial(laws_of, design, inputs), output=name)
         unseen = rare_values.finding(rare_values.of_a_design(design, design.n))
-        return analyze_runs(design, runs, request, y, helper).with_findings(unseen).raise_or_warn()
+        with helper.shown(progress) if helper else contextlib.nullcontext() as helper:
+            outcome = analyze_runs(design, runs, request, y, helper)
+        return outcome.with_findings(unseen).raise_or_warn()
 
     return each_leaf(analyse, y)
 

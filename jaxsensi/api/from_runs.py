@@ -14,7 +14,7 @@ from jaxsensi.base.pytree import is_readable, is_traced
 from jaxsensi.base.settings import unchecked, with_current_flags
 from jaxsensi.base.warning import some, warn
 from jaxsensi.checks import missing_values, rare_values
-from jaxsensi.checks.base import Data
+from jaxsensi.checks.base import Data, Finding
 from jaxsensi.checks.plain_runs import check_laws, check_rows
 from jaxsensi.checks.suites import check_data
 from jaxsensi.designs.design import Design
@@ -48,6 +48,7 @@ def from_runs(
     surrogate: Any = True,
     per_output: bool = False,
     nan_policy: str = "raise",
+    progress: bool = False,
 ) -> Any:
     """Estimate every index from plain runs, such as a Latin hypercube, where the laws of the inputs are known.
 
@@ -59,7 +60,7 @@ def from_runs(
             named inputs, and others by position. The rows may be random, a Latin hypercube or quasi-random.
         y: `(n,)` or `(n, ...)`. A dict or another pytree of those gives that structure of results.
         inputs, groups, second_order, shapley: as in `sample`.
-        index, per_output, nan_policy: as in `analyze_design`.
+        index, per_output, nan_policy, progress: as in `analyze_design`.
         gradients: of each run's output in its inputs: `(n, d)`, or `(n, ..., d)` for outputs `(n, ...)`. For named
             inputs it may have their structure, as `jax.vmap(jax.jacobian(f))` gives it, and for a dict `y` it is a dict
             of those. NaN means unknown. Those of discrete inputs are not read.
@@ -76,13 +77,22 @@ def from_runs(
         Array([0.2, 0.8], dtype=float32)
     """
     wanted = {"groups": groups, "second_order": second_order, "shapley": shapley}
-    return analyze_table_of_runs(x, y, inputs, gradients, wanted, surrogate, Request(index, per_output, nan_policy))
+    return analyze_table_of_runs(
+        x, y, inputs, gradients, wanted, surrogate, Request(index, per_output, nan_policy), progress
+    )
 
 
 @unchecked()
 @devices.on_any_mesh
 def analyze_table_of_runs(
-    x: Any, y: Any, inputs: Inputs, gradients: Any, wanted: dict[str, Any], surrogate: Any, request: Request
+    x: Any,
+    y: Any,
+    inputs: Inputs,
+    gradients: Any,
+    wanted: dict[str, Any],
+    surrogate: Any,
+    request: Request,
+    progress: bool = False,
 ) -> Any:
     layout, laws = _plan(inputs, x, **wanted)
     check_aligned(x, y, gradients)
@@ -92,12 +102,7 @@ def analyze_table_of_runs(
     unknown = ~xp.isfinite(points)
     present = ~unknown.any(1)
     points = xp.where(unknown, xp.nan_to_num(points[xp.argmax(present)])[None], points)
-    findings = [check_laws(table, points, present, laws.correlation, layout.names)]
-    if is_readable(points, table):
-        findings.insert(0, check_rows(points[present], _is_discrete(table)))
-    findings.append(
-        rare_values.finding(rare_values.of_a_design(Design(points, points, layout, form=laws.form), len(points), laws))
-    )
+    findings = _check_points(points, present, layout, laws, table)
     by_leaf = _gradients_by_leaf(gradients, y)
 
     def analyse(y: Any, name: str) -> Any:
@@ -112,7 +117,9 @@ def analyze_table_of_runs(
             else read_gradients(by_leaf[name], layout, laws.form, values.shape)
         )
         given = plain_runs.PlainRuns(layout, table, points, values[None], slopes, None)
-        return analyze_plain_runs(given, helper, request, y, unknown).with_findings(*findings).raise_or_warn()
+        with helper.shown(progress) as helper:
+            outcome = analyze_plain_runs(given, helper, request, y, unknown)
+        return outcome.with_findings(*findings).raise_or_warn()
 
     return each_leaf(analyse, y)
 
@@ -141,6 +148,20 @@ def _renamed(layout: Layout, laws: Quantiles, labels: list[str], groups: Any) ->
             host_only=tuple(names[laws.names.index(each)] for each in laws.host_only),
         )
     return dataclasses.replace(layout, names=names, groups=resolve_groups(groups, names)), laws
+
+
+def _check_points(points: Any, present: Any, layout: Layout, laws: Quantiles, table: Tabulated) -> list[Finding | None]:
+    choices = np.isin(
+        np.arange(len(layout.names)), [slot.start for slot in (laws.form.slots if laws.form else ()) if slot.values]
+    )
+    design = Design(points, points, layout, form=laws.form)
+    return [
+        check_rows(
+            points[present] if is_readable(points) else points, _is_discrete(table) if is_readable(table) else choices
+        ),
+        check_laws(table, points, present, laws.correlation, layout.names),
+        rare_values.finding(rare_values.of_a_design(design, len(points), laws)),
+    ]
 
 
 def _gradients_by_leaf(gradients: Any, y: Any) -> dict[str, Any]:

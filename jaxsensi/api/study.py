@@ -69,19 +69,18 @@ def analyze_model(
 def _study(run: Runner, wanted: Layout, request: Request, budget: Budget) -> Any:
     n = int(budget.n)
     size = int(min(budget.batch_size or n, n))
-    surrogate: Surrogate | None
-    if budget.plain:
-        surrogate = plain_surrogate(budget.surrogate, run.laws, run.options.gradients, key=run.key, width=budget.width)
-    else:
-        surrogate = Surrogate.of(budget.surrogate, lambda: run.laws, run.key, budget.width)
-    streamed = size < n and surrogate is None and not request.influence
     processes = 1 if run.mesh is None else len(run.mesh.devices.flat) // len(run.mesh.local_devices)
-    if budget.plain and surrogate is not None:
-        analyse = _of_plain_runs(run, wanted, request, surrogate, size)
-    else:
-        analyse = _in_a_stream(run, request, n, size) if streamed else _in_memory(run, request, surrogate, size)
     faults = cache(lambda leaf: check_model(run.first_runs(leaf, batched=size < n)))
-    with _progress(run, n) if budget.progress else contextlib.nullcontext(), run.resumed(request.usable):
+    with (
+        _progress(run, n) if budget.progress else contextlib.nullcontext(),
+        _surrogate(run, budget) as surrogate,
+        run.resumed(request.usable),
+    ):
+        streamed = size < n and surrogate is None and not request.influence
+        if budget.plain:
+            analyse = _of_plain_runs(run, wanted, request, surrogate, size)
+        else:
+            analyse = _in_a_stream(run, request, n, size) if streamed else _in_memory(run, request, surrogate, size)
         for rows in budget.steps(size * streamed):
             check_fits(run.layout, min(rows, rows if surrogate else size) // processes)
             outputs, outcomes = analyse(rows)
@@ -93,6 +92,14 @@ def _study(run: Runner, wanted: Layout, request: Request, budget: Budget) -> Any
                 break
     outcomes = list(map(Outcome.with_findings, outcomes, shortfalls))
     return trees.unflatten(outputs.structure, for_each_output(Outcome.raise_or_warn, outputs.names, outcomes))
+
+
+def _surrogate(run: Runner, budget: Budget) -> contextlib.AbstractContextManager[Any]:
+    if budget.plain:
+        options = {"key": run.key, "width": budget.width}
+        return plain_surrogate(budget.surrogate, run.laws, run.options.gradients, **options).shown(budget.progress)
+    surrogate = Surrogate.of(budget.surrogate, lambda: run.laws, run.key, budget.width)
+    return surrogate.shown(budget.progress) if surrogate else contextlib.nullcontext()
 
 
 def _in_memory(run: Runner, request: Request, surrogate: Surrogate | None, size: int) -> Analysis:

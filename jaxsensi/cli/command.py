@@ -12,13 +12,14 @@ import jax
 import numpy as np
 
 from jaxsensi.api.analyze_design import analyze_design
+from jaxsensi.api.from_runs import from_runs
 from jaxsensi.api.given_data import given_data, given_data_total
 from jaxsensi.api.shapley import given_data_shapley
 from jaxsensi.base.extras import require
 from jaxsensi.base.warning import SensitivityWarning
 from jaxsensi.checks.grids import salib_order
 from jaxsensi.checks.row_structure import host_columns
-from jaxsensi.cli import cache, columns, files, inputs_file, output, returned
+from jaxsensi.cli import cache, columns, files, inputs_file, output, plain_runs, returned
 from jaxsensi.cli.options import parse
 from jaxsensi.cli.sampling import write_design
 from jaxsensi.indices.cvm import CramerVonMises
@@ -72,7 +73,8 @@ def _analyse(options: Namespace) -> str:
     if options.plot:
         _check_plot(options.plot)
     index = Sobol() if options.index == "sobol" else CramerVonMises()
-    result, outputs, categorical = (_of_a_design if options.design else _of_a_table)(index, options)
+    analyse = _of_a_design if options.design else _of_plain_runs if options.laws else _of_a_table
+    result, outputs, categorical = analyse(index, options)
     if options.plot:
         output.save_plot(result, ", ".join(outputs), options)
     return output.render(result, categorical, outputs, options)
@@ -94,6 +96,10 @@ def _of_a_table(index: Index, options: Namespace) -> tuple[Estimate | Indices, l
 @jax.enable_x64(True)
 def _of_a_design(index: Index, options: Namespace) -> tuple[Estimate | Indices, list[str], list[str]]:
     design = returned.load_design(options.design)
+    if design.layout.plain:
+        return _of_plain_runs(index, options, design)
+    if options.laws:
+        raise ValueError("--laws is for plain runs, and this design has rows. Give the file of inputs as --surrogate.")
     if options.shapley and not design.layout.shapley:
         raise ValueError("This design is for first-order and total indices. Write one with jaxsensi sample --shapley.")
     if options.total and design.layout.shapley:
@@ -103,6 +109,24 @@ def _of_a_design(index: Index, options: Namespace) -> tuple[Estimate | Indices, 
     design, y = returned.outputs_in_order(*files.read(options), design, options)
     chosen = {"surrogate": inputs is not None, "inputs": inputs, **_about_outputs(y, options)}
     result = analyze_design(design, _to_explain(y), index, **chosen)
+    return jax.tree.map(np.asarray, result), list(y.columns), []
+
+
+@jax.enable_x64(True)
+def _of_plain_runs(
+    index: Index, options: Namespace, design: Any = None
+) -> tuple[Estimate | Indices, list[str], list[str]]:
+    if not (options.laws or options.surrogate):
+        raise ValueError("Plain runs are analysed with the laws that they were drawn from. Give their file as --laws.")
+    inputs, groups = inputs_file.read(options.laws or options.surrogate, options.encoding)
+    if design is None:
+        x, y = plain_runs.read(inputs, options)
+    else:
+        design, y = returned.outputs_in_order(*files.read(options), design, options)
+        x = design.x
+    options.total = not options.shapley
+    wanted = {"groups": groups, "second_order": options.second_order, "shapley": options.shapley}
+    result = from_runs(x, _to_explain(y), inputs, index, **wanted, **_about_outputs(y, options))
     return jax.tree.map(np.asarray, result), list(y.columns), []
 
 
@@ -131,6 +155,10 @@ def _for_the_command(message: str) -> str:
     message = message.replace("js.from_salib gives all of its indices at once.", "It was analysed as one.")
     return (
         message.replace(", which under jit can be js.find_clusters(x)", "")
+        .replace(
+            "Pass the inputs that the rows were drawn from, or use js.given_data, which needs no laws.",
+            "Check --laws, or leave it out.",
+        )
         .replace("clusters=False", "--no-clusters")
         .replace("clusters=", "--clusters COLUMN")
     )

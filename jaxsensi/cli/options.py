@@ -45,11 +45,12 @@ def _sampling(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(prog="jaxsensi sample", description="Write a table of the runs that a simulator is to make.")
     add = parser.add_argument
     add("file", metavar="INPUTS", help="the inputs and their distributions, in TOML or as SALib's parameter file")
-    add(
+    either = parser.add_mutually_exclusive_group(required=True).add_argument
+    either("--runs", type=int, help="write this many plain runs, which serve every index; for a costly simulator")
+    either(
         "--n",
         "-n",
         type=int,
-        required=True,
         help="rows, a power of two such as 256; with d inputs, each takes d + 2 runs",
     )
     add("--to", default="design.csv", metavar="TABLE", help="where to write the runs (default: design.csv)")
@@ -61,13 +62,16 @@ def _sampling(argv: list[str]) -> argparse.Namespace:
     either("--second-order", action="store_true", help="add the runs for the interactions of pairs")
     either("--shapley", action="store_true", help="write the runs for Shapley effects")
     add("--encoding", help="of the file of inputs, such as cp1251 or shift_jis")
-    return parser.parse_args(argv, argparse.Namespace(sampling=True))
+    options = parser.parse_args(argv, argparse.Namespace(sampling=True))
+    if options.runs is not None and (options.second_order or options.shapley):
+        parser.error("plain runs serve every index, so give --second-order or --shapley when you analyse them")
+    return options
 
 
 def _analysis(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="jaxsensi",
-        usage="%(prog)s FILE --output COLUMN ... [options]\n       %(prog)s sample INPUTS --n N [options]",
+        usage="%(prog)s FILE --output COLUMN ... [options]\n       %(prog)s sample INPUTS (--n N | --runs N) [options]",
         description="Find which inputs drive an output, from a table with one row per run.",
         epilog="To plan the runs of a simulator, see jaxsensi sample --help.",
     )
@@ -100,6 +104,13 @@ def _analysis(argv: list[str]) -> argparse.Namespace:
         metavar="CODE",
         help="outputs that mark a failed run, such as -9999; for another column, write COLUMN=CODE",
     )
+    add(
+        "--laws",
+        metavar="INPUTS",
+        help="the file of inputs that the runs were drawn from; it makes every index precise",
+    )
+    add("--second-order", action="store_true", help="with --laws, also estimate the interactions of pairs")
+    add("--l", type=float, dest="level", default=0.95, help=argparse.SUPPRESS)  # an abbreviation from before --laws
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--format", choices=["table", "csv", "json"], default="table", help="of standard output (default: table)")
     add("--plot", metavar="PICTURE", help="also save a plot, such as out.png, out.svg or out.pdf")
@@ -110,6 +121,7 @@ def _analysis(argv: list[str]) -> argparse.Namespace:
     add = parser.add_argument_group("where the file is ambiguous").add_argument
     add("--encoding", help="of a text file, such as cp1251 or shift_jis")
     add("--separator", choices=list(SEPARATORS), help="between the fields of a text file")
+    add("--se", choices=list(SEPARATORS), dest="separator", help=argparse.SUPPRESS)  # from before --second-order
     add("--decimal", choices=["point", "comma"], help="the decimal mark; the other one may group thousands")
     add("--de", choices=["point", "comma"], dest="decimal", help=argparse.SUPPRESS)  # from before --design
     add("--sheet", help="the name of a workbook's sheet")
@@ -124,7 +136,15 @@ def _analysis(argv: list[str]) -> argparse.Namespace:
             parser.error(f"{'FILE' if name == 'file' else f'--{name}'} is empty. Give it a value")
     for name in ("inputs", "categorical", "clusters", "no_clusters") if options.design else ("run", "surrogate"):
         if getattr(options, name):
-            parser.error(f"--{name.replace('_', '-')} {'does not go with' if options.design else 'needs'} --design")
+            hint = ". For a table of plain runs, give the file of inputs as --laws" * (name == "surrogate")
+            parser.error(
+                f"--{name.replace('_', '-')} {'does not go with' if options.design else 'needs'} --design{hint}"
+            )
+    for name in (
+        ("inputs", "categorical", "clusters", "no_clusters", "surrogate") if options.laws else ("second_order",)
+    ):
+        if getattr(options, name):
+            parser.error(f"--{name.replace('_', '-')} {'does not go with' if options.laws else 'needs'} --laws")
     if not 0 < options.level < 1:
         parser.error(f"--level must lie strictly between 0 and 1, such as 0.95 for 95%; got {options.level:g}")
     return options

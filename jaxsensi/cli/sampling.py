@@ -35,9 +35,10 @@ def write_design(options: Namespace) -> str:
         )
     if not table.parent.is_dir():
         raise ValueError(f"--to {options.to!r} is in a folder that does not exist. Make the folder first.")
-    chosen = {name: getattr(options, name) for name in ("n", "sampler", "second_order", "shapley")}
+    chosen = {name: getattr(options, name) for name in ("n", "runs", "sampler", "second_order", "shapley")}
+    groups = described.groups if options.runs is None else None
     with jax.enable_x64(True):
-        design = sample(described.inputs, key=jax.random.key(options.seed), groups=described.groups, **chosen)
+        design = sample(described.inputs, key=jax.random.key(options.seed), groups=groups, **chosen)
         columns = columns_of(design)
     if RUN in map(key, columns):
         raise ValueError(f"An input is called {RUN!r}, as the column of the runs' numbers is. Rename it.")
@@ -52,9 +53,10 @@ def write_design(options: Namespace) -> str:
     except BaseException:
         saved.unlink(missing_ok=True)  # Alone, it would only block the next try.
         raise
+    laws = "" if options.runs is None else f" --laws {options.file}"
     return (
         f"Wrote {runs:,} runs to {table}, and their design to {saved}.\n"
-        f"Save the outputs in a table with the column {RUN!r}, then: jaxsensi TABLE --design {saved} --output COLUMN\n"
+        f"Save the outputs in a table with the column {RUN!r}, then: jaxsensi TABLE --design {saved}{laws} --output COLUMN\n"
     )
 
 

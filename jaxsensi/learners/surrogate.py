@@ -43,8 +43,8 @@ def fit_folds(
 ) -> list[Predictor]:
     """For each of `count` folds of the runs `x` `(m, d)`, a fit of the outputs `y` `(m, k)` of the others.
 
-    `given` is a user's learner, or None for the built-in ones. `gradients` are as in `Learner`, and `advance` is told of
-    each fit. It needs x64.
+    `given` is a user's learner, or None for the built-in ones. `gradients` are as in `Learner`, and `advance` is told
+    of each fit. It needs x64.
     """
     most = MOST_RUNS * count // (count - 1) if given is None else len(x)
     if gradients is not None:

@@ -1,6 +1,8 @@
 """A user's `surrogate`: learning or calling it, and correcting a design's indices with it."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.base.extras import require
 from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.base.warning import warn
 from jaxsensi.designs.design import Design, compared_runs
@@ -34,6 +37,7 @@ class Surrogate(PyTree):
     def __init__(self, given: Any, laws: Quantiles, key: Array, precise: float, output: str) -> None:
         self.given, self.laws, self.key = given, laws, key
         self.output, self.vectorized = output, True  # the leaf that it is for, and how a function is called
+        self.advance: Callable[[], Any] = lambda: None  # is told of each fit, and of each block of points that is run
         self.precise = precise  # the large design's error is to be below this, whatever the gain
 
     @classmethod
@@ -87,11 +91,25 @@ class Surrogate(PyTree):
         """The surrogate of the `runs` `(runs, n, ...)` at the `points` `(n * runs, d)`, whose rows are in `folds`."""
         if callable(self.given):
             model = Model(self.given, layout, self.laws.form, ModelOptions(vectorized=self.vectorized))
-            return lambda points, folds: _checked(self._own_output(model(points), missing), runs)
+            return partial(self._run, lambda points, folds: self._own_output(model(points), missing), runs)
         self.check_learnable(points, runs, self.laws)
         learner = None if self.given is True else self.given.learner
-        predict = _learnt(learner, devices.to_host(points), devices.to_host(runs), folds, gradients)
-        return lambda points, folds: _checked(predict(points, folds), runs)
+        predict = _learnt(learner, devices.to_host(points), devices.to_host(runs), folds, gradients, self.advance)
+        return partial(self._run, predict, runs)
+
+    def _run(self, predict: Predict, runs: Any, points: Any, folds: np.ndarray) -> Any:
+        predictions = _checked(predict(points, folds), runs)
+        self.advance()
+        return predictions
+
+    @contextlib.contextmanager
+    def shown(self, progress: bool) -> Iterator["Surrogate"]:
+        """The same surrogate, with a counter of its steps if `progress`. How many it takes is not known ahead."""
+        if not progress:
+            yield self
+            return
+        with require("tqdm.auto", "progress").tqdm(desc="surrogate", unit=" steps") as bar:
+            yield self.replace(advance=bar.update)
 
     def check_learnable(self, *data: Any) -> None:
         if not callable(self.given) and is_traced(data, jnp.zeros(())):
@@ -131,7 +149,9 @@ def _checked(predictions: Any, runs: Any) -> Any:
     return predictions
 
 
-def _learnt(learner: Any, points: np.ndarray, runs: np.ndarray, folds: np.ndarray, gradients: Any) -> Predict:
+def _learnt(
+    learner: Any, points: np.ndarray, runs: np.ndarray, folds: np.ndarray, gradients: Any, advance: Any
+) -> Predict:
     """Cross-fit a surrogate to the rows in which no run has failed. Only plain runs have `gradients` `(n, d, k)`."""
     count, n = runs.shape[:2]
     usable = np.isfinite(runs).reshape(count, n, -1).all((0, 2))
@@ -146,7 +166,7 @@ def _learnt(learner: Any, points: np.ndarray, runs: np.ndarray, folds: np.ndarra
     dtype, on_host = jnp.result_type(float), precision.needs_float64(runs)
     with jax.enable_x64(True):  # the coefficients of a close fit cancel each other to many digits
         more = None if gradients is None else gradients[rows]
-        fits = fit_folds(learner, x, y, folds[rows].repeat(count), REPLICATES, more)
+        fits = fit_folds(learner, x, y, folds[rows].repeat(count), REPLICATES, more, advance)
 
     def predict(points: Any, folds: np.ndarray) -> Any:
         with jax.enable_x64(True):
