@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsensi.kernels import backend
-from jaxsensi.kernels.derivatives import self_adjoint
 
 WIDTH = 32  # of the blocks of a long running sum
 
@@ -53,11 +52,6 @@ def pad(values: Array, before: int, after: int) -> Array:
     """Add zeros at both ends of the last axis."""
     left, right = (jnp.zeros((*values.shape[:-1], width), values.dtype) for width in (before, after))
     return jnp.concatenate([left, values, right], axis=-1)  # thrice as fast as `jnp.pad` on the CPU
-
-
-def shift(values: Array, by: Array, reach: int) -> Array:
-    """`values[..., i + by]` at each `i`, and zero past either end, for a traced `by` of size at most `reach`."""
-    return lax.dynamic_slice_in_dim(pad(values, reach, reach), reach + by, values.shape[-1], axis=-1)
 
 
 def cumsum(values: Array) -> Array:
@@ -137,26 +131,26 @@ def powers_of_two(most: int) -> Any:
     return 1 << counters(most.bit_length())
 
 
-def window_sum(values: Array, h: Array, widest: int) -> Array:
-    """The sum of `values[..., i - h : i + h + 1]` at each `i`, for a traced power of two `h <= widest`."""
-    *lead, n = values.shape
-    tiles = backend.tiles(n + 2 * widest)
-    size = math.prod(tiles)
+def group_sums(values: Array, size: int) -> Array:
+    """The sums of each few consecutive `values` `(..., n)`. A CPU adds slices ten times as fast as it sums an axis."""
+    return sum((values[..., j::size] for j in range(1, size)), values[..., ::size])
 
-    def eightfold(tiled: Array, reach: Array) -> tuple[Array, None]:
-        sums, reach = tiled.reshape(*lead, size), backend.threaded(reach, n)
-        longer = pad(sums, 0, widest)
-        later = [lax.dynamic_slice_in_dim(longer, j * reach, size, axis=-1) for j in range(1, 8)]
-        more = (jnp.where(j * reach < h, sum(later[j - 1 : 2 * j - 1]), 0) for j in (1, 2, 4))
-        return sum(more, sums).reshape(tiled.shape), None
 
-    def sum_up(values: Array) -> Array:
-        tiled = pad(values, widest, size - n - widest).reshape(*lead, *tiles)
-        ahead = lax.scan(eightfold, tiled, powers_of_two(widest // 2)[::3])[0].reshape(*lead, size)  # h values each
-        behind = lax.dynamic_slice_in_dim(ahead, widest - h, n, axis=-1)
-        return values + behind + ahead[..., widest + 1 : widest + 1 + n]
+def same_block(length: Array, n: int) -> Array:
+    """`(n, n)`: whether two positions lie in one block, for a `length` that is a power of two."""
+    return (counters(n)[:, None] ^ counters(n)) < length
 
-    return self_adjoint(sum_up, values)
+
+def block_totals(values: Array, length: Array, longest: int) -> Array:
+    """The sum of `values` `(n,)` over each one's block. The traced `length` is a power of two, up to `longest`."""
+    width = longest if longest <= 64 else 16
+    tiles = values.reshape(-1, width)
+    totals = backend.einsum("ti,ij->tj", tiles, same_block(length, width).astype(values.dtype))
+    if longest > width:
+        totals = jnp.where(
+            length > width, block_totals(totals[:, 0], length // width, longest // width)[:, None], totals
+        )
+    return totals.ravel()
 
 
 def weighted_sum(weights: Array, values: Array) -> Array:

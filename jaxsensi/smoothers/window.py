@@ -1,34 +1,33 @@
-"""A sliding window along one sorted input."""
+"""Disjoint blocks along one sorted input."""
 
-import math
-from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend, sums
-from jaxsensi.kernels.backend import einsum
-from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.loops import SortAhead
 from jaxsensi.smoothers.base import Fit, Smoother, one_step_within
+from jaxsensi.smoothers.block_length import SHORTEST, choose_length, longest_length
 from jaxsensi.smoothers.clustered_window import fit_across_clusters
 from jaxsensi.smoothers.columns import Columns
-from jaxsensi.spaces.geometry import Geometry, window_size
+from jaxsensi.spaces.geometry import EqualBlocks, Geometry
 from jaxsensi.spaces.space import Space
 
-MANY_FITS = 256  # inputs times outputs, from which the half-width is chosen on 8 test functions and not up to 64
+MANY_FITS = 256  # inputs times outputs, from which the length is chosen on 8 test functions and not up to 64
 
 
 class Window(Smoother):
-    """A row's neighbours are the h rows on each side of it, in the order of one input. The default for one column.
+    """The rows are sorted by one input and cut into blocks. A row's neighbours are the others of its block.
+
+    It is the default for one column.
 
     Args:
-        half_width: h, a power of two. By default it is chosen for each input from the data, up to √n. With clusters,
-            consecutive rows of one cluster count as one.
+        half_width: h, a power of two. A block has 2h rows, and at least 4. By default h is chosen for each input from
+            the data, up to √n. With clusters, the neighbours lie within h rows on each side, and consecutive rows of
+            one cluster count as one.
 
     Example:
         >>> x = np.random.default_rng(0).uniform(size=4000)
@@ -64,104 +63,54 @@ class Window(Smoother):
         space, n = space.in_order(own), len(own)
         if self.half_width is not None and 2 * self.half_width >= n:
             raise ValueError(f"half_width={self.half_width} needs more than {2 * self.half_width} rows; got {n}.")
-        fit = self._slide(space) if space.rows.clusters is None else fit_across_clusters(space, self.half_width)
+        fit = self._in_blocks(space) if space.rows.clusters is None else fit_across_clusters(space, self.half_width)
         # Where the output is nearly a function of the input, the resolution of n rows can exceed the sampling error.
         return fit._replace(per_row=1.5 * space.spread.value)
 
-    def _slide(self, space: Space) -> Fit:
-        rows, n, count = space.rows, space.rows.n, space.rows.count
+    def _in_blocks(self, space: Space) -> Fit:
+        rows, n, dtype = space.rows, space.rows.n, space.spread.value.dtype
         if self.half_width is None:
-            widest = min(1 << (math.isqrt(n).bit_length() - 1), space.geometry.widest)
-            h, bias = choose_half_width(
-                lambda: space.sketch(min(max(2**20 // n, 4), 8 if self.many else 64)), count, widest, self.many
-            )
+            longest = min(longest_length(n), space.geometry.longest_block)
+            sketch = space.sketch(min(max(2**20 >> (n - 1).bit_length(), 4), 8 if self.many else 64))
+            length, bias = choose_length(sketch, rows.count, longest)
         else:
-            h, bias, widest = jnp.int32(self.half_width), jnp.zeros_like(space.spread.value), self.half_width
+            longest = max(2 * self.half_width, SHORTEST)
+            length, bias = jnp.int32(longest), jnp.zeros((), dtype)
+        blocks = EqualBlocks(length, longest, sums.pad(rows.weights(dtype), 0, -n % longest))
+        size = blocks.total(jnp.ones_like(blocks.weights))
+        paired = rows.only(size[:n] > 1)  # the last row may be alone in its block
 
-        def in_window(geometry: Geometry, t: Array) -> Array:
-            near, inner = geometry.window_sums(t[..., 0, :], h, widest, rows)
-            size = window_size(n, h, count).astype(t.dtype)
-            shares = one_step_within(near, inner, size)
-            # The one-step form overshoots by a share of the squared slope that matters at small h. This cancels it.
-            overshoot = 3 / ((h + 2) * (2 * h - 1) + 3).astype(t.dtype)
-            return shares + overshoot * rows.mean(near / safe(size - 1) - shares)
+        def in_block(geometry: Geometry, t: Array) -> Array:
+            t = t[..., 0, :]
+            shares = one_step_within(*geometry.block_sums(_extended(t, -n % longest), blocks, size), size)[:n]
+            shares = jnp.where(paired.mask, shares, paired.mean(shares))
+            return shares - _trend(geometry, t, shares, rows, length)
 
         def next_row(geometry: Geometry, t: Array) -> Array:
-            steps = sums.pad(geometry.distance(t[..., 0, :-1], t[..., 0, 1:]), 0, 1)
-            return steps if rows.mask is None else jnp.where(jnp.arange(1, n + 1, dtype=jnp.int32) < count, steps, 0)
+            steps = geometry.distance(t[..., 0, :-1], t[..., 0, 1:])
+            return sums.pad(jnp.where(rows.independent_pairs(1), steps, 0), 0, 1)
 
-        return Fit(space.average(in_window, next_row), space, floor=bias)
+        return Fit(space.average(in_block, next_row), space, floor=bias)
 
 
-def choose_half_width(sketch: Callable[[], Array], count: Array, widest: int, unroll: bool) -> tuple[Array, Array]:
-    """The half-width for test functions `sketch()` `(k, n)` in the input's order, and its likely bias in E D(Y, Y').
+def _trend(geometry: Geometry, t: Array, shares: Array, rows: Rows, length: Array) -> Array:
+    """The part of the mean of `shares` that is due to a slope within the blocks.
 
-    The sketch is a function, so that each use computes it anew and it is never stored.
-
-    Take sums over g consecutive rows. Where E[T | X] is linear over three such blocks, their second difference is
-    noise, whose energy per row is the same for every g. The first g where it is clearly more shows curvature that a
-    window would smooth away, and the half-width is an eighth of that g.
+    A slope adds to the distance at lag k in proportion to k (k + 1), so one longer lag shows how much it adds within a
+    block. That lag grows faster than the blocks, which keeps its noise small beside theirs.
     """
-    t = jax.lax.stop_gradient(sketch())
-    n, rows = t.shape[1], safe(count.astype(t.dtype))
-    steps = jnp.diff(t[:, :4096], axis=1)
-    gram = einsum("in,jn->ij", steps, steps)
-    concentration = ((gram / safe((steps**2).sum())) ** 2).sum()  # 1 for one function, and less if noise averages out
+    b = length.astype(shares.dtype)
+    k, in_block = jnp.round(b * jnp.cbrt(b / 8)), (b + 1) * (b + 2) / 6  # the mean of k (k + 1) over a block's pairs
+    lag = k.astype(jnp.int32)
 
-    def energy(first: Array, middle: Array, last: Array, positions: Array) -> Array:
-        inside = jnp.arange(first.shape[1], dtype=jnp.int32) < positions
-        return (jnp.where(inside, middle - (first + last) / 2, 0) ** 2).sum() / 1.5
+    def later(values: Array) -> Array:
+        return lax.dynamic_slice_in_dim(_extended(values, rows.n), lag, rows.n, -1, allow_negative_indices=False)
 
-    # A long table starts from blocks of 8 rows, and measures the noise on three rows of each.
-    base = 8 if n >= 2**13 else 1
-    blocks, reach = count // base, 4 * widest // base
-    triples = (count - 3) // base + 1
-    first, middle, last = (t[:, j : n - 2 + j : base] for j in range(3))
-    baseline = energy(first, middle, last, triples) / safe(triples.astype(t.dtype))
-    # The last few rows fill no block.
-    tail = jax.lax.dynamic_slice_in_dim(t, count - 2 * base, 2 * base, axis=1) if base > 1 else t[:, :0]
-    leftover = ((tail[:, :base] - tail[:, base:]).sum(1) ** 2).sum()
+    pairs = rows.only(jnp.arange(rows.n, dtype=jnp.int32) < rows.count - lag)
+    rise = pairs.mean(geometry.distance(t, later(t)) - (shares + later(shares)) / 2)
+    return jnp.where(2 * lag <= rows.count, rise * in_block / (k * (k + 1) - in_block), 0)
 
-    def level(totals: Array, lag: Any) -> tuple[Array, Array]:
-        """From the `totals` over `lag` consecutive blocks to those over twice as many, and to their energy."""
-        if isinstance(lag, int):
-            totals = backend.barrier(totals)
-            first, middle, last = totals[:, :-lag], totals[:, lag:], totals[:, 2 * lag :]
-        else:
-            first, middle, last = totals, *(sums.shift(totals, by, 2 * reach) for by in (lag, 2 * lag))
-        steps, length, weight = first - middle, last.shape[1], jnp.asarray(lag, t.dtype)
-        final = jax.lax.dynamic_index_in_dim(steps, jnp.maximum(blocks - 2 * lag, 0), 1, False)
-        ends = (steps[:, 0] ** 2 + final**2).sum() + leftover
-        total = energy(first[:, :length], middle[:, :length], last, blocks - 3 * lag + 1) + weight * ends / 2
-        return first + middle, total / (weight * safe((count - base * lag).astype(t.dtype)))
 
-    levels = sums.counters(min(reach, n // base // 3).bit_length())
-    lags, totals = 1 << levels, jnp.asarray(sum(t[:, j : n - n % base : base] for j in range(base)))
-    if unroll:  # which runs twice as fast, and takes longer to compile
-        found = []
-        for lag in lags.tolist():
-            totals, at_level = level(totals, lag)
-            found.append(at_level)
-        energies = jnp.stack(found)
-    else:
-        energies = jax.lax.scan(level, totals, lags)[1]
-    size, excess = base * lags, energies - baseline  # the baseline is 0 if its rows miss the few steps that there are
-    # The last term keeps a chance pattern in a short table from narrowing the window, which would then fit it.
-    allowed = 0.15 + 2.5 * jnp.sqrt(2.5 * concentration * size.astype(t.dtype) / rows) + 12 / jnp.sqrt(rows)
-    quarter = np.maximum(size // 4, 1)
-    curved = (excess > allowed * baseline) | (quarter > count // quarter) | (3 * size > count)
-    passed = jnp.where(curved, levels, len(levels)).min()
-    h = jnp.maximum(base << passed >> 3, 1)
-
-    def narrowest() -> Array:
-        # No narrower window shows what this one smooths away, but the growth of D from lag 1 to lag 2 does.
-        t = jax.lax.stop_gradient(sketch())
-
-        def at_lag(lag: int) -> Array:
-            squares = jnp.where(jnp.arange(lag, n, dtype=jnp.int32) < count, t[:, lag:] - t[:, :-lag], 0) ** 2
-            return squares.sum() / safe((count - lag).astype(t.dtype))
-
-        return jnp.abs(at_lag(2) - at_lag(1)) / 4
-
-    bias = jnp.where(passed > 0, jnp.maximum(excess[passed - 1], 0), 0) * 3 / (32 * h).astype(t.dtype)
-    return h, jnp.maximum(bias, jax.lax.cond(h == 1, narrowest, lambda: 0 * bias))
+def _extended(t: Array, more: int) -> Array:
+    """The filler is a real point, since a distance need not be defined, or precise, far from the sample."""
+    return jnp.concatenate([t, jnp.broadcast_to(lax.stop_gradient(t[..., :1]), (*t.shape[:-1], more))], axis=-1)

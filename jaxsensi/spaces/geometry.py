@@ -1,21 +1,17 @@
-"""Sums of a distance D over windows and cells, for the three kinds of distance that the indices use.
+"""Sums of a distance D within blocks and cells, for the three kinds of distance that the indices use.
 
 `t` holds one coordinate per row, in its last axis. Both sums return `(near, inner)`: for each row, the sum of D from
-it to the other rows of its window or cell, and the sum of D over all unordered pairs in there.
+it to the other rows of its block or cell, and the sum of D over all unordered pairs in there.
 """
 
 import abc
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxsensi.inference.rows import Rows
-from jaxsensi.kernels import backend, sorting, sums
-from jaxsensi.kernels.derivatives import self_adjoint
+from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels.derivatives import safe, self_adjoint
 
 
 class Segments(NamedTuple):
@@ -33,88 +29,35 @@ class Segments(NamedTuple):
         return (self.stop - self.start).astype(like.dtype)
 
 
-def window_size(n: int, h: Array, count: Array) -> Array:
-    """How many of the first `count` rows lie within `h` positions of each row, itself included."""
-    i = jnp.arange(n, dtype=jnp.int32)
-    return jnp.minimum(i, h) + h + 1 - jnp.clip(i + (h + 1 - count), 0, h)
+class EqualBlocks(NamedTuple):
+    """Consecutive blocks of one length. A row counts in every sum with its weight, and a pair with their product."""
+
+    length: Array  # () a power of two, at least 4
+    longest: int  # the most that it can be, a power of two that divides n
+    weights: Array  # (n,)
+
+    def total(self, values: Array) -> Array:
+        """The weighted sum of `values` `(n,)` over each row's block."""
+        by_four = sums.group_sums(self.weights * values, 4)
+        return jnp.repeat(sums.block_totals(by_four, self.length // 4, self.longest // 4), 4)
 
 
 class Geometry(abc.ABC):
     """A distance. That is all a subclass must give; it overrides a sum where it knows a faster way."""
 
-    widest = 64  # the largest half-width worth its cost: the general window takes 4h distances per row
+    longest_block = 64  # that is worth its cost: in general, each row takes as many distances
 
     @abc.abstractmethod
     def distance(self, a: Array, b: Array) -> Array:
         """D between paired rows."""
 
-    def window_sums(self, t: Array, h: Array, widest: int, rows: Rows) -> tuple[Array, Array]:
-        """Windows reach `h` rows to each side, a traced power of two up to `widest`. The kept rows come first."""
-        n, chunk, count = t.shape[-1], min(widest, 16), rows.count
-        # The sums run past both ends, so that each later shift is a plain slice.
-        before, reach = 2 * widest + 1, 2 * widest + chunk
-        tiles = backend.tiles(before + n + widest + sums.WIDTH)
-        after = math.prod(tiles) - before - n
-        i = jnp.arange(-before, n + after, dtype=jnp.int32)
-        # The padding is a real point, since a distance need not be defined, or precise, far from the sample.
-        filler = lax.stop_gradient(t[..., :1])
-        ends = (jnp.broadcast_to(filler, (*t.shape[:-1], width + reach)) for width in (before, after))
-        padded = jnp.concatenate(
-            [next(ends), t if rows.mask is None else jnp.where(rows.mask, t, filler), next(ends)], axis=-1
-        )
-
-        def cut(values: Array, start: Any, size: int = len(i)) -> Array:
-            return lax.dynamic_slice_in_dim(values, start, size, axis=-1, allow_negative_indices=False)
-
-        to_padding = self.distance(cut(padded, reach), jnp.broadcast_to(filler, (*t.shape[:-1], len(i))))
-
-        def lag_sum(first: Array) -> Array:
-            @jax.checkpoint
-            def add(total: Array, done: Array) -> Array:
-                own, start = cut(padded, reach), reach + first + done
-
-                # Unrolled, so that the lags of a chunk fuse into one pass, and pairwise, so that no addition waits.
-                def lags(low: int, size: int) -> Array:
-                    if size > 1:
-                        upper = lags(low + size // 2, size // 2)
-                        return lags(low, size // 2) + (upper if low else (size // 2 < h).astype(t.dtype) * upper)
-                    return self.distance(own, cut(padded, start + low))
-
-                return total + lags(0, chunk).reshape(tiles)
-
-            def step(total: Array, done: Array) -> tuple[Array, None]:
-                return lax.cond(backend.threaded(done, n) < h, add, lambda total, _: total, total, done), None
-
-            return lax.scan(step, jnp.zeros(tiles, t.dtype), chunk * sums.counters(widest // chunk))[0]
-
-        def without_padding(total: Array, *outside: Array) -> Array:
-            lags = sum(jnp.maximum(each, 0) for each in outside)
-            return jnp.where((i >= 0) & (i < count), total - jnp.asarray(lags, t.dtype) * to_padding, 0)
-
-        firsts = jnp.stack([-2 * h, -h, jnp.ones_like(h), h + 1])
-        far_back, back, ahead, far_ahead = lax.map(lag_sum, firsts).reshape(4, -1)
-        near = without_padding(back + ahead, h - i, i + h + 1 - count)
-        # Sliding by one row, the window gains the pairs of the row that enters and loses those of the row that leaves.
-        entering = without_padding(far_back + back, 2 * h - i)
-        leaving = without_padding(ahead + far_ahead, i + 2 * h + 1 - count)
-        start, size = before - widest, (n + widest + sums.WIDTH) // sums.WIDTH * sums.WIDTH
-        change = cut(entering, start + h, size) - cut(leaving, start - h - 1, size)
-        return cut(near, before, n), cut(self._slide(change, t, h, widest, count), widest, n)
-
-    def _slide(self, change: Array, t: Array, h: Array, widest: int, count: Array) -> Array:
-        """The running sum of `change`, which starts `widest` rows early.
-
-        Its derivative is a small difference of sums over all later rows, so a long one restarts from whole windows.
-        """
-        offsets = np.arange(-widest, widest + 1, dtype=np.int32)
-        stretch = 1 << (4 * len(offsets) ** 2).bit_length()
-        if len(change) <= 16 * stretch:
-            return sums.cumsum(change)
-        at = np.arange(0, len(change), stretch, dtype=np.int32)[:, None] - widest - 1 + offsets
-        window, inside = jnp.take(t, at, -1, mode="clip"), (at >= 0) & (at < count) & (np.abs(offsets) <= h)
-        pairs = self.distance(window[..., None], window[..., None, :])
-        first = jnp.where(inside[..., None] & inside[:, None], pairs, 0).sum(2).sum(1, keepdims=True) / 2
-        return (first + sums.cumsum(sums.pad(change, 0, -len(change) % stretch).reshape(-1, stretch))).ravel()
+    def block_sums(self, t: Array, blocks: EqualBlocks, size: Array) -> tuple[Array, Array]:
+        """`size` `(n,)` is the weight of each row's block."""
+        tiles, weights = t.reshape(*t.shape[:-1], -1, blocks.longest), blocks.weights.reshape(-1, blocks.longest)
+        together = sums.same_block(blocks.length, blocks.longest).astype(weights.dtype)
+        pairs = self.distance(tiles[..., :, None], tiles[..., None, :])
+        near = (together * weights[..., None] * pairs).sum(1).ravel()
+        return near, blocks.total(near) / 2
 
     def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:
         n = t.shape[-1]
@@ -135,16 +78,15 @@ class Geometry(abc.ABC):
 class Squared(Geometry):
     """D = ½ (t − t')², for one test function. Its sums follow from those of t and t²."""
 
-    widest = 1024
+    longest_block = 2048
 
     def distance(self, a: Array, b: Array) -> Array:
         return (a - b) ** 2 / 2
 
-    def window_sums(self, t: Array, h: Array, widest: int, rows: Rows) -> tuple[Array, Array]:
-        t = rows.centred(t)
-        size = window_size(len(t), h, rows.count).astype(t.dtype)
-        first, second = (backend.stored(sums.window_sum(each, h, widest)) for each in (t, t**2))
-        return (size * t**2 - 2 * t * first + second) / 2, (size * second - first**2) / 2
+    def block_sums(self, t: Array, blocks: EqualBlocks, size: Array) -> tuple[Array, Array]:
+        square = (t - blocks.total(t) / safe(size)) ** 2
+        scatter = blocks.total(square)
+        return (size * square + scatter) / 2, size * scatter / 2
 
     def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:
         size = cells.size(t)

@@ -23,14 +23,19 @@ def small_problem(kind, rng, n):
 
 @pytest.mark.parametrize(("kind", "h"), [("sobol", 1), ("sobol", 8), ("own", 2), ("own", 32), ("boxes", 4)])
 def test_window_equals_the_one_step_form(x64, kind, h):
-    rng, n = np.random.default_rng(0), 90
+    rng, n = np.random.default_rng(0), 89  # which leaves the last row alone in a block of 4 or 8
     x = rng.normal(size=n)
     index, y, d = small_problem(kind, rng, n)
     d = d[np.ix_(np.argsort(x), np.argsort(x))]
-    windows = [[j for j in range(max(i - h, 0), min(i + h + 1, n)) if j != i] for i in range(n)]
-    one_step = np.mean([plain.one_step(d, i, window) for i, window in enumerate(windows)])
-    nearest = np.mean([d[i, window].mean() for i, window in enumerate(windows)])
-    unexplained = one_step + (nearest - one_step) * 3 / ((h + 2) * (2 * h - 1) + 3)
+    b = max(2 * h, 4)
+    others = [np.flatnonzero((np.arange(n) // b == i // b) & (np.arange(n) != i)) for i in range(n)]
+    shares = np.array([plain.one_step(d, i, each) if len(each) else np.nan for i, each in enumerate(others)])
+    shares[np.isnan(shares)] = np.nanmean(shares)
+    lag, unexplained = round(b * (b / 8) ** (1 / 3)), shares.mean()
+    if 2 * lag <= n:
+        in_block = np.mean([(j - i) * (j - i + 1) for j in range(b) for i in range(j)])
+        rise = np.mean(np.diag(d, lag) - (shares[lag:] + shares[:-lag]) / 2)
+        unexplained -= rise * in_block / (lag * (lag + 1) - in_block)
     expected = 1 - unexplained / (d.sum() / (n * (n - 1)))
     assert js.given_data(x, y, index, smoother=js.Window(h)).value == pytest.approx(expected, abs=1e-9)
 

@@ -1,4 +1,5 @@
 import re
+from functools import partial
 
 import chex
 import jax
@@ -11,7 +12,9 @@ import scipy.stats
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend, loops, merging, nearest, screening, solving, sorting, sums
 from jaxsensi.kernels.compensated import RunningSums
+from jaxsensi.smoothers.window import Window
 from jaxsensi.spaces import geometry
+from jaxsensi.spaces.space import Space
 
 
 @pytest.fixture(params=["cpu", "accelerator"])
@@ -45,30 +48,37 @@ def test_run_bounds_across_words(branch, n, levels):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("widest", [1, 2, 8, 16, 32, 64])
-def test_window_sum(widest):
-    x, f = np.random.default_rng(0).integers(-9, 9, 200).astype("f"), jax.jit(sums.window_sum, static_argnums=2)
-    for h in 2 ** np.arange(widest.bit_length()):
-        np.testing.assert_array_equal(f(x, h, widest), np.convolve(x, np.ones(2 * h + 1), "same"))
+@pytest.mark.parametrize("longest", [1, 64, 2048])
+def test_block_totals(longest):
+    x, f = np.random.default_rng(0).integers(-9, 9, 4096).astype("f"), jax.jit(sums.block_totals, static_argnums=2)
+    for length in 2 ** np.arange(longest.bit_length()):
+        np.testing.assert_array_equal(f(x, length, longest), x.reshape(-1, length).sum(1).repeat(length))
 
 
-@pytest.mark.parametrize(("h", "widest", "kept"), [(1, 1, 5000), (1, 2, 3000), (2, 2, 5000), (4, 32, 4999)])
-def test_window_sums_equal_their_definition(h, widest, kept):
-    t = np.random.default_rng(0).integers(0, 9, 5000).astype("f")
-    f = jax.jit(geometry.Absolute().window_sums, static_argnums=2)
-    near, inner = f(t, h, widest, Rows(len(t), None if kept == len(t) else np.arange(len(t)) < kept))
-    windows = [t[max(i - h, 0) : min(i + h + 1, kept)] for i in range(kept)]
-    np.testing.assert_array_equal(near[:kept], [np.abs(w - t[i]).sum() / 2 for i, w in enumerate(windows)])
-    np.testing.assert_array_equal(inner[:kept], [np.abs(w - w[:, None]).sum() / 4 for w in windows])
+@pytest.mark.parametrize("kind", [geometry.Absolute(), geometry.Squared()], ids=type)
+def test_weighted_block_sums_equal_their_definition(kind):
+    t, weights = np.random.default_rng(0).integers(0, 9, (2, 128)).astype("f")
+
+    @jax.jit
+    def block_sums(length):
+        blocks = geometry.EqualBlocks(length, 32, weights)
+        return kind.block_sums(t, blocks, blocks.total(np.ones_like(t)))
+
+    for length in 4, 32:
+        together = np.arange(128)[:, None] // length == np.arange(128) // length
+        near = (together * np.asarray(kind.distance(t[:, None], t))) @ weights
+        np.testing.assert_allclose(block_sums(length), [near, together @ (weights * near) / 2], rtol=1e-5)
 
 
-def test_the_derivative_of_a_long_windows_pairs_keeps_its_digits():
+def test_the_derivative_of_a_long_list_of_blocks_keeps_its_digits():
     t = np.random.default_rng(0).permutation(10**6).astype("f")
-    slopes = jax.jit(
-        jax.grad(lambda t: geometry.Absolute().window_sums(t, jnp.int32(1), 1, Rows(len(t)))[1].sum() / 3)
-    )(t)
-    exact = sum(shared * np.sign(t - np.roll(t, lag)) for lag, shared in [(1, 2), (-1, 2), (2, 1), (-2, 1)]) / 6
-    np.testing.assert_allclose(slopes[2:-2], exact[2:-2], atol=1e-4)
+
+    def pairs(t):
+        blocks = geometry.EqualBlocks(jnp.int32(4), 4, jnp.ones_like(t))
+        return geometry.Absolute().block_sums(t, blocks, jnp.full_like(t, 4))[1].sum() / 4
+
+    exact = np.sign(t.reshape(-1, 4, 1) - t.reshape(-1, 1, 4)).sum(2).ravel() / 2
+    np.testing.assert_allclose(jax.jit(jax.grad(pairs))(t), exact, atol=1e-4)
 
 
 def test_long_sums_into_a_bin_keep_their_digits():
@@ -159,14 +169,20 @@ def test_the_loop_gives_one_result_however_many_items_run_at_once(compiled, leng
     np.testing.assert_array_equal(f(rows, offsets), rows.min(1) + offsets)
 
 
-def test_window_sums_never_measure_a_distance_to_zero():
+def test_blocks_never_measure_a_distance_to_zero():
     class Ratio(geometry.Geometry):
         def distance(self, a, b):
             return jnp.log(a / b) ** 2 / 2
 
+    class Line(Space):
+        features = None
+
+    @partial(jax.jit, static_argnums=0)
+    def shares(kind, t):
+        return Window(4).fit(None, jnp.arange(100), Line(kind(), t[None], Rows(100))).unexplained.shares
+
     t = np.random.default_rng(0).uniform(1, 2, 100).astype("f")
-    sums_of = jax.jit(lambda kind, t: kind().window_sums(t, jnp.int32(2), 4, Rows(100)), static_argnums=0)
-    chex.assert_trees_all_close(sums_of(Ratio, t), sums_of(geometry.Squared, np.log(t)), atol=1e-4)
+    chex.assert_trees_all_close(shares(Ratio, t), shares(geometry.Squared, np.log(t)), atol=1e-4)
 
 
 @pytest.mark.parametrize("accelerated", [False, True])

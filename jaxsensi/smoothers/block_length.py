@@ -1,0 +1,67 @@
+"""How many consecutive rows a block along one input may hold.
+
+Take the means of the test functions over groups of g rows. Where E[T | X] is linear over three such groups, their
+second difference is noise, whose energy per row is the same for every g. The first g where it is clearly more shows
+curvature that a block would smooth away, and the length is a quarter of that g.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.kernels import backend, sums
+from jaxsensi.kernels.derivatives import gram, safe
+
+SHORTEST = 4  # rows. In a block of two, the rows' shares would be equal, and so hide their variance.
+
+
+def longest_length(n: int) -> int:
+    """The power of two between √n and 2 √n."""
+    return max(1 << (n.bit_length() + 1) // 2, SHORTEST)
+
+
+def choose_length(sketch: Array, count: Array, longest: int) -> tuple[Array, Array]:
+    """The length for the first `count` rows of test functions `(k, n)` in the input's order, and its likely bias."""
+    t = jax.lax.stop_gradient(sketch)
+    n, rows = t.shape[1], safe(count.astype(t.dtype))
+    t = jnp.where(jnp.arange(n, dtype=jnp.int32) < count, t, 0)
+    bends = jnp.where(jnp.arange(2, n, dtype=jnp.int32) < count, t[:, 1:-1] - (t[:, :-2] + t[:, 2:]) / 2, 0)
+    baseline = (bends**2).sum() / 1.5 / safe(rows - 2)
+    products = gram(bends[:, :4096])
+    concentration = (
+        (products / safe(jnp.trace(products))) ** 2
+    ).sum()  # 1 for one function, less if noise averages out
+
+    sizes = SHORTEST * sums.powers_of_two(2 * longest // SHORTEST)
+    excess = _energies(t, count, sizes) - baseline
+    # Neighbouring second differences are correlated, which gives the mean of m squares the variance 3.9 / m.
+    # The last term keeps a chance pattern in a short table from shortening the blocks, which would then fit it.
+    allowed = 0.15 + 2 * jnp.sqrt(3.9 * concentration * sizes.astype(t.dtype) / rows) + 12 / jnp.sqrt(rows)
+    curved = (excess > allowed * baseline) | ((sizes // 4) ** 2 > count) | (3 * sizes > count)
+    length = jnp.maximum(jnp.where(curved, sizes, 4 * longest).min() // 4, SHORTEST)
+    # A step of height Δ has an excess of about (Δ g)² / 4n, and moves U by up to Δ² · length / 3n. Where even the
+    # shortest blocks are too long, most of the larger size's excess is curvature that they do follow.
+    own, next_up = jnp.maximum(excess, 0) * 0.6, jnp.minimum(excess, allowed * baseline) / 3
+    bias = jnp.where(sizes == length, own, jnp.where(sizes == 2 * length, next_up, 0)).max()
+    return length, bias / length.astype(t.dtype)
+
+
+def _energies(t: Array, count: Array, sizes: np.ndarray) -> Array:
+    """For groups of each of `sizes`, the mean square of their means' second differences, in units of a row's noise."""
+    totals = [sums.group_sums(sums.pad(t, 0, -t.shape[1] % sizes[-1]), SHORTEST)]
+    for _ in sizes[1:]:
+        totals.append(sums.group_sums(totals[-1], 2))
+    # The groups of all sizes stand in one list. The last of a size may be short.
+    lengths = [each.shape[1] for each in totals]
+    level = jnp.concatenate([jnp.full(m, j, jnp.int32) for j, m in enumerate(lengths)])
+    place = jnp.concatenate([jnp.arange(m, dtype=jnp.int32) for m in lengths])
+    held = jnp.clip(count - place * (SHORTEST << level), 0, SHORTEST << level).astype(t.dtype)
+    means, noise = backend.stored(jnp.concatenate(totals, 1) / safe(held)), 1 / safe(held)
+    # At an end a group has one neighbour, so a steep slope there counts as well.
+    joined = sums.pad((place[1:] > 0) & (held[1:] > 0), 1, 1).astype(t.dtype)
+    before, after, steps = joined[:-1], joined[1:], sums.pad(jnp.diff(means), 1, 1) * joined
+    variance = (before + after) ** 2 * noise + before * sums.pad(noise[:-1], 1, 0) + after * sums.pad(noise[1:], 0, 1)
+    squares = (jnp.diff(steps) ** 2).sum(0) / safe(variance)
+    by_size = jnp.stack([each.sum() for each in jnp.split(squares, np.cumsum(lengths)[:-1])])
+    return by_size / safe(((count + sizes - 1) // sizes).astype(t.dtype))
