@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsensi.kernels import sorting
+from jaxsensi.kernels import backend, sorting
 from jaxsensi.kernels.hashing import mix
 
 SAMPLE, STRETCH = 2048, 1024  # rows
@@ -120,7 +120,9 @@ def _rows_between(x: Any, low: Any, high: Any, xp: Any) -> tuple[Any, Any]:
 def _below(ascending: Any, values: Any, xp: Any) -> Any:
     """How many of each of k `ascending` lists lie below each of its `values` `(k, m)`."""
     if xp is jnp:
-        return jax.vmap(partial(jnp.searchsorted, method="scan_unrolled"))(ascending, values)
+        # An accelerator compares all pairs in one launch, where each step of a bisection would take several.
+        method = "compare_all" if backend.accelerated() else "scan_unrolled"
+        return jax.vmap(partial(jnp.searchsorted, method=method))(ascending, values)
     # Bisect for all values at once, as np.searchsorted mispredicts a branch at every other step.
     found = np.zeros(values.shape, np.intp)
     for own, wanted, below in zip(ascending, np.ascontiguousarray(values), found, strict=True):

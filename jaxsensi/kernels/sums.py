@@ -135,6 +135,7 @@ def powers_of_two(most: int) -> Any:
 
 def group_sums(values: Array, size: int) -> Array:
     """The sums of each few consecutive `values` `(..., n)`. A CPU adds slices ten times as fast as it sums an axis."""
+    values = pad(values, 0, -values.shape[-1] % size)
     return sum((values[..., j::size] for j in range(1, size)), values[..., ::size])
 
 
@@ -145,14 +146,14 @@ def same_block(length: Array, n: int) -> Array:
 
 def block_totals(values: Array, length: Array, longest: int) -> Array:
     """The sum of `values` `(n,)` over each one's block. The traced `length` is a power of two, up to `longest`."""
-    width = longest if longest <= 64 else 16
+    width = longest if longest <= 32 else 16
     tiles = values.reshape(-1, width)
     totals = backend.einsum("ti,ij->tj", tiles, same_block(length, width).astype(values.dtype))
     if longest > width:
         totals = jnp.where(
             length > width, block_totals(totals[:, 0], length // width, longest // width)[:, None], totals
         )
-    return totals.ravel()
+    return backend.stored(totals).ravel()
 
 
 def weighted_sum(weights: Array, values: Array) -> Array:

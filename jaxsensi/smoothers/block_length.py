@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend, sums
 from jaxsensi.kernels.derivatives import gram, safe
 
@@ -21,23 +22,22 @@ def longest_length(n: int) -> int:
     return max(1 << (n.bit_length() + 1) // 2, SHORTEST)
 
 
-def choose_length(sketch: Array, count: Array, longest: int) -> tuple[Array, Array]:
-    """The length for the first `count` rows of test functions `(k, n)` in the input's order, and its likely bias."""
-    t = jax.lax.stop_gradient(sketch)
-    n, rows = t.shape[1], safe(count.astype(t.dtype))
-    t = jnp.where(jnp.arange(n, dtype=jnp.int32) < count, t, 0)
-    bends = jnp.where(jnp.arange(2, n, dtype=jnp.int32) < count, t[:, 1:-1] - (t[:, :-2] + t[:, 2:]) / 2, 0)
-    baseline = (bends**2).sum() / 1.5 / safe(rows - 2)
-    products = gram(bends[:, :4096])
-    concentration = (
-        (products / safe(jnp.trace(products))) ** 2
-    ).sum()  # 1 for one function, less if noise averages out
+def choose_length(sketch: Array, rows: Rows, longest: int) -> tuple[Array, Array]:
+    """The length for test functions `(k, n)` in the input's order, and its likely bias in E D(Y, Y')."""
+    t, count, size = jax.lax.stop_gradient(sketch), rows.count, rows.size(sketch.dtype)
+    step = 1 if rows.n <= 2**13 else SHORTEST  # a long table measures the noise on some of its rows
+    first, middle, last = (t[:, j : rows.n - 2 + j : step] for j in range(3))
+    triples = rows.pick(slice(2, None, step))
+    bends = triples.masked(middle - (first + last) / 2)
+    baseline = (bends**2).sum() / 1.5 / triples.size(t.dtype)
+    products = gram(bends[:, :2048]) if len(t) > 1 else jnp.ones((1, 1), t.dtype)
+    concentration = ((products / safe(jnp.trace(products))) ** 2).sum()  # less than 1 if noise averages out
 
     sizes = SHORTEST * sums.powers_of_two(2 * longest // SHORTEST)
-    excess = _energies(t, count, sizes) - baseline
+    excess = _energies(rows.masked(t), count, sizes) - baseline
     # Neighbouring second differences are correlated, which gives the mean of m squares the variance 3.9 / m.
     # The last term keeps a chance pattern in a short table from shortening the blocks, which would then fit it.
-    allowed = 0.15 + 2 * jnp.sqrt(3.9 * concentration * sizes.astype(t.dtype) / rows) + 12 / jnp.sqrt(rows)
+    allowed = 0.15 + 2 * jnp.sqrt(3.9 * concentration * sizes.astype(t.dtype) / size) + 12 / jnp.sqrt(size)
     curved = (excess > allowed * baseline) | ((sizes // 4) ** 2 > count) | (3 * sizes > count)
     length = jnp.maximum(jnp.where(curved, sizes, 4 * longest).min() // 4, SHORTEST)
     # A step of height Δ has an excess of about (Δ g)² / 4n, and moves U by up to Δ² · length / 3n. Where even the
@@ -49,7 +49,7 @@ def choose_length(sketch: Array, count: Array, longest: int) -> tuple[Array, Arr
 
 def _energies(t: Array, count: Array, sizes: np.ndarray) -> Array:
     """For groups of each of `sizes`, the mean square of their means' second differences, in units of a row's noise."""
-    totals = [sums.group_sums(sums.pad(t, 0, -t.shape[1] % sizes[-1]), SHORTEST)]
+    totals = [sums.group_sums(t, SHORTEST)]
     for _ in sizes[1:]:
         totals.append(sums.group_sums(totals[-1], 2))
     # The groups of all sizes stand in one list. The last of a size may be short.
@@ -63,5 +63,5 @@ def _energies(t: Array, count: Array, sizes: np.ndarray) -> Array:
     before, after, steps = joined[:-1], joined[1:], sums.pad(jnp.diff(means), 1, 1) * joined
     variance = (before + after) ** 2 * noise + before * sums.pad(noise[:-1], 1, 0) + after * sums.pad(noise[1:], 0, 1)
     squares = (jnp.diff(steps) ** 2).sum(0) / safe(variance)
-    by_size = jnp.stack([each.sum() for each in jnp.split(squares, np.cumsum(lengths)[:-1])])
+    by_size = backend.inner(squares[None], (level == sums.counters(len(sizes))[:, None]).astype(t.dtype))[0]
     return by_size / safe(((count + sizes - 1) // sizes).astype(t.dtype))

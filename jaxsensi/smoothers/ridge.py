@@ -112,7 +112,9 @@ class Ridge(Smoother):
             own_rows = Rows(own_sketch.shape[1], part.pick(rows.weights(bool)), jax.tree.map(part.pick, rows.clusters))
             fitted, fewer = _held_out(learner, tuned, part.pick(points), own_sketch, own_rows)
             sketched = jax.vmap(fitted.unexplained)(own_sketch).sum(0)[: len(fewer)]
-            unexplained = space.average(lambda geometry, t: part.place(fitted.unexplained(part.pick(t[0]))))
+            found = space.features().part(part, own_rows).average(lambda geometry, t: fitted.unexplained(t[0]))
+            share = own_rows.count.astype(dtype) / rows.size(dtype)
+            unexplained = Average(share * found.value, part.place(own_rows.masked(found.shares)), share * found.nodes)
             residuals = part.place(jax.vmap(fitted.residuals)(own_sketch))[:, :CHECKED]
             return unexplained, part.place(fewer), part.place(sketched), residuals
 

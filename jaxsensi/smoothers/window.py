@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsensi.inference.rows import Rows
-from jaxsensi.kernels import backend, sums
+from jaxsensi.kernels import backend, sorting, sums
+from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.loops import SortAhead
 from jaxsensi.smoothers.base import Fit, Smoother, one_step_within
 from jaxsensi.smoothers.block_length import SHORTEST, choose_length, longest_length
@@ -72,18 +73,21 @@ class Window(Smoother):
         if self.half_width is None:
             longest = min(longest_length(n), space.geometry.longest_block)
             sketch = space.sketch(min(max(2**20 >> (n - 1).bit_length(), 4), 8 if self.many else 64))
-            length, bias = choose_length(sketch, rows.count, longest)
+            length, bias = choose_length(sketch, rows, longest)
         else:
             longest = max(2 * self.half_width, SHORTEST)
             length, bias = jnp.int32(longest), jnp.zeros((), dtype)
         blocks = EqualBlocks(length, longest, sums.pad(rows.weights(dtype), 0, -n % longest))
-        size = blocks.total(jnp.ones_like(blocks.weights))
-        paired = rows.only(size[:n] > 1)  # the last row may be alone in its block
+        start = jnp.arange(len(blocks.weights), dtype=jnp.int32) & -length
+        size = jnp.clip(rows.count - start, 0, length).astype(dtype)  # the total of the weights, which are 0 or 1
 
         def in_block(geometry: Geometry, t: Array) -> Array:
             t = t[..., 0, :]
-            shares = one_step_within(*geometry.block_sums(_extended(t, -n % longest), blocks, size), size)[:n]
-            shares = jnp.where(paired.mask, shares, paired.mean(shares))
+            shares = one_step_within(*geometry.block_sums(_extended(t, -n % longest), blocks, size), size)
+            shares = backend.stored(shares)[:n]
+            if rows.mask is not None or n % SHORTEST == 1:  # the last row may be alone in its block
+                paired = rows.only(size[:n] > 1)
+                shares = jnp.where(paired.mask, shares, paired.mean(shares))
             return shares - _trend(geometry, t, shares, rows, length)
 
         def next_row(geometry: Geometry, t: Array) -> Array:
@@ -101,14 +105,11 @@ def _trend(geometry: Geometry, t: Array, shares: Array, rows: Rows, length: Arra
     """
     b = length.astype(shares.dtype)
     k, in_block = jnp.round(b * jnp.cbrt(b / 8)), (b + 1) * (b + 2) / 6  # the mean of k (k + 1) over a block's pairs
-    lag = k.astype(jnp.int32)
-
-    def later(values: Array) -> Array:
-        return lax.dynamic_slice_in_dim(_extended(values, rows.n), lag, rows.n, -1, allow_negative_indices=False)
-
-    pairs = rows.only(jnp.arange(rows.n, dtype=jnp.int32) < rows.count - lag)
-    rise = pairs.mean(geometry.distance(t, later(t)) - (shares + later(shares)) / 2)
-    return jnp.where(2 * lag <= rows.count, rise * in_block / (k * (k + 1) - in_block), 0)
+    lag, row = k.astype(jnp.int32), jnp.arange(rows.n, dtype=jnp.int32)
+    is_first, is_second = (rows.masked(each).astype(b.dtype) for each in (row < rows.count - lag, row >= lag))
+    apart = geometry.distance(t, sorting.read(t, jnp.minimum(row + lag, rows.n - 1)))
+    rise = (is_first * apart - (is_first + is_second) / 2 * shares).sum() / safe((rows.count - lag).astype(b.dtype))
+    return jnp.where(2 * lag <= rows.count, backend.fence(rise) * in_block / (k * (k + 1) - in_block), 0)
 
 
 def _extended(t: Array, more: int) -> Array:

@@ -1,5 +1,6 @@
 """The general space, which evaluates the test function at every node."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend, loops, sums
+from jaxsensi.kernels.parts import Part
 from jaxsensi.spaces.geometry import Squared
 from jaxsensi.spaces.nodes import Nodes, importance_sample_nodes
 from jaxsensi.spaces.space import Average, Space, Statistic
@@ -43,6 +45,16 @@ class Features(Space):
 
     def features(self) -> "Features":
         return self
+
+    def part(self, part: Part, rows: Rows) -> "Features":
+        """The space of one part's `rows`, for a regression. That reads its features once for many nodes together."""
+        own = copy.copy(self)
+        if part.count > 1:
+            own.rows = rows.replace(clusters=None)
+            own = own.in_order(part.pick(jnp.arange(self.rows.n, dtype=jnp.int32)))
+        size = self.size // part.count
+        own.size = min(size, max(size // 16, backend.LARGE // 4))
+        return own
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
         return self._integrate(lambda t: statistic(self.geometry, t), self.rows.mean)

@@ -7,10 +7,11 @@ it to the other rows of its block or cell, and the sum of D over all unordered p
 import abc
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsensi.kernels import sorting, sums
+from jaxsensi.kernels import backend, sorting, sums
 from jaxsensi.kernels.derivatives import safe, self_adjoint
 
 
@@ -32,14 +33,13 @@ class Segments(NamedTuple):
 class EqualBlocks(NamedTuple):
     """Consecutive blocks of one length. A row counts in every sum with its weight, and a pair with their product."""
 
-    length: Array  # () a power of two, at least 4
+    length: Array  # () a power of two
     longest: int  # the most that it can be, a power of two that divides n
     weights: Array  # (n,)
 
     def total(self, values: Array) -> Array:
         """The weighted sum of `values` `(n,)` over each row's block."""
-        by_four = sums.group_sums(self.weights * values, 4)
-        return jnp.repeat(sums.block_totals(by_four, self.length // 4, self.longest // 4), 4)
+        return sums.block_totals(self.weights * values, self.length, self.longest)
 
 
 class Geometry(abc.ABC):
@@ -55,8 +55,19 @@ class Geometry(abc.ABC):
         """`size` `(n,)` is the weight of each row's block."""
         tiles, weights = t.reshape(*t.shape[:-1], -1, blocks.longest), blocks.weights.reshape(-1, blocks.longest)
         together = sums.same_block(blocks.length, blocks.longest).astype(weights.dtype)
-        pairs = self.distance(tiles[..., :, None], tiles[..., None, :])
-        near = (together * weights[..., None] * pairs).sum(1).ravel()
+        width = min(blocks.longest, self.longest_block)
+
+        @jax.checkpoint
+        def add(near: Array, start: Array) -> tuple[Array, None]:
+            others, weight = (lax.dynamic_slice_in_dim(each, start, width, -1) for each in (tiles, weights))
+            kept = lax.dynamic_slice_in_dim(together, start, width)
+            # Unrolled, the distances fuse into one pass and are never stored.
+            for j in range(width):
+                near += kept[j] * weight[:, j, None] * self.distance(tiles, others[..., j, None])
+            return near, None
+
+        near = lax.scan(add, jnp.zeros_like(weights), width * sums.counters(blocks.longest // width))[0]
+        near = backend.stored(near).ravel()
         return near, blocks.total(near) / 2
 
     def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:
