@@ -1,5 +1,6 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import concurrent.futures
 import functools
 import gc
 import importlib.metadata
@@ -21,6 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend import source_info_util
 
 import jaxsensi as js
 from jaxsensi.kernels import backend
@@ -42,6 +44,18 @@ def _room_to_compile():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
+    yield
+    gc.collect(1)
+    gc.freeze()  # or each full collection, in a test or at exit, walks through all of JAX's caches for seconds
+
+
+@pytest.fixture(autouse=True)
+def _one_stack_for_all_operations():
+    """JAX would record the call stack at each operation that it traces, and join those as it lowers them."""
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        short = thread.submit(source_info_util.current).result().traceback
+    with source_info_util.user_context(short):
+        yield
 
 
 @pytest.fixture
