@@ -225,7 +225,8 @@ def compile_all(report: Report) -> None:
     report.table("estimator, n = 1024", "launches", "waits")
     for name, (f, shapes) in public_estimators().items():
         try:
-            report.row(name, *total(costs(compile_for_h100(f, shapes).as_text()))[1:3])
+            with jax.sharding.use_abstract_mesh(on_the_h100().mesh.abstract_mesh):  # a model hides its arrays
+                report.row(name, *total(costs(compile_for_h100(f, shapes).as_text()))[1:3])
         except Exception as error:
             report.row(name, report.check(f"{type(error).__name__}: {str(error).splitlines()[0]}", False), "")
 

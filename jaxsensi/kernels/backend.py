@@ -19,8 +19,7 @@ _ARRAYS_ALIVE = 32  # of a block's size, that a step of a loop may hold at once
 
 def _target() -> Any:
     """The device that programs are being traced for: that of JAX's current mesh, or else its default device."""
-    device = jax.sharding.get_abstract_mesh().abstract_device or jax.config.values["jax_default_device"]
-    return device or jax.default_backend()
+    return jax.sharding.get_abstract_mesh().abstract_device or jax.default_device.value or jax.default_backend()
 
 
 def _is_accelerator(device: Any) -> bool:

@@ -1,5 +1,6 @@
 """The shape of the programs that are traced for an accelerator, and that they compute what a CPU's do."""
 
+import functools
 import re
 
 import jax
@@ -9,7 +10,8 @@ import pytest
 
 import jaxsensi as js
 from jaxsensi.base.tracing import inner_programs
-from jaxsensi.kernels import backend
+from jaxsensi.intake import devices
+from jaxsensi.kernels import backend, loops
 
 CVM, KEY, ISHIGAMI = js.CramerVonMises(), jax.random.key(0), js.models.ishigami()
 DESIGN = js.sample([js.Uniform(0, 1)] * 8, n=1024, key=KEY)
@@ -59,14 +61,39 @@ def test_steps_are_few_and_within_the_budget_and_sorts_are_plain(accelerate, nam
         assert re.findall(r"stablehlo\.\w+", comparison) == ["stablehlo.compare"] and "<ui32>" in comparison
 
 
+def test_sizes_follow_the_device_of_the_arrays_and_not_the_default_backend(accelerate):
+    gpu = jax.sharding.AbstractMesh((1,), ("gpu",), abstract_device=jax.sharding.AbstractDevice("H100", None, "gpu"))
+
+    runs = (jax.ShapeDtypeStruct(s, jnp.float32, sharding=jax.NamedSharding(gpu, jax.P())) for s in [(77,), (9, 77)])
+    assert steps_and_largest_array(jax.jit(js.pick_freeze).trace(*runs).jaxpr)[0] == 0  # a CPU takes 9
+    accelerate()
+    asks, cpu = devices.on_any_mesh(lambda _: backend.accelerated()), jax.devices("cpu")[0]
+    assert asks(np.zeros(1)) and not asks(jax.device_put(np.zeros(1), cpu))
+    with jax.default_device(cpu):
+        assert not asks(np.zeros(1))
+
+
+@pytest.mark.parametrize(("alive", "steps"), [(1, 2), (7, 6)])
+def test_as_many_items_run_at_once_as_fit_in_half_the_memory(accelerate, alive, steps):
+    def f(item):  # at its fullest it holds one more than `alive` arrays, of 128 MiB each
+        arrays = [jnp.full(2**25, item) for _ in range(alive)]
+        return functools.reduce(jax.lax.add, map(jax.lax.sin, arrays))[0]
+
+    accelerate()
+    traced = jax.make_jaxpr(lambda items: loops.each(f, items))(np.zeros(24, np.float32))
+    assert steps_and_largest_array(traced.jaxpr)[0] == steps
+
+
 def test_the_batched_programs_give_the_same_results(accelerate):
     x = np.random.default_rng(0).normal(size=(4099, 3)).astype(np.float32)
 
     def estimates(x):
         """A new type of index keeps the two traces apart."""
         index = type("Again", (js.CramerVonMises,), {})(nodes=300)
-        return js.given_data(x, x**2 + x[:, ::-1], index, per_output=True), js.pick_freeze(
-            x[:, :2], jnp.stack([x[:, 1:], x[:, ::2]]), index
+        return (
+            js.given_data(x, x**2 + x[:, ::-1], index, per_output=True),
+            js.pick_freeze(x[:, :2], jnp.stack([x[:, 1:], x[:, ::2]]), index),
+            js.pick_freeze(x[:, 0].round(1), (x[:, :1] + x[:, 1:]).T.round(1), index),
         )
 
     expected = estimates(x)
