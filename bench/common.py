@@ -5,6 +5,7 @@ import platform
 import sys
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -53,6 +54,11 @@ def best(calls: list[Callable[[], Any]], rounds: int) -> list[float]:
     """The least warm time of each call. They take turns, so that a slow spell of the machine hits them all."""
     repeats = [min(1 + int(0.5 / seconds(call)), 100) for call in calls]
     return np.min([[seconds(*each) for each in zip(calls, repeats, strict=True)] for _ in range(rounds)], axis=0)
+
+
+def peak_memory() -> float:
+    """The most MiB that this process has held, on Linux. `getrusage` would count its parent's too."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
 
 
 def repeat(f: Callable[[jax.Array], Any], repeats: int, seed: int = 0, at_once: int | None = None) -> Any:

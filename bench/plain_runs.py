@@ -4,7 +4,6 @@ Each repeat is a new Latin hypercube. The table functions get the same runs in e
 first 10. Errors are over all first-order and total indices. The reference is a large design where none is exact.
 """
 
-import resource
 import sys
 import time
 import warnings
@@ -14,7 +13,7 @@ import functions as f
 import jax
 import numpy as np
 import scipy
-from common import Report, span
+from common import Report, peak_memory, span
 from scipy.stats import qmc
 
 import jaxsensi as js
@@ -182,7 +181,7 @@ def main() -> None:
     report.table("model", "runs", "RMSE", *peers, "coverage, %", "widest interval", "first and later call, s")
     for name in sys.argv[1:] or CASES:
         measure(report, CASES[name], repeats)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_memory() / 2**10
     print(f"\nPeak memory, with the references and the peers: {peak:.2f} GiB")
     report.finish()
 

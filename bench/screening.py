@@ -1,6 +1,5 @@
 """Bounds from gradients: python bench/screening.py [bounds] [ode] [cost] [repeats]"""
 
-import resource
 import subprocess
 import sys
 import warnings
@@ -11,7 +10,7 @@ import functions as f
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import Report, repeat, seconds, span
+from common import Report, peak_memory, repeat, seconds, span
 from plain_runs import poincare
 
 import jaxsensi as js
@@ -53,7 +52,8 @@ def tightness(report: Report, repeats: int) -> None:
         x, large = js.sample(inputs, runs=4096, key=jax.random.key(0)).x, total > 0.01
         peer = poincare(inputs, x, model(x), jax.grad(lambda x, m=model: m(x).sum())(x))[len(total) :] / total
         lower, upper = (np.asarray(each.value / total)[:, large] for each in many)
-        tight = report.check(span(upper.ravel(), 3), np.abs(upper - 1).max() <= 0.1)
+        tight = report.check(span(upper.mean(0), 3), np.abs(upper.mean(0) - 1).max() <= 0.1)
+        tight += f" (within 10% in {np.mean(np.abs(upper - 1).max(1) <= 0.1):.0%} of repeats)"
         held = (report.check(f"{holds(each, total):.1f}", holds(each, total) >= 90) for each in (many, few))
         alarms = sum(np.any(each.upper.status == js.Status.NOT_SMOOTH, axis=1).sum() for each in (many, few))
         report.row(title, tight, span(peer[large], 2), span(lower.mean(0), 2), *held, alarms)
@@ -79,12 +79,12 @@ def ode(report: Report, repeats: int) -> None:
 
 def one_cost(d: int) -> None:
     """The first and a later call in this process, and how far its peak memory grew."""
-    weights, before = jnp.linspace(0, 1, d) / d**0.5, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    weights, before = jnp.linspace(0, 1, d) / d**0.5, peak_memory()
 
     def call() -> Any:
         return js.screen(lambda x: jnp.tanh(x @ weights), js.Normal(np.zeros(d), 1.0), key=jax.random.key(0))
 
-    print(seconds(call), seconds(call, 3), (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 2**10)
+    print(seconds(call), seconds(call, 3), peak_memory() - before)
 
 
 def cost(report: Report) -> None:

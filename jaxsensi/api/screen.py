@@ -89,7 +89,7 @@ def screen(
     first, sums = None, None
     for start in range(0, runs, size):
         count = min(size, runs - start)
-        x, (outputs, gradients) = run.design(start, count).a, run.differentiated(start, count)
+        x, outputs, gradients = run.differentiated(start, count)
         y, at_runs = [_flat(part) for part in outputs.parts], _at_runs(table, kernel, x)
         first = first or (x, outputs, gradients, [bounds.scale_of(each, request.per_output) for each in y])
         own = [

@@ -56,7 +56,8 @@ def write_design(options: Namespace) -> str:
     laws = "" if options.runs is None else f" --laws {options.file}"
     return (
         f"Wrote {runs:,} runs to {table}, and their design to {saved}.\n"
-        f"Save the outputs in a table with the column {RUN!r}, then: jaxsensi TABLE --design {saved}{laws} --output COLUMN\n"
+        f"Save the outputs in a table with the column {RUN!r}, then: "
+        f"jaxsensi TABLE --design {saved}{laws} --output COLUMN\n"
     )
 
 

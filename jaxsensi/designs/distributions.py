@@ -15,6 +15,7 @@ from jaxsensi.intake import precision
 from jaxsensi.intake.arrays import unmasked
 
 PROBE = (np.arange(256) + 0.5) / 256
+AT_RISK = 256  # entries of an array, of each kind, that are checked for their rounding
 
 
 def scalar(value: Any, argument: str) -> Any:
@@ -98,9 +99,19 @@ class Distribution(PyTree):
 
     def _check_resolved(self, label: str) -> None:
         if not is_traced(self):
-            wide = jax.tree.map(lambda parameter: np.asarray(parameter, float)[..., None], self)
             with np.errstate(all="ignore"):
-                precision.check_resolved(wide._quantile(PROBE, np), label)
+                precision.check_resolved(self._most_at_risk()._quantile(PROBE, np), label)
+
+    def _most_at_risk(self) -> "Distribution":
+        """Parameters `(entries, 1)` of the entries that are narrowest for their size, or largest, or smallest."""
+        flat = jax.tree.map(
+            lambda each: np.broadcast_to(np.asarray(each, float), self.batch_shape).reshape(-1, 1), self
+        )
+        quantiles = np.abs(flat._quantile(PROBE[[0, 127, 128, -1]], np))
+        size, gap = quantiles.max(1), np.abs(quantiles[:, 2] - quantiles[:, 1])
+        varies = np.ravel(flat._spread() > 0)
+        chosen = np.unique([np.argsort(np.where(varies, each, np.inf))[:AT_RISK] for each in (gap / size, size, -size)])
+        return jax.tree.map(lambda each: each[chosen], flat)
 
     def _valid(self) -> Any:
         return self._spread() >= 0 if self.batch_shape else self._spread() > 0

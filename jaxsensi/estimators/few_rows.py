@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term, with_floors
-from jaxsensi.kernels.derivatives import safe
+from jaxsensi.kernels.derivatives import norm, safe
 
 ORDINARY = 5  # kurtosis. Up to here, the influence function shows all that matters.
 HEAVY = 10  # kurtosis. Up to here, rows that are few only widen the interval.
@@ -29,6 +29,16 @@ def allow_for_few_rows(term: Term, kurtosis: Array, n: Array, slopes: int = 0) -
     term = with_floors(term, unseen_rows=2 * jnp.maximum(kurtosis - ORDINARY, 0) / n)
     term = term.replace(inverse_dof=jnp.maximum(term.inverse_dof, inverse_dof))
     return term.flag((kurtosis > HEAVY) & (n < LEAST_CARRIERS * kurtosis), Status.FEW_ROWS)
+
+
+def typical_extreme(residual: Array, n: Array) -> Array:
+    """How far one of the rows that carry `residual` moves an index. It fades to 0 as their kurtosis gets ordinary.
+
+    The indices `(k, ...)` of an output share those rows, so each row counts with its largest influence on any of them.
+    """
+    squares, n = (residual**2).max(0), safe(n.astype(residual.dtype))
+    carried = ((squares / safe(squares.sum(-1, keepdims=True))) ** 2).sum(-1)  # 1 over the number of rows that carry it
+    return norm(carried * squares.sum(-1)) * jnp.maximum(1 - ORDINARY / safe(n * carried), 0) / n
 
 
 def flag_out_of_range(term: Term) -> Term:

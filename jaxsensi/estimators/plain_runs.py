@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.estimators import samples
-from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
+from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range, typical_extreme
 from jaxsensi.estimators.kept_sets import ALL, NONE
 from jaxsensi.estimators.large_design import own_error, usable_or_zero
 from jaxsensi.estimators.options import Options
@@ -162,6 +162,9 @@ def _corrected(own: Term, within_range: Term, numerator: Term, found: Correction
     # Within that range, the best guess is the surrogate's own numerator. `shares` divide ρ, so that they sum to 1.
     guess = rho * jnp.clip(s, 0, 1) if shares else jnp.clip(-numerator.value, 0, rho)
     term = term.replace(value=value + guess, remainder=Remainder(guess, bound - guess))
+
+    # A few rows can carry all that g misses, and then the sample may lack one more like them.
+    term = with_floors(term, few_residuals=term.stderr + typical_extreme(rows[None], term.n))
 
     # No run has shown how wrong g is in the far tails. The better it does elsewhere, the less that counts.
     doubt = jnp.minimum(EXTRAPOLATION * norm(bound), 1)

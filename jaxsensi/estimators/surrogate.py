@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.estimators.few_rows import ORDINARY, flag_out_of_range
+from jaxsensi.estimators.few_rows import flag_out_of_range, typical_extreme
 from jaxsensi.estimators.large_design import SCRAMBLES, own_error, usable_or_zero
 from jaxsensi.inference.blocks import Blocks
 from jaxsensi.inference.estimate import Estimate, SurrogateEffect
@@ -99,22 +99,12 @@ def _correct(actual: Term, predicted: Term, large: Term, within_range: Term, fol
     sampling = term.stderr
     # A few rows can carry what a surrogate leaves, whatever the output's kurtosis. As in `few_rows`, the sample
     # can then have missed one or two.
-    one_row = jax.lax.stop_gradient(_typical_extreme(residual, actual.n))
+    one_row = jax.lax.stop_gradient(typical_extreme(residual, actual.n))
     term = with_floors(term, few_residuals=jnp.minimum(sampling + 2 * one_row, plain))
 
     large_error = beta * norm((own_error(large) ** 2).sum(-1))
     widened = with_floors(term, extrapolation=jnp.minimum(beta * untested, 2**0.5 * plain))
     return _Corrected(flag_out_of_range(widened), plain, sampling, large_error)
-
-
-def _typical_extreme(residual: Array, n: Array) -> Array:
-    """How far one of the rows that carry `residual` moves an index. It fades to 0 as their kurtosis gets ordinary.
-
-    The indices `(k, ...)` of an output share those rows, so each row counts with its largest influence on any of them.
-    """
-    squares, n = (residual**2).max(0), safe(n.astype(residual.dtype))
-    carried = ((squares / safe(squares.sum(-1, keepdims=True))) ** 2).sum(-1)  # 1 over the number of rows that carry it
-    return norm(carried * squares.sum(-1)) * jnp.maximum(1 - ORDINARY / safe(n * carried), 0) / n
 
 
 def _between(a: Term, b: Term, weight: Array) -> Term:

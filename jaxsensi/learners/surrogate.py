@@ -81,7 +81,7 @@ def fit_folds(
     if least > CLOSE:
         trials = [fit(learner, range(2)) for learner in others]
         errors = [error(fits) for fits in trials]
-        if min(errors) < HOPELESS * least:
+        if min(errors) < HOPELESS * max(least, error(best[:2])):
             fits = trials[np.argmin(errors)] + fit(others[np.argmin(errors)], range(2, count))
             best, least = (fits, own) if (own := error(fits)) < CLEARLY * least else (best, least)
     return bounded(best, ROOM if least < TRUSTED else 0)

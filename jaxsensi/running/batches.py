@@ -43,7 +43,7 @@ class Kept:
         """For each leaf, the gradients `(runs, d, k)` at all the plain runs so far."""
         ends = np.cumsum([0, *(len(piece.parts[0]) for piece in self.pieces)]).tolist()
         for start, stop in list(itertools.pairwise(ends))[len(self.slopes) :]:
-            self.slopes.append(self.run.differentiated(start, stop - start)[1])
+            self.slopes.append(self.run.differentiated(start, stop - start)[2])
         return [np.concatenate(each, dtype=float) for each in zip(*self.slopes, strict=True)]
 
 

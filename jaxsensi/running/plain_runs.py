@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.designs.drawing import dimensions_of
 from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.redrawing import redrawn
 from jaxsensi.designs.tabulated import Tabulated
@@ -16,6 +18,7 @@ from jaxsensi.estimators.plain_runs import corrections, estimate_plain_runs
 from jaxsensi.inference.blocks import REPLICATES
 from jaxsensi.intake import arrays, outputs, precision
 from jaxsensi.intake.request import Request
+from jaxsensi.kernels.hashing import mix
 from jaxsensi.running.large_design import LargeDesign
 from jaxsensi.running.surrogate import Surrogate, explained_share
 
@@ -45,10 +48,10 @@ def estimate(given: PlainRuns, surrogate: Surrogate, request: Request, call: Any
     sets = kept_sets(layout.members, second_order=layout.second_order, shapley=layout.shapley)
     numbers = len(sets.members) * n * max(math.prod(shape), points.shape[1] // 8)
     times = 1 << min(max(MOST_NUMBERS // numbers, 2), REDRAWS).bit_length() - 1
-    key = jax.random.fold_in(surrogate.key, 1)
+    of_redraws, of_large = _keys(surrogate.key, points[:, dimensions_of(layout).argmin()])
     pieces = [
         predict(each.reshape(-1, each.shape[-1]), np.tile(folds.repeat(times), len(each)))
-        for each in redrawn(layout, surrogate.laws, table, key, points, sets.members, times)
+        for each in redrawn(layout, surrogate.laws, table, of_redraws, points, sets.members, times)
     ]
     around = arrays.join(pieces).reshape(-1, n, times, *shape).swapaxes(1, 2).reshape(-1, n, *shape)
     predictions = outputs.failing_with(request.index, y, around[ALL * times][None])
@@ -58,8 +61,18 @@ def estimate(given: PlainRuns, surrogate: Surrogate, request: Request, call: Any
     def finish(large: Any) -> Any:
         return estimate_plain_runs(found, large, r2, precise, request.influence)
 
-    large = LargeDesign(layout, surrogate.laws, surrogate.key, predict, predictions, call)
+    large = LargeDesign(layout, surrogate.laws, of_large, predict, predictions, call)
     return large.refined(finish, traced=is_traced(found))
+
+
+@jax.jit
+def _keys(key: Array, column: Array) -> tuple[Array, Array]:
+    """Keys that depend on the order of the rows in one input. With fixed ones, all studies would share their error."""
+    rises = (column[1:] > column[:-1]).astype(jnp.uint32)
+    first, second = jax.random.split(
+        jax.random.fold_in(key, mix(jnp.arange(len(rises), dtype=jnp.uint32) * 2 + rises).sum(dtype=jnp.uint32))
+    )
+    return first, second
 
 
 def _joined(y: Any, predictions: Any) -> Any:

@@ -82,14 +82,14 @@ class Runner:
         """The points of some rows."""
         return draw_unchecked(self.layout, self.laws, self.key, start, count)[0]
 
-    def differentiated(self, start: int, count: int) -> tuple[Outputs, list[Array]]:
-        """The outputs of some plain runs, and their gradients as `differentiate` gives them."""
+    def differentiated(self, start: int, count: int) -> tuple[Array, Outputs, list[Array]]:
+        """The points of some plain runs, their outputs, and their gradients as `differentiate` gives them."""
         points = draw(self.layout, self.laws, self.key, start, count).a
         keys: list[Any] = [noise_keys(self.key, start, count, self.layout)] if self.options.stochastic else []
         outputs, gradients = differentiate(self.model, points, keys)
         if self.first is None and not is_traced(points, outputs):
             self.first = points, keys, outputs
-        return outputs, gradients
+        return points, outputs, gradients
 
     def _run(self, key: Array, start: Any, count: int) -> Outputs:
         if self.unread is None:
