@@ -1,29 +1,69 @@
 """Where the hardware and the compiler show."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxsensi.base.pytree import is_traced
 
 LARGE = 2**16  # entries from which it pays to steer the compiler
 
 _ARRAYS_ALIVE = 32  # of a block's size, that a step of a loop may hold at once
 
 
+def _target() -> Any:
+    """The device that programs are being traced for: that of JAX's current mesh, or else its default device."""
+    device = jax.sharding.get_abstract_mesh().abstract_device or jax.config.values["jax_default_device"]
+    return device or jax.default_backend()
+
+
+def _is_accelerator(device: Any) -> bool:
+    return getattr(device, "platform", device) != "cpu"  # JAX may give just the name of a platform
+
+
 def accelerated() -> bool:
     """Whether programs are being traced for an accelerator, which wants few, large steps."""
-    return jax.default_backend() != "cpu"
+    return _is_accelerator(_target())
+
+
+def targeting(arrays: Iterable[Array]) -> contextlib.AbstractContextManager[Any]:
+    """A context in which programs are traced for the device of these arrays, if they show one of another kind."""
+    for array in arrays:
+        if is_traced(array):
+            mesh = jax.typeof(array).sharding.mesh
+            if mesh.abstract_device and _is_accelerator(mesh.abstract_device) != accelerated():
+                return jax.sharding.use_abstract_mesh(mesh)
+        elif array.committed:
+            for device in array.sharding.addressable_devices:
+                if _is_accelerator(device) != accelerated():
+                    return jax.default_device(device)
+    return contextlib.nullcontext()
+
+
+def device_memory() -> int:
+    """The bytes of the accelerator that programs are being traced for, or 8 GiB if it is not at hand."""
+    device = _target() if isinstance(_target(), jax.Device) else jax.local_devices()[0]
+    return (device.memory_stats() or {}).get("bytes_limit", 2**33)
 
 
 def block_entries() -> int:
     """How many entries one step of a loop should work on: what a CPU's cache holds, or a share of a device's memory."""
     if not accelerated():
         return 2**20
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**33)
-    return 1 << min((memory // (4 * _ARRAYS_ALIVE)).bit_length() - 1, 28)
+    return 1 << min((device_memory() // (4 * _ARRAYS_ALIVE)).bit_length() - 1, 28)
+
+
+def aligned_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """`np.empty`, at a multiple of 64 bytes. A CPU's program reads such an array where it is, and copies any other."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def on_cpu(tuned: Callable[..., Any], portable: Callable[..., Any], *args: Any) -> Any:
@@ -67,10 +107,12 @@ def inner(a: Array, b: Array) -> Array:
     return fence(by_piece).sum(0).reshape(*a.shape[:-1], len(b))
 
 
-def few_products(rows: Array) -> Array:
-    """`inner(rows, rows)` for a few short rows `(k, 8 m)`, on which a matrix product wastes most of its time."""
-    parts = jnp.split(rows, 8, axis=1)
-    return fence(sum(part[:, None] * part[None] for part in parts[1:]) + parts[0][:, None] * parts[0][None]).sum(-1)
+def few_products(a: Array, b: Array) -> Array:
+    """`inner` of two matrices. On a few short rows a matrix product wastes most of its time, so they go without."""
+    if max(len(a), len(b)) > 16 or a.shape[1] > 2048 or a.shape[1] % 8:
+        return inner(a, b)
+    parts = [left[:, None] * right[None] for left, right in zip(jnp.split(a, 8, 1), jnp.split(b, 8, 1), strict=True)]
+    return fence(sum(parts[1:], parts[0])).sum(-1)
 
 
 def fence(total: Array) -> Array:
@@ -102,14 +144,17 @@ def scalar_loops() -> bool:
 
 
 def stored(values: Array) -> Array:
-    """The identity, which has `values` computed once and written out, not anew inside each of its readers."""
+    """The identity, which has a CPU compute `values` once and write them out, not anew inside each of its readers.
+
+    An accelerator's compiler weighs that by itself.
+    """
 
     def through_a_branch(values: Array) -> Array:
         # The CPU compiler of jaxlib 0.10 fuses across a barrier, but never across a condition that it cannot decide.
         return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, jnp.zeros_like, values)
 
-    if values.size < LARGE or jax.__version_info__ >= (0, 12):
-        return jax.lax.optimization_barrier(values)
+    if values.size < LARGE or jax.__version_info__ >= (0, 12) or accelerated():
+        return barrier(values)
     return on_cpu(through_a_branch, jax.lax.optimization_barrier, values)
 
 
@@ -124,5 +169,17 @@ def threaded(counter: Array, size: int) -> Array:
 
 
 def barrier(values: Array) -> Array:
-    """The identity, which asks XLA not to fuse what makes `values` with what reads them."""
-    return jax.lax.optimization_barrier(values)
+    """The identity, which asks the CPU's compiler not to fuse what makes `values` with what reads them."""
+    return values if accelerated() else jax.lax.optimization_barrier(values)
+
+
+def only_if(needed: Array, f: Callable[[], Array], otherwise: Array) -> Array:
+    """`f()` where it is `needed`. A CPU skips it elsewhere, but an accelerator would have to wait for the host."""
+    return jnp.where(needed, f(), otherwise) if accelerated() else jax.lax.cond(needed, f, lambda: otherwise)
+
+
+def pair(a: Array, b: Array) -> Array:
+    """`jnp.stack([a, b])`. An accelerator would write that out, but reads a selection where its parts lie."""
+    if not accelerated():
+        return jnp.stack([a, b])
+    return jnp.where(jax.lax.broadcasted_iota(jnp.int32, (2, *a.shape), 0) == 0, a, b)

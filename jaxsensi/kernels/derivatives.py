@@ -12,11 +12,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsensi.kernels.backend import few_products, inner
 
 
+@jax.jit
 def norm(squared: Array) -> Array:
     """The square root, with derivative 0 at 0 instead of infinity. What has rounded to below 0 counts as 0."""
     return jnp.where(squared <= 0, 0, jnp.sqrt(jnp.where(squared <= 0, 1, squared)))
 
 
+@jax.jit
 def safe(denominator: Array) -> Array:
     """`denominator`, or 1 where it is not positive, for a ratio that is discarded there."""
     return jnp.where(denominator > 0, denominator, 1)
@@ -25,11 +27,7 @@ def safe(denominator: Array) -> Array:
 @jax.custom_jvp
 def gram(rows: Array) -> Array:
     """The inner products `(k, k)` of `rows` `(k, n)`. Its derivative takes one product, where autodiff takes two."""
-    return (
-        few_products(rows)
-        if len(rows) <= 16 and rows.shape[1] <= 2048 and rows.shape[1] % 8 == 0
-        else inner(rows, rows)
-    )
+    return few_products(rows, rows)
 
 
 @gram.defjvp
