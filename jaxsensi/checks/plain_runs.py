@@ -91,6 +91,23 @@ def check_rows(x: Any, discrete: np.ndarray) -> Finding | None:
     """Quasi-random rows are no fault here, as the surrogate is not a mean of neighbours."""
     if np.count_nonzero(~discrete) < 2:
         return None
-    pattern = pattern_of(Table(x[:, np.flatnonzero(~discrete)], None, None), None)
-    shared = pattern.repeats.any() | pattern.one_at_a_time | pattern.drifts
+    x = x[:, np.flatnonzero(~discrete)]
+    pattern = pattern_of(Table(x, None, None), None)
+    shared = pattern.repeats.any() | pattern.one_at_a_time | pattern.drifts | _has_copies(x)
     return Finding(Status.DEPENDENT, SHARED, "The rows are not separate draws.", shared)
+
+
+def _has_copies(x: Any) -> Any:
+    """Whether more pairs of rows are equal than the ties within each column explain. That shows in few rows too."""
+    xp: Any = np if is_readable(x) else jnp
+    n = len(x)
+
+    def equal_pairs(ascending: Any) -> Any:
+        return (xp.arange(n) - xp.searchsorted(ascending, ascending)).sum(dtype=float)
+
+    some = x[:, :8]  # so many columns hardly agree by chance
+    rows = some[xp.lexsort(some.T)]
+    numbers = xp.concatenate([xp.zeros(1, int), xp.cumsum((rows[1:] != rows[:-1]).any(1))])
+    pairs = n * (n - 1) / 2
+    by_chance = pairs * xp.stack([equal_pairs(xp.sort(column)) / pairs for column in some.T]).prod()
+    return equal_pairs(numbers) > 3 * by_chance + max(n / 20, 4)

@@ -253,3 +253,17 @@ def test_the_file_may_follow_the_output_and_there_is_a_version(tmp_path, capsys)
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out.startswith("jaxsensi ")
+
+
+def test_plain_runs_with_and_without_their_design(runs, capsys, monkeypatch):
+    monkeypatch.setattr("jaxsensi.running.large_design.MOST_NUMBERS", 2**15)
+    assert main(["sample", "inputs.toml", "--runs", "40", "--to", "plain.csv"]) == 0
+    assert "--design plain.npz --laws inputs.toml" in capsys.readouterr().out
+    table = pd.read_csv("plain.csv")
+    table = table.assign(y=table.load + 4 * (table.grade == "high")).sample(frac=1, random_state=0)
+    table[["run", "y"]].to_csv("outputs.csv", index=False)
+    table.rename(columns=str.upper).to_csv("whole.csv", index=False)
+    for source in ["outputs.csv", "--design", "plain.npz"], ["whole.csv"]:
+        assert main([*source, "--laws", "inputs.toml", "--output", "y", "--format", "json"]) == 0
+        np.testing.assert_allclose(totals(capsys.readouterr().out), [0.2, 0.8], atol=0.003)
+    assert main(["outputs.csv", "--design", "plain.npz", "--output", "y"]) == 2 and "--laws" in capsys.readouterr().err

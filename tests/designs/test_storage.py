@@ -160,3 +160,14 @@ def test_version_4_holds_a_pytree_with_choices_and_fixed_values(tmp_path):
         for ours, theirs in zip(jax.tree.leaves(loaded.x), jax.tree.leaves(design.x), strict=True):
             assert ours.shape == theirs.shape and ours.dtype.kind == theirs.dtype.kind
             assert np.allclose(ours, theirs, atol=1e-5) if ours.dtype.kind == "f" else np.array_equal(ours, theirs)
+
+
+def test_version_5_holds_plain_runs(path):
+    inputs = js.Correlated({"a": js.Normal(0, 1), "b": js.Choice([2, 5]), "c": 3.0}, {("a", "b"): 0.5})
+    design = js.sample(inputs, runs=20, key=jax.random.key(0))
+    design.save(path)
+    for each in path, FIXTURE.with_name("design_v5.npz"):
+        loaded = js.Design.load(each)
+        assert loaded.layout == design.layout and loaded.correlation[0, 1] == 0.5 and loaded.x["b"].shape == (20,)
+        for name, values in design.x.items():
+            np.testing.assert_allclose(loaded.x[name], values, atol=1e-5)
