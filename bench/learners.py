@@ -6,14 +6,14 @@ Each learns from 512 random runs, and its error is the share of the variance of 
 import jax
 import numpy as np
 from common import Report, draw_inputs
-from functions import uniform
+from functions import friedman, uniform
 from surrogates import CASES
 
 from jaxsensi.inference.rows import Rows
 from jaxsensi.learners.surrogate import built_in
 
 RUNS, HELD_OUT = 512, 4096
-NAMES = "expansion", "kernel ridge", "kernel ridge of the logarithm"
+NAMES = "expansion", "Gaussian process", "kernel ridge", "process of the logarithm", "ridge of the logarithm"
 
 
 def wave(x: np.ndarray) -> np.ndarray:
@@ -22,6 +22,10 @@ def wave(x: np.ndarray) -> np.ndarray:
 
 MODELS = [
     *(CASES[name] for name in ("ishigami", "g", "piston")),
+    CASES["piston"]._replace(title="Friedman, 10 inputs", model=friedman, inputs=uniform(*[(0, 1)] * 10)),
+    CASES["piston"]._replace(
+        title="exp(Friedman / 5)", model=lambda x: np.exp(friedman(x) / 5), inputs=uniform(*[(0, 1)] * 10)
+    ),
     CASES["piston"]._replace(title="the cosine of a sum of 7 inputs", model=wave, inputs=uniform(*[(0, 1)] * 7)),
     CASES["piston"]._replace(
         title="exp(3 · that cosine)", model=lambda x: np.exp(3 * wave(x)), inputs=uniform(*[(0, 1)] * 7)

@@ -1,7 +1,7 @@
 """Indices from plain runs: python bench/plain_runs.py [case ...] [repeats]
 
 Each repeat is a new Latin hypercube. The table functions get the same runs in every repeat, and the slower peers in the
-first 10. Errors are over all first-order and total indices. The reference is a large design where none is exact.
+first 5. Errors are over all first-order and total indices. The reference is a large design where none is exact.
 """
 
 import sys
@@ -18,7 +18,7 @@ from scipy.stats import qmc
 
 import jaxsensi as js
 
-PEER_REPEATS = 10
+PEER_REPEATS = 5
 SOBOL, CVM = js.Sobol(), js.CramerVonMises()
 ISHIGAMI, BOREHOLE = js.models.ishigami(), js.models.borehole()
 G_FUNCTION, CUBE = js.models.g_function([0, 0.5, 3, 9, 99, 99]), f.uniform((0, 1))

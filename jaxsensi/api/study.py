@@ -11,7 +11,7 @@ from jax import Array
 from jaxsensi.api.accumulator import analyze_state
 from jaxsensi.api.analyze_design import analyze_runs
 from jaxsensi.api.ending import Outcome
-from jaxsensi.api.from_runs import CELLS, analyze_plain_runs, plain_surrogate
+from jaxsensi.api.plain_runs import CELLS, analyze_plain_runs, plain_surrogate
 from jaxsensi.base import trees
 from jaxsensi.base.extras import require
 from jaxsensi.base.settings import unchecked, with_current_flags

@@ -11,8 +11,12 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxsensi.base.pytree import is_readable
 from jaxsensi.base.warning import some
+from jaxsensi.checks import rare_values
 from jaxsensi.checks.base import Finding
 from jaxsensi.checks.neighbours import pattern_of
+from jaxsensi.designs.design import Design
+from jaxsensi.designs.drawing import Quantiles
+from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.tabulated import Tabulated
 from jaxsensi.inference.status import Status
 from jaxsensi.intake.table import Table
@@ -35,8 +39,18 @@ class Misfit(NamedTuple):
     linked: Any  # (d, d) the two have another correlation than the stated one
 
 
-def check_laws(table: Tabulated, x: Any, present: Any, correlation: Any, names: tuple[str, ...]) -> Finding | None:
+def check_points(x: Any, present: Any, layout: Layout, laws: Quantiles, table: Tabulated) -> list[Finding | None]:
     """For the points `x` `(n, d)`, of which the rows that are `present` count."""
+    choices = {slot.start for slot in (laws.form.slots if laws.form else ()) if slot.values}
+    discrete = table.discrete if is_readable(table) else np.array([j in choices for j in range(x.shape[1])])
+    return [
+        _check_rows(x[present] if is_readable(x) else x, discrete),
+        _check_laws(table, x, present, laws.correlation, layout.names),
+        rare_values.finding(rare_values.of_a_design(Design(x, x, layout, form=laws.form), len(x), laws)),
+    ]
+
+
+def _check_laws(table: Tabulated, x: Any, present: Any, correlation: Any, names: tuple[str, ...]) -> Finding | None:
     misfit = _misfit(*jax.lax.stop_gradient((table, x, present, correlation)))
     if not is_readable(misfit):
         return Finding(Status.MISMATCHED, where=misfit.outside.any() | misfit.uneven.any() | misfit.linked.any())
@@ -87,7 +101,7 @@ def _misfit(table: Tabulated, x: Array, present: Array, correlation: Any) -> Mis
     return Misfit(outside, smooth | empty, linked)
 
 
-def check_rows(x: Any, discrete: np.ndarray) -> Finding | None:
+def _check_rows(x: Any, discrete: np.ndarray) -> Finding | None:
     """Quasi-random rows are no fault here, as the surrogate is not a mean of neighbours."""
     if np.count_nonzero(~discrete) < 2:
         return None

@@ -1,6 +1,7 @@
 """From a user's table of inputs, or of gradients, to the columns of a design."""
 
 import contextlib
+import dataclasses
 import math
 from typing import Any
 
@@ -8,14 +9,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsensi.base.names import entry_names
+from jaxsensi.base.names import entry_names, input_names, resolve_groups
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.warning import some, warn
+from jaxsensi.designs.drawing import Quantiles
 from jaxsensi.designs.form import Form, Slot
 from jaxsensi.designs.layout import Layout
+from jaxsensi.designs.planning import MIN_ROWS, Inputs, plan_design
 from jaxsensi.intake.arrays import as_numbers
 from jaxsensi.intake.columns import from_lists
 from jaxsensi.intake.labels import column_names, data_leaves, is_tree
+
+
+def plan_for(inputs: Inputs, x: Any, groups: Any, **wanted: Any) -> tuple[Layout, Quantiles]:
+    """`plan_design` for the plain runs `x`. Inputs that have no names take those of a frame's columns."""
+    common = {"n": MIN_ROWS, "sampler": None, "plain": True, "keep_fields": is_tree(x), **wanted}
+    layout, laws = plan_design(inputs, groups=None if column_names(x) else groups, **common)
+    labels = [str(label) for label in column_names(x) or ()]
+    if labels and not layout.as_dict and not set(layout.names) <= set(labels):
+        return _renamed(layout, laws, labels, groups)
+    return plan_design(inputs, groups=groups, **common) if labels and groups is not None else (layout, laws)
+
+
+def _renamed(layout: Layout, laws: Quantiles, labels: list[str], groups: Any) -> tuple[Layout, Quantiles]:
+    slots = laws.form.slots if laws.form else ()
+    if len(labels) != (len(slots) or len(layout.names)) or any(slot.shape != () for slot in slots):
+        raise ValueError(f"x has the columns {some(labels)} for {len(layout.names)} inputs. Name the inputs in a dict.")
+    names = input_names(labels, len(labels))
+    if laws.form is not None:
+        renamed = tuple(slot._replace(name=name) for slot, name in zip(slots, names, strict=True))
+        names = tuple(slot.name for slot in renamed if slot.start is not None)
+        laws = laws.replace(
+            names=names,
+            form=laws.form.replace(slots=renamed),
+            host_only=tuple(names[laws.names.index(each)] for each in laws.host_only),
+        )
+    return dataclasses.replace(layout, names=names, groups=resolve_groups(groups, names)), laws
 
 
 def read_points(x: Any, layout: Layout, form: Form | None) -> Any:

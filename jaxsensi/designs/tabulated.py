@@ -34,6 +34,11 @@ class Tabulated(NamedTuple):
     def levels(self) -> np.ndarray:
         return levels(self.values.shape[1] - 1)
 
+    @property
+    def discrete(self) -> np.ndarray:
+        """Which inputs `(d,)` lie mostly on single values. The table must not be traced."""
+        return np.asarray(self.atoms) > 0.5
+
     def scores(self, x: Array) -> tuple[Array, Array]:
         """The least and the largest normal score `(d, n)` that give each of the points `(n, d)`.
 

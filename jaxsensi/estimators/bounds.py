@@ -34,7 +34,7 @@ class Scale(NamedTuple):
 class Sums(NamedTuple):
     """Over the runs of each block, which is the last axis."""
 
-    count: Array  # (blocks,)
+    runs: Array  # (blocks,)
     failed: Array  # (blocks,) runs with NaN or infinity, which are in no other sum
     powers: Array  # (4, k, blocks) of the outputs, from the first
     slope: Array  # (d, k, blocks) τ · ∂f / √Var(X_j)
@@ -88,8 +88,8 @@ def estimate_bounds(
         total = by_block.sum(-1, keepdims=True)
         return jnp.concatenate([total, total - by_block], -1)
 
-    n = with_and_without_each(sums.count)
-    pairs = safe(n**2 - with_and_without_each(sums.count**2))[None]  # of runs in different blocks
+    n = with_and_without_each(sums.runs)
+    pairs = safe(n**2 - with_and_without_each(sums.runs**2))[None]  # of runs in different blocks
 
     def squared_mean(by_block: Array) -> Array:
         """Products of different blocks alone, as the square of a mean is too large by its variance."""
@@ -114,6 +114,6 @@ def estimate_bounds(
 
 def _kurtosis(sums: Sums, per_output: bool) -> Array:
     """Of each output, or their mean as weighted by their squared variances."""
-    mean, second, third, fourth = sums.powers.sum(-1) / safe(sums.count.sum())
+    mean, second, third, fourth = sums.powers.sum(-1) / safe(sums.runs.sum())
     central, squared = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4, (second - mean**2) ** 2
     return central / safe(squared) if per_output else central.sum() / safe(squared.sum())

@@ -59,15 +59,17 @@ def _of_one_output(index: Index, rows: Rows, weights: dict[str, Array], runs: Ar
 
     # Formula (16): the same mean with the outputs, and with their predictions in their place.
     both = _unexplained(index, jnp.stack([y, redrawn[ALL, 0]]), redrawn, rows, space.unit)
-    value, *parts = jax.tree.map(lambda each: each[0] - each[1], (both.value, both.rows, both.nodes))
+    value, own = jax.tree.map(lambda each: each[0] - each[1], (both.value, (both.rows, both.nodes)))
     scale = safe(variance.value)
 
     def over_variance(combination: Array) -> Term:
         ratio = einsum("is,s->i", combination, value) / scale
-        own = (None if part is None else einsum("is,sn->in", combination, part) for part in parts)
-        pairs = zip(own, (variance.rows, variance.nodes), strict=True)
-        influence = (None if a is None else (a - ratio[:, None] * b[None]) / scale for a, b in pairs)
-        term = flag_undefined(Term(ratio, *influence, n=rows.count), variance.value <= 0, failed, LEAST_RUNS)
+
+        def influence(of_sets: Array, of_variance: Array) -> Array:
+            return (einsum("is,sn->in", combination, of_sets) - ratio[:, None] * of_variance[None]) / scale
+
+        parts = jax.tree.map(influence, own, (variance.rows, variance.nodes))
+        term = flag_undefined(Term(ratio, *parts, n=rows.count), variance.value <= 0, failed, LEAST_RUNS)
         return allow_for_few_rows(flag_unordered(term, space), space.kurtosis(), term.n)
 
     place = jnp.eye(sets, dtype=value.dtype)
@@ -151,7 +153,7 @@ def _corrected(own: Term, within_range: Term, numerator: Term, found: Correction
     s, variance, missed = own.value, found.variance, found.missed
     value = s + numerator.value - s * variance.value
     rows = numerator.rows - s[..., None] * variance.rows
-    nodes = None if own.nodes is None else own.nodes + numerator.nodes - s[..., None] * variance.nodes
+    nodes = jax.tree.map(lambda a, b, c: a + b - s[..., None] * c, own.nodes, numerator.nodes, variance.nodes)
     of_large = [own_error(own), *([] if own.drawn is None else [own.drawn / own.drawn.shape[-1]])]
     drawn = jnp.concatenate(of_large, -1) * sum(each.shape[-1] for each in of_large)
     term = numerator.replace(value=value, rows=rows, nodes=nodes, drawn=drawn, floors={})

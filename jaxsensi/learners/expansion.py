@@ -42,7 +42,7 @@ class Expansion(Learner):
         x, t = kept(rows, x, t)
         gradients = None if gradients is None else kept(rows, gradients)[0]
         known = None if gradients is None else np.isfinite(gradients).all(2)
-        observed = len(x) + np.count_nonzero(known)
+        observed = len(x) + (0 if known is None else int(known.sum()))
         smooth, most = Dictionary(x, known, rough=False), min(observed // 3, MOST_TERMS)
 
         # Products of powers are common in physics, and their logarithm is a plain sum. A short trial shows that.
@@ -153,7 +153,7 @@ def _select(
         residuals = residuals - new.T @ shares
         basis, products = np.concatenate([basis, new]), products + [candidates[i] for i in chosen]
         gains = np.append(gains, (shares**2).sum(1))
-        held_out = sum((errors**2).sum((1, 2)) for errors in _held_out(basis, targets, len(start)))
+        held_out = np.sum([(errors**2).sum((1, 2)) for errors in _held_out(basis, targets, len(start))], 0)
         best = int(np.argmin(n * np.log(held_out + 1e-12 * whole) + PENALTY * np.arange(len(held_out))))
     return products[: len(start) + best], basis[: len(start) + best]
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsensi.base.warning import warn
 from jaxsensi.inference.rows import Rows
+from jaxsensi.learners import process
 from jaxsensi.learners.base import Learner, Predictor, cross_fit, predict_by_fold
 from jaxsensi.learners.expansion import Expansion
 from jaxsensi.learners.ridge import KernelRidge
@@ -28,8 +29,9 @@ UNHELPFUL = (
 
 def built_in(y: np.ndarray) -> list[Learner]:
     """The learners to try for outputs `y`, the quickest first. `bench/learners.py` shows that each is needed."""
-    ridge = Standardised(KernelRidge(384, fine=True), logarithms=True)
-    return [Expansion(), ridge, *[Logarithmic(ridge)] * bool(y.min() > 0)]
+    kernels: list[Learner] = [process.GaussianProcess()] if len(y) <= process.MOST_RUNS else []
+    kernels = [Standardised(each, logarithms=True) for each in (*kernels, KernelRidge(384, fine=True))]
+    return [Expansion(), *kernels, *map(Logarithmic, kernels * bool(y.min() > 0))]
 
 
 def fit_folds(
