@@ -1,10 +1,9 @@
 """Indices from plain runs: python bench/plain_runs.py [case ...] [repeats]
 
 Each repeat is a new Latin hypercube. The table functions get the same runs in every repeat, and the slower peers in the
-first 10. Errors are over all first-order and total indices. The reference is a large design where none is exact.
+first 5. Errors are over all first-order and total indices. The reference is a large design where none is exact.
 """
 
-import resource
 import sys
 import time
 import warnings
@@ -14,12 +13,12 @@ import functions as f
 import jax
 import numpy as np
 import scipy
-from common import Report, span
+from common import Report, peak_memory, span
 from scipy.stats import qmc
 
 import jaxsensi as js
 
-PEER_REPEATS = 10
+PEER_REPEATS = 5
 SOBOL, CVM = js.Sobol(), js.CramerVonMises()
 ISHIGAMI, BOREHOLE = js.models.ishigami(), js.models.borehole()
 G_FUNCTION, CUBE = js.models.g_function([0, 0.5, 3, 9, 99, 99]), f.uniform((0, 1))
@@ -182,7 +181,7 @@ def main() -> None:
     report.table("model", "runs", "RMSE", *peers, "coverage, %", "widest interval", "first and later call, s")
     for name in sys.argv[1:] or CASES:
         measure(report, CASES[name], repeats)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_memory() / 2**10
     print(f"\nPeak memory, with the references and the peers: {peak:.2f} GiB")
     report.finish()
 
