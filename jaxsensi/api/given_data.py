@@ -74,17 +74,19 @@ def given_data_total(
     per_output: bool = False,
     nan_policy: str = "raise",
     mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Estimate:
     """Estimate total indices: 1 minus the index of all the other columns of `x` together.
 
     Noise, and inputs that are not in `x`, count towards every total. Arguments and shapes are those of `given_data`.
+    `progress` shows a bar that counts the fits, in a direct call with no mesh. It needs the `progress` extra.
 
     Example:
         >>> x = np.random.default_rng(0).normal(size=(4000, 2))
         >>> js.given_data_total(x, x[:, 0] * x[:, 1]).value.round(1)
         Array([1., 1.], dtype=float32)
     """
-    options = TableOptions(names, groups, categorical, smoother, clusters, mesh, total=True)
+    options = TableOptions(names, groups, categorical, smoother, clusters, mesh, total=True, progress=progress)
     return analyze_table(x, y, options, Request(index, per_output, nan_policy))
 
 

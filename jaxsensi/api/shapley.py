@@ -82,8 +82,10 @@ def given_data_shapley(
     per_output: bool = False,
     nan_policy: str = "raise",
     mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Estimate:
     """Estimate Shapley effects from any table of runs. Arguments and shapes are those of `given_data`.
+    `progress` shows a bar that counts the fits, in a direct call with no mesh. It needs the `progress` extra.
 
     The effects sum to the index of all the inputs together, so noise and inputs that are not in `x` get no share. Up
     to 7 inputs or groups, every subset of them is estimated. Up to the limit of 40, a fixed sample of subsets is, and
@@ -94,5 +96,5 @@ def given_data_shapley(
         >>> js.given_data_shapley(np.c_[a, 0.8 * a + 0.6 * b], a).value.round(1)
         Array([0.7, 0.3], dtype=float32)
     """
-    options = TableOptions(names, groups, categorical, smoother, clusters, mesh, shapley=True)
+    options = TableOptions(names, groups, categorical, smoother, clusters, mesh, shapley=True, progress=progress)
     return analyze_table(x, y, options, Request(index, per_output, nan_policy))

@@ -1,6 +1,10 @@
 """What the Given-Data functions share: from a table to its outcome."""
 
+import contextlib
 import itertools
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +15,10 @@ from jax.sharding import Mesh
 
 from jaxsensi.api.call import call
 from jaxsensi.api.ending import Outcome, conclude
+from jaxsensi.base import blas
+from jaxsensi.base.extras import require
 from jaxsensi.base.names import Groups, resolve_groups
-from jaxsensi.base.pytree import is_traced
+from jaxsensi.base.pytree import is_readable, is_traced
 from jaxsensi.base.settings import unchecked
 from jaxsensi.base.warning import warn
 from jaxsensi.checks.base import Data
@@ -25,6 +31,9 @@ from jaxsensi.estimators.given_data import estimate_table
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.subsets import Subsets, subsets_of
 from jaxsensi.estimators.table_shapley import estimate_table_shapley
+from jaxsensi.estimators.table_steps import estimate_in_steps
+from jaxsensi.indices.cvm import CramerVonMises
+from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.rows import Rows
 from jaxsensi.intake import arrays, devices, gaps, outputs
 from jaxsensi.intake.chains import stack_chains
@@ -33,8 +42,10 @@ from jaxsensi.intake.output_trees import each_leaf
 from jaxsensi.intake.request import Request
 from jaxsensi.intake.runs import by_run
 from jaxsensi.intake.table import Table
+from jaxsensi.kernels.sizes import MOST_SHARED, shared_size
 from jaxsensi.smoothers.base import Smoother
 from jaxsensi.smoothers.choice import Plan
+from jaxsensi.smoothers.window import Window
 from jaxsensi.spaces.index import Index
 
 
@@ -49,6 +60,7 @@ class TableOptions(NamedTuple):
     mesh: Mesh | None = None
     total: bool = False
     shapley: bool = False
+    progress: bool = False
 
 
 @unchecked()
@@ -89,7 +101,7 @@ def table_outcome(x: Any, y: Any, options: TableOptions, request: Request) -> Ou
     result = _from_design(structure.design, groups, runs, options, request)
     from_design = result is not None
     if not from_design:
-        result = _from_rows(table, structure, runs, plan, subsets, options.mesh, single, request)
+        result = _from_rows(table, structure, runs, plan, subsets, options, single, request)
     rows = table.n // structure.design.runs if from_design and structure.design else table.n
     data = Data(runs, request, table)
     findings: list[Any] = [*structure.findings, *check_data(data)]
@@ -149,33 +161,70 @@ def _from_rows(
     runs: Any,
     plan: Plan,
     subsets: Subsets | None,
-    mesh: Mesh | None,
+    options: TableOptions,
     single: bool,
     request: Request,
 ) -> Any:
     arrays.check_rows(table.n, plan.least_rows, "y")
     if not plan.traceable and is_traced(table, runs, request, jnp.zeros(())):
         raise TypeError("CrossFit calls a regressor outside JAX, so it cannot be traced. Use js.Ridge() there.")
-    if mesh is not None and not plan.traceable:
+    if options.mesh is not None and not plan.traceable:
         warn("CrossFit runs on the host, so mesh= has no effect. Leave it out, or use js.Ridge().")
-    mesh = devices.automatic(mesh) or devices.mesh_of(table, runs)
-    arguments = table.narrowed(plan.needs_values), structure.labels and structure.labels.narrowed(), plan, subsets
-    return call(
-        _estimate,
-        request,
-        runs,
-        *arguments,
-        mesh=mesh if plan.traceable else None,
-        single=single,
-        keep_units=request.influence and subsets is None,
-        compiled=plan.traceable,
-    )
+    mesh = (devices.automatic(options.mesh) or devices.mesh_of(table, runs)) if plan.traceable else None
+    direct = mesh is None and is_readable(table, runs, request, structure.labels, jnp.zeros(()))
+    fits, count = math.prod(runs.shape[2:]) if request.per_output else 1, None
+    if direct and structure.labels is None and _may_be_filled(plan.for_outputs(fits), request, runs):
+        count, size = np.int32(table.n), shared_size(table.n)
+        table, runs = table.replace(blocks=[_filled(each, size, 0) for each in table.blocks]), _filled(runs, size, 1)
+    sort_here = direct and request.nan_policy != "omit" and any(isinstance(each, Window) for each in plan.smoothers)
+    table = table.narrowed(plan.needs_values, sort=sort_here and table.n > MOST_SHARED)
+    in_steps = options.progress and direct
+    with contextlib.ExitStack() as stack:
+        estimator: Any = _estimate
+        if in_steps:
+            bar = stack.enter_context(require("tqdm.auto", "progress").tqdm(total=len(plan.groups) * fits, unit="fit"))
+            estimator = partial(_estimate, by_group=partial(estimate_in_steps, bar.update))
+        if direct and any(each.solves for each in plan.smoothers):
+            stack.enter_context(blas.one_thread(blas.OF_JAX))
+        result = call(
+            estimator,
+            request,
+            runs,
+            *(table, structure.labels and structure.labels.narrowed(), count, plan, subsets),
+            mesh=mesh,
+            single=single,
+            keep_units=request.influence and subsets is None,
+            compiled=plan.traceable and not in_steps,
+        )
+        return jax.block_until_ready(result) if direct else result
+
+
+def _may_be_filled(plan: Plan, request: Request, runs: Any) -> bool:
+    """Whether the table may get dropped rows up to its `shared_size`. Other indices draw nodes by the table's length."""
+    index, scalar = request.index, request.per_output or math.prod(runs.shape[2:]) == 1
+    same_nodes = type(index) is Sobol or (type(index) is CramerVonMises and scalar and index.smoothing is None)
+    short = runs.shape[1] <= MOST_SHARED and not request.influence
+    return short and same_nodes and all(each.ignores_filler for each in plan.smoothers)
+
+
+def _filled(values: Any, size: int, axis: int) -> np.ndarray:
+    """With copies of the last row. On a device, this would itself compile a program for each length."""
+    return np.asarray(values).take(np.arange(size), axis, mode="clip")
 
 
 def _estimate(
-    index: Index, y: Array, table: Table, labels: Table | None, plan: Plan, subsets: Subsets | None, options: Options
+    index: Index,
+    y: Array,
+    table: Table,
+    labels: Table | None,
+    count: Array | None,
+    plan: Plan,
+    subsets: Subsets | None,
+    options: Options,
+    by_group: Callable[..., Any] = estimate_table,
 ) -> Any:
-    rows = Rows(y.shape[1], clusters=None if labels is None else labels.cluster_numbers())
-    if subsets is None:
-        return estimate_table(index, y, table.columns(), rows, plan, options)
-    return estimate_table_shapley(index, y, table.columns(), rows, plan, subsets, options)
+    """Only the first `count` rows are the user's, if it is given."""
+    mask = None if count is None else jnp.arange(y.shape[1], dtype=jnp.int32) < count
+    rows = Rows(y.shape[1], mask, None if labels is None else labels.cluster_numbers())
+    estimator = by_group if subsets is None else partial(estimate_table_shapley, by_group, subsets)
+    return estimator(index, y, table.columns(), rows, plan, options)

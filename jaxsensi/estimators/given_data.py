@@ -1,7 +1,7 @@
 """The Given-Data estimator: the one-step form, formulas (5) and (6) of docs/formulas.md."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -22,60 +22,97 @@ from jaxsensi.estimators.table_errors import (
 from jaxsensi.estimators.terms import index_term, one_count, with_moments
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.term import each_result
-from jaxsensi.kernels import loops, sharding
+from jaxsensi.kernels import loops, screening, sharding
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers.base import Fit, Smoother
 from jaxsensi.smoothers.choice import Plan
 from jaxsensi.smoothers.columns import Columns, member_lists
 from jaxsensi.smoothers.leftover import ByInput
-from jaxsensi.spaces.index import Index
-from jaxsensi.spaces.space import Average
+from jaxsensi.spaces.index import Index, needs_moments
+from jaxsensi.spaces.space import Average, Space
+
+
+class Prepared(NamedTuple):
+    """What all the outputs of a table share."""
+
+    plan: Plan
+    rows: Rows
+    order: Array | None  # as in `Usable`
+    by_input: ByInput | None
+    batches: list[tuple[Any, Any]]  # for each smoother, what its groups share and their arguments of `estimate_group`
+
+    def sorted_now(self) -> "Prepared":
+        return self._replace(batches=[(shared, [*map(loops.sorted_now, own)]) for shared, own in self.batches])
+
+    def informed_by(self, space: Space) -> list[Smoother]:
+        pairs = zip(self.plan.smoothers, self.batches, strict=True)
+        return [smoother.informed_by(shared, space) for smoother, (shared, _) in pairs]
 
 
 def estimate_table(index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, options: Options) -> Any:
     """The index `(groups, ...)` of each group of `columns`, for outputs `(1, n, ...)`."""
+    y, table = prepare_table(index, y, columns, rows, plan, options)
+    table = table.sorted_now() if options.per_output else table
+
+    def one_output(y: Array) -> Any:
+        space, facts = embed_output(index, y, table, options)
+        by_smoother = [
+            loops.each(
+                partial(estimate_group, space, facts, table, options, smoother, shared),
+                *of_groups,
+                size=smoother.size(rows.n) if rows.clusters is None else None,
+                mesh=options.mesh,
+            )
+            for smoother, (shared, of_groups) in zip(table.informed_by(space), table.batches, strict=True)
+        ]
+        return join_groups(by_smoother, plan)
+
+    return sharding.replicate(one_count(samples.each_output(one_output, y, options, 1)), options.mesh)
+
+
+def prepare_table(
+    index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, options: Options
+) -> tuple[Array, Prepared]:
+    """The work that needs only the inputs. The outputs come back in the order of the prepared rows."""
     chex.assert_shape(y, (1, rows.n, ...))
     members = plan.members(len(columns.values))
     y, columns, rows, failed_groups, order = table_rows.usable_first(index, y, columns, rows, plan, options)
-    outputs = y[0, 0].size if options.per_output else 1
-    plan = plan.replace(smoothers=[each.for_fits(len(plan.groups) * outputs) for each in plan.smoothers])
-    prepared = [
-        smoother.prepare(columns, rows, members[list(batch)])
-        for smoother, batch in zip(plan.smoothers, plan.batches, strict=True)
-    ]
+    plan, batches = plan.for_outputs(y[0, 0].size if options.per_output else 1), []
+    for smoother, batch in zip(plan.smoothers, map(np.array, plan.batches), strict=True):
+        shared, own = smoother.prepare(columns, rows, members[batch])
+        lists = member_lists(members[batch])[0] if smoother.learns else None
+        batches.append((shared, (own, failed_groups[batch], members[batch].sum(1, dtype=np.int32), lists)))
     by_input = ByInput.of(columns, rows) if any(each.learns for each in plan.smoothers) else None
-    if options.per_output:
-        prepared = [(shared, loops.sorted_now(own)) for shared, own in prepared]
+    return y, Prepared(plan, rows, order, by_input, batches)
 
-    def one_output(y: Array) -> Any:
-        space, failed = samples.embed(index, y, rows)
-        facts = OutputFacts(plan, dependence(space), space.kurtosis(), failed)
 
-        def one_group(smoother: Smoother, shared: Any, own: Any, failed: Array, inputs: Array, listed: Any) -> Any:
-            fit = smoother.fit(shared, own, space)
-            if by_input is not None and smoother.learns:
-                fit = allow_for_leftover(fit, by_input.missed(fit.residuals, listed), plan.even)
-            terms = _one_step(fit, facts._replace(failed=facts.failed | failed), smoother, inputs, options)
-            terms = table_rows.put_back(terms, fit.space.order, order) if options.influence else terms.estimate()
-            return terms, fit.bias / safe(fit.space.spread.value)
+def embed_output(index: Index, y: Array, table: Prepared, options: Options) -> tuple[Space, OutputFacts]:
+    space, failed = samples.embed(index, y, table.rows)
+    if table.rows.mask is not None and not options.omit:  # only filler is dropped, and it copies a row that counts
+        failed |= screening.any_failed(y, needs_moments(index))
+    return space, OutputFacts(table.plan, dependence(space), space.kurtosis(), failed)
 
-        by_smoother = []
-        for smoother, batch, (shared, own) in zip(plan.smoothers, plan.batches, prepared, strict=True):
-            smoother = smoother.informed_by(shared, own, space)
-            groups = members[list(batch)]
-            lists = member_lists(groups)[0] if smoother.learns else None
-            of_groups = own, failed_groups[np.array(batch)], groups.sum(1, dtype=np.int32), lists
-            size = smoother.size(y.shape[1]) if rows.clusters is None else None
-            by_smoother.append(
-                loops.each(partial(one_group, smoother, shared), *of_groups, size=size, mesh=options.mesh)
-            )
-        by_group = np.argsort(np.concatenate(plan.batches))
-        results, biases = jax.tree.map(
-            lambda *parts: jnp.concatenate(parts)[by_group] if parts[1:] else parts[0], *by_smoother
-        )
-        return flag_unexplained(results, biases[-1]) if plan.whole else results
 
-    return sharding.replicate(one_count(samples.each_output(one_output, y, options, 1)), options.mesh)
+def estimate_group(
+    space: Space, facts: OutputFacts, table: Prepared, options: Options, smoother: Smoother, shared: Any, *group: Any
+) -> tuple[Any, Array]:
+    """One group's result, and the bias of its fit."""
+    own, failed, inputs, listed = group
+    fit = smoother.fit(shared, own, space)
+    if table.by_input is not None and smoother.learns:
+        fit = allow_for_leftover(fit, table.by_input.missed(fit.residuals, listed), table.plan.even)
+    terms = _one_step(fit, facts._replace(failed=facts.failed | failed), smoother, inputs, options)
+    terms = table_rows.put_back(terms, fit.space.order, table.order) if options.influence else terms.estimate()
+    return terms, fit.bias / safe(fit.space.spread.value)
+
+
+def join_groups(by_smoother: list[Any], plan: Plan) -> Any:
+    """From `estimate_group`, stacked for each smoother, to the results in the order of the plan's groups."""
+    by_group = np.argsort(np.concatenate(plan.batches))
+    results, biases = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts)[by_group] if parts[1:] else parts[0], *by_smoother
+    )
+    return flag_unexplained(results, biases[-1]) if plan.whole else results
 
 
 def _one_step(fit: Fit, facts: OutputFacts, smoother: Smoother, inputs: Array, options: Options) -> Any:

@@ -1,6 +1,7 @@
 """Shapley effects from a table. Each is a weighted sum of the indices of subsets, and so is its influence function."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,6 @@ from jax import Array
 
 from jaxsensi.estimators import samples
 from jaxsensi.estimators.few_rows import flag_out_of_range
-from jaxsensi.estimators.given_data import estimate_table
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.subsets import Subsets
 from jaxsensi.estimators.terms import one_count
@@ -27,9 +27,16 @@ TOLERATED = 0.15  # the weight that subsets with a bound may have in an effect t
 
 
 def estimate_table_shapley(
-    index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, subsets: Subsets, options: Options
+    estimate_table: Callable[..., Any],
+    subsets: Subsets,
+    index: Index,
+    y: Array,
+    columns: Columns,
+    rows: Rows,
+    plan: Plan,
+    options: Options,
 ) -> Any:
-    """The effects `(groups, ...)`. The groups of `plan` are the `subsets`."""
+    """The effects `(groups, ...)`. The groups of `plan` are the `subsets`, whose indices `estimate_table` gives."""
     chex.assert_shape(subsets.weights, (None, len(plan.groups)))
     by_rows = dataclasses.replace(options, per_output=False, influence=True)
     rows = samples.usable_rows(index, y, rows, options)  # all outputs drop the same rows

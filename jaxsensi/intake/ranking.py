@@ -1,10 +1,11 @@
-"""The exact order of 64-bit host data, which a device with x64 off could not tell."""
+"""The exact order of 64-bit host data, which a device with x64 off could not tell, and of long columns."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from jaxsensi.kernels.hashing import permute
 from jaxsensi.kernels.sorting import order_keys
 
 _CHUNK = 2**19  # entries, at least, that one thread sorts at a time
@@ -19,6 +20,22 @@ def sort_columns(blocks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     with ThreadPoolExecutor(min(len(chunks), os.cpu_count() or 1, 8)) as pool:
         list(pool.map(_sort_into, chunks, np.split(order, cuts), np.split(fresh, cuts)))
     return order, fresh
+
+
+def shuffled_orders(blocks: list[np.ndarray]) -> np.ndarray:
+    """The `order` `(d, n)` that `sorting.sort` gives with `shuffle_ties`, for blocks `(n, k)` of up to 32 bits."""
+    columns = [column for block in blocks for column in block.T]
+    orders, ties = _aligned((len(columns), len(blocks[0]))), permute(np.arange(len(blocks[0]), dtype=np.uint32))
+
+    def sort_into(column: np.ndarray, order: np.ndarray) -> None:
+        packed = np.left_shift(order_keys(np.ascontiguousarray(column)), 32, dtype=np.uint64)
+        packed |= ties
+        packed.sort()
+        order[:] = permute(packed.astype(np.uint32), inverse=True)
+
+    with ThreadPoolExecutor(min(len(columns), os.cpu_count() or 1, 8)) as pool:
+        list(pool.map(sort_into, columns, orders))
+    return orders
 
 
 def _aligned(shape: tuple[int, int]) -> np.ndarray:

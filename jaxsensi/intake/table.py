@@ -17,7 +17,8 @@ from jaxsensi.intake.columns import encode, from_lists
 from jaxsensi.intake.devices import to_host
 from jaxsensi.intake.labels import check_alike, column_names, data_leaves, is_tree
 from jaxsensi.intake.precision import is_wide, standardise
-from jaxsensi.intake.ranking import sort_columns
+from jaxsensi.intake.ranking import shuffled_orders, sort_columns
+from jaxsensi.kernels import backend
 from jaxsensi.kernels.dtypes import float_type
 from jaxsensi.kernels.sorting import order_words, unsort
 from jaxsensi.smoothers.columns import Columns
@@ -67,14 +68,17 @@ class Table(PyTree):
         labelled = () if categorical is None else categorical
         listed = positions(labelled, self.names, "categorical", by_position=self.ordered)
         self.categorical = tuple(bool(flag) or j in listed for j, flag in enumerate(np.repeat(discrete, widths)))
-        self.blocks = list(blocks)
+        self.blocks, self.orders = list(blocks), None
 
     @property
     def n(self) -> int:
         return len(self.blocks[0])
 
-    def narrowed(self, needs_values: bool = False) -> "Table":
-        """The table in 32 bits. Unless a smoother `needs_values`, only their order is kept."""
+    def narrowed(self, needs_values: bool = False, *, sort: bool = False) -> "Table":
+        """The table in 32 bits. Unless a smoother `needs_values`, only their order is kept.
+
+        With `sort`, the host also finds `Columns.orders`, if a CPU would have to. NumPy sorts several times as fast.
+        """
         blocks = [_rounded(block) if is_wide(block) and _fits_float32(block) else block for block in self.blocks]
         wide = [j for j, block in enumerate(blocks) if is_wide(block)]
         if wide:
@@ -85,7 +89,8 @@ class Table(PyTree):
                 needed = needs_values or np.isnan(ends).any()
                 values = standardise(blocks[j][None], ())[0][0] if needed else np.zeros((1, len(order)), np.float32)
                 blocks[j] = _Wide(order, None if fresh.all() else fresh, values)
-        return self.replace(blocks=blocks)
+        sort = sort and not wide and not backend.accelerated() and all(block.dtype.itemsize <= 4 for block in blocks)
+        return self.replace(blocks=blocks, orders=shuffled_orders(list(map(np.asarray, blocks))) if sort else None)
 
     def columns(self) -> Columns:
         """All columns, stacked. Call it on a `narrowed` table."""
@@ -100,7 +105,7 @@ class Table(PyTree):
             jnp.concatenate([jnp.pad(w, [(0, depth - len(w)), (0, 0), (0, 0)]) for w in words], axis=1),
             jnp.concatenate([block.astype(dtype).T for block in values]),
             self.categorical,
-            orders=jnp.concatenate([block.order for block in self.blocks]) if untied else None,
+            orders=jnp.concatenate([block.order for block in self.blocks]) if untied else self.orders,
         )
 
     def cluster_numbers(self) -> Array:

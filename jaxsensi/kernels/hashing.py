@@ -1,5 +1,7 @@
 """Hashes of uint32 arrays. They are elementwise, so XLA fuses and vectorises them."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -13,7 +15,7 @@ def mix(x: jax.Array) -> jax.Array:
     return x ^ (x >> 16)
 
 
-def permute(x: jax.Array, *, inverse: bool = False) -> jax.Array:
+def permute(x: Any, *, inverse: bool = False) -> Any:
     """A weaker bijection than `mix`, whose inverse is as cheap: a sort can carry it in place of a row's number."""
     multiplier = np.uint32(pow(0x45D9F3B, -1 if inverse else 1, 2**32))
     for _ in range(2):

@@ -1,13 +1,16 @@
 """Nearest neighbours in bounded memory and linear time."""
 
 from collections.abc import Callable
+from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsensi.kernels import backend, loops, sorting
+from jaxsensi.kernels.sizes import shared_size
 
 LEAF = 4096  # rows that are searched exhaustively
 SET = 8  # rows of which the nearest is found first
@@ -42,7 +45,7 @@ def _in_sets(keys: Array) -> Array:
 def _least(keys: Array, k: int) -> Array:
     """The `k` least of each row of `keys`, in order. On a CPU, repeated minima are thrice as fast as `top_k`."""
     if backend.accelerated():
-        return ~jax.lax.top_k(~keys, k)[0]
+        return _least_by_top_k(keys, k)
 
     def one_by_one(keys: Array) -> Array:
         by_column = backend.stored(keys.T)
@@ -60,6 +63,24 @@ def _least(keys: Array, k: int) -> Array:
         return one_by_one(jnp.take_along_axis(sets, best[:, None], 2, mode="promise_in_bounds").reshape(len(keys), -1))
 
     return in_two_rounds(keys) if keys.shape[1] > LEAF // SET else one_by_one(keys)
+
+
+def _least_by_top_k(keys: Array, k: int) -> Array:
+    """XLA has a GPU kernel for `top_k` of a float32 matrix with rows of 1024 or more. Anything else it sorts."""
+
+    @jax.custom_batching.custom_vmap
+    def largest(values: Array) -> Array:
+        return jax.lax.top_k(values, k)[0]
+
+    @largest.def_vmap
+    def as_one_matrix(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
+        return largest(jax.lax.collapse(values, 0, 2)).reshape(size, -1, k), True
+
+    # Keys are read as floats that are neither subnormal, which may count as 0, nor infinite or NaN.
+    normal, huge = np.uint32(2**23), np.uint32(2**31 - 2**25)
+    values = -jax.lax.bitcast_convert_type(jnp.minimum(keys, huge + keys % LEAF) + normal, jnp.float32)
+    values = jnp.pad(values, [(0, 0), (0, max(1024 - keys.shape[1], 0))], constant_values=-np.inf)
+    return jax.lax.bitcast_convert_type(-largest(values), jnp.uint32) - normal
 
 
 def nearest_clusters(points: Array, axes: Array, count: Array, k: int, clusters: Array) -> tuple[Array, Array]:
@@ -91,7 +112,8 @@ def _search(points: Array, axes: Array, count: Array, pick: Callable[[Array, Arr
     chex.assert_rank([points, axes, count], [2, 1, 0])
     n = points.shape[1]
     depth = (-(-n // LEAF) - 1).bit_length()
-    rows = jnp.arange(n + -n % (SET << depth), dtype=jnp.int32)
+    size = shared_size(n) if depth else n  # so that a table is cut alike, whether or not it has been filled up
+    rows = jnp.arange(size + -size % (SET << depth), dtype=jnp.int32)
     # Padding and dropped rows copy kept ones, so that they spread evenly over the parts.
     points = points[:, rows % jnp.maximum(count, 1)]
     for level in range(depth):

@@ -139,21 +139,33 @@ def group_sums(values: Array, size: int) -> Array:
     return sum((values[..., j::size] for j in range(1, size)), values[..., ::size])
 
 
+def piece_sums(values: Array, lengths: list[int]) -> Array:
+    """The sums of consecutive pieces of `values` `(n,)`. An accelerator takes them all in one launch."""
+    stops = np.cumsum(lengths, dtype=np.int32)
+    if not backend.accelerated():
+        return jnp.stack([piece.sum() for piece in jnp.split(values, stops[:-1])])
+    position = jnp.arange(len(values), dtype=jnp.int32)[None]
+    inside = (position < stops[:, None]) & (position >= (stops - np.array(lengths, np.int32))[:, None])
+    return jnp.where(inside, values[None], 0).sum(1)
+
+
 def same_block(length: Array, n: int) -> Array:
     """`(n, n)`: whether two positions lie in one block, for a `length` that is a power of two."""
     return (counters(n)[:, None] ^ counters(n)) < length
 
 
 def block_totals(values: Array, length: Array, longest: int) -> Array:
-    """The sum of `values` `(n,)` over each one's block. The traced `length` is a power of two, up to `longest`."""
+    """The sum over each entry's block of consecutive ones. The traced `length` is a power of two, up to `longest`."""
     width = longest if longest <= 32 else 16
     tiles = values.reshape(-1, width)
     totals = backend.einsum("ti,ij->tj", tiles, same_block(length, width).astype(values.dtype))
     if longest > width:
         totals = jnp.where(
-            length > width, block_totals(totals[:, 0], length // width, longest // width)[:, None], totals
+            length > width,
+            block_totals(totals[:, 0], length >> width.bit_length() - 1, longest // width)[:, None],
+            totals,
         )
-    return backend.stored(totals).ravel()
+    return backend.stored(totals).reshape(values.shape)
 
 
 def weighted_sum(weights: Array, values: Array) -> Array:

@@ -3,7 +3,7 @@
 Points are `(d, n)` in random order, with the rows that count first. So the first few are the centres.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jaxsensi.inference.rows import Rows
-from jaxsensi.kernels import loops
+from jaxsensi.kernels import loops, sums
 from jaxsensi.kernels.backend import einsum, inner
 from jaxsensi.kernels.derivatives import gram, safe
 from jaxsensi.kernels.solving import cholesky, inverse_cholesky
@@ -62,6 +62,10 @@ class KernelRidge(Learner):
 
     def __init__(self, centres: int, *, fine: bool = False) -> None:
         self.centres, self.fine = centres, fine
+        self.used: Array | None = None  # how many of the centres count, where that is traced
+
+    def halved(self) -> "KernelRidge":
+        return self.replace(centres=self.centres // 2, used=None if self.used is None else self.used // 2)
 
     @property
     def rounding(self) -> float:
@@ -80,10 +84,12 @@ class KernelRidge(Learner):
     def features(self, points: Array, rows: Rows, metric: Array) -> tuple[Array, Array]:
         """The features `(centres + d + 1, n)`, whose coefficients get one penalty, and their map from the kernels."""
         use, centres = rows.weights(points.dtype), points[:, : self.centres]
-        kernel = _kernel(centres, points, metric) * use[: self.centres, None]
+        active = use[: self.centres]
+        active = active if self.used is None else jnp.where(sums.counters(self.centres) < self.used, active, 0)
+        kernel = _kernel(centres, points, metric) * active[:, None]
         # Jitter keeps the Gram matrix positive definite. Rounding in the exponent grows with its terms.
         jitter = self.rounding * (100 + 2 * (centres * einsum("ab,bc->ac", metric, centres)).sum(0))
-        whiten = inverse_cholesky(kernel[:, : self.centres] * use[: self.centres] + jnp.diag(jitter))
+        whiten = inverse_cholesky(kernel[:, : self.centres] * active + jnp.diag(jitter))
         features = jnp.concatenate([einsum("bc,cn->bn", whiten, kernel), points / len(points) ** 0.5, use[None]])
         return features * use, whiten
 
@@ -154,11 +160,12 @@ class KernelRidge(Learner):
         def generalised(scale: Array) -> Array:
             features = self.features(points, rows, scale * metric)[0]
             products, moments, count = gram(features), inner(features, t), rows.size(t.dtype)
+            signs = self._probes(len(products), t.dtype)
 
             def solve(penalty: Array) -> tuple[Array, Array]:
                 # The degrees of freedom are the trace of I − system⁻¹ diag(penalties), which a few probes estimate.
                 diagonal = self.linear(penalty).penalties(products, count)
-                probes = jnp.sqrt(diagonal)[:, None] * _probes(len(products))
+                probes = jnp.sqrt(diagonal)[:, None] * signs
                 solved = cho_solve((cholesky(products + jnp.diag(diagonal)), True), jnp.hstack([moments, probes]))
                 return solved[:, : len(t)].T, len(products) - (probes * solved[:, len(t) :]).sum()
 
@@ -170,6 +177,17 @@ class KernelRidge(Learner):
 
         best = jnp.argmin(loops.each(generalised if rows.clusters is None else across_folds, scales))
         return scales[best // len(penalties)], penalties[best % len(penalties)]
+
+    def _probes(self, size: int, dtype: Any) -> Array:
+        """Columns z with Σ z' A z near the trace of A: each diagonal entry counts once, and others with random signs."""
+        rows = np.arange(size)[:, None]
+        signs = np.random.RandomState(0).choice(np.array([-1, 1], np.int8), rows.shape)
+        probes = jnp.asarray(signs * (rows % PROBES == np.arange(PROBES)), dtype)
+        if self.used is None:
+            return probes
+        # The plane's features take the probes that they would have without the unused centres.
+        plane = jax.lax.dynamic_slice_in_dim(probes, jnp.minimum(self.used, self.centres), size - self.centres)
+        return jnp.concatenate([probes[: self.centres], plane])
 
 
 def seen_from(points: Array, rows: Rows, everything: Array, relevance: Array) -> Array:
@@ -188,10 +206,3 @@ def _kernel(centres: Array, points: Array, metric: Array) -> Array:
     at_centres, at_points = (einsum("ab,bn->an", metric, each) for each in (centres, points))
     halves = (centres * at_centres).sum(0)[:, None] / 2, (points * at_points).sum(0) / 2
     return jnp.exp(einsum("ac,an->cn", centres, at_points) - halves[0] - halves[1])
-
-
-def _probes(size: int) -> np.ndarray:
-    """Columns z with Σ z' A z near the trace of A. It counts each diagonal entry once, and others with random signs."""
-    rows = np.arange(size)[:, None]
-    signs = np.random.RandomState(0).choice(np.array([-1, 1], np.int8), rows.shape)
-    return signs * (rows % PROBES == np.arange(PROBES))

@@ -46,7 +46,7 @@ class Tuning(NamedTuple):
 class Additive(Smoother):
     """It serves single inputs, numeric or not."""
 
-    least_rows, one_input = 16, True
+    least_rows, one_input, solves = 16, True, True
 
     def __init__(self) -> None:
         self.tuning: Any = None  # once `informed_by` has learnt it
@@ -61,7 +61,7 @@ class Additive(Smoother):
         series = Series(terms.reshape(d, count, n), gram(terms) / rows.size(terms.dtype), ByInput.of(columns, rows))
         return series, members.argmax(1)
 
-    def informed_by(self, shared: Series, own: Any, space: Space) -> Self:
+    def informed_by(self, shared: Series, space: Space) -> Self:
         """Choose each term's penalty: the variance of its coefficient's error, over that coefficient's likely square.
 
         Those squares are taken to fall as 1 / frequency², from a level that the input's slow terms set.

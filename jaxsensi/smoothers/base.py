@@ -39,6 +39,8 @@ class Smoother(PyTree, abc.ABC):
     needs_values = False  # whether it uses more of the inputs than their order, so that infinity is a fault
     differentiable = False  # whether the result has a derivative in the inputs
     traceable = True  # whether it works under `jit`
+    ignores_filler = False  # whether dropped rows at the end of a table leave the result as it is without them
+    solves = False  # whether it factors matrices, which a CPU leaves to LAPACK
     plug_in = False  # whether a row is its own neighbour, which gives the index of the empirical law
 
     def for_fits(self, count: int) -> Self:
@@ -57,7 +59,7 @@ class Smoother(PyTree, abc.ABC):
         `loops.SortAhead` that makes them.
         """
 
-    def informed_by(self, shared: Any, own: Any, space: Space) -> Self:
+    def informed_by(self, shared: Any, space: Space) -> Self:
         """This smoother, once it has learnt from an output what all its groups can share."""
         return self
 

@@ -39,7 +39,7 @@ def choose_length(sketch: Array, rows: Rows, longest: int) -> tuple[Array, Array
     # The last term keeps a chance pattern in a short table from shortening the blocks, which would then fit it.
     allowed = 0.15 + 2 * jnp.sqrt(3.9 * concentration * sizes.astype(t.dtype) / size) + 12 / jnp.sqrt(size)
     curved = (excess > allowed * baseline) | ((sizes // 4) ** 2 > count) | (3 * sizes > count)
-    length = jnp.maximum(jnp.where(curved, sizes, 4 * longest).min() // 4, SHORTEST)
+    length = jnp.where(curved, np.maximum(sizes // 4, SHORTEST), longest).min()
     # A step of height Δ has an excess of about (Δ g)² / 4n, and moves U by up to Δ² · length / 3n. Where even the
     # shortest blocks are too long, most of the larger size's excess is curvature that they do follow.
     own, next_up = jnp.maximum(excess, 0) * 0.6, jnp.minimum(excess, allowed * baseline) / 3
@@ -63,5 +63,4 @@ def _energies(t: Array, count: Array, sizes: np.ndarray) -> Array:
     before, after, steps = joined[:-1], joined[1:], sums.pad(jnp.diff(means), 1, 1) * joined
     variance = (before + after) ** 2 * noise + before * sums.pad(noise[:-1], 1, 0) + after * sums.pad(noise[1:], 0, 1)
     squares = (jnp.diff(steps) ** 2).sum(0) / safe(variance)
-    by_size = backend.inner(squares[None], (level == sums.counters(len(sizes))[:, None]).astype(t.dtype))[0]
-    return by_size / safe(((count + sizes - 1) // sizes).astype(t.dtype))
+    return sums.piece_sums(squares, lengths) / safe(((count + sizes - 1) // sizes).astype(t.dtype))

@@ -24,6 +24,7 @@ class Cells(Smoother):
     """
 
     static = ("plug_in", "least_rows")
+    ignores_filler = True
 
     def __init__(self, plug_in: bool = False) -> None:
         self.plug_in, self.least_rows = plug_in, 2 if plug_in else Smoother.least_rows

@@ -61,6 +61,9 @@ class Plan(PyTree):
         self.smoothers = tuple(each for each, _ in chosen.values())
         self.batches = tuple(tuple(batch) for _, batch in chosen.values())
 
+    def for_outputs(self, count: int) -> "Plan":
+        return self.replace(smoothers=[each.for_fits(len(self.groups) * count) for each in self.smoothers])
+
     def members(self, d: int) -> Any:
         """Whether each group has each of the d columns: `(groups, d)`."""
         members = np.zeros((len(self.groups), d), bool)

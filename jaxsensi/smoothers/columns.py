@@ -16,7 +16,7 @@ class Columns(NamedTuple):
     words: Array  # (w, d, n) their exact order, as `order_words`
     values: Array  # (d, n) up to an origin and a scale
     categorical: tuple[bool, ...]
-    orders: Array | None = None  # (d, n) the rows in ascending order, if the intake has found that, with no ties
+    orders: Array | None = None  # (d, n) the rows in ascending order, with ties shuffled, if the intake has found that
 
     def levels(self, rows: Rows) -> Array:
         """`Rows.levels` `(d, n)` of each column."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.kernels import sums
+from jaxsensi.kernels import backend, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers.base import Fit, count_as_unexplained, one_step
 from jaxsensi.smoothers.leftover import CHECKED
@@ -94,7 +94,10 @@ def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: 
     choice = jnp.clip((likely < 0.3 * stderr(influence)).sum() - 1, 0, 3)
 
     def chosen(geometry: Geometry, t: Array) -> Array:
-        return jax.lax.switch(choice, [partial(near.shares, geometry, k=k) for k in SIZES[:-1]], t[..., 0, :])
+        each_size = [partial(near.shares, geometry, t[..., 0, :], k) for k in SIZES[:-1]]
+        if backend.accelerated():  # where a branch would wait for the host
+            return jax.lax.select_n(choice.astype(jnp.int32), *(shares() for shares in each_size))
+        return jax.lax.switch(choice, each_size)
 
     fit = near.fit(chosen, space, jnp.where(rise > 3 * noise, evident[choice], 0))
     fit = fit._replace(residuals=sketch[:, :CHECKED] - sketch[:, near.positions[:2, :CHECKED]].mean(1))

@@ -28,7 +28,7 @@ class Neighbours(Smoother):
         Array([1.], dtype=float32)
     """
 
-    least_rows, learns = 64, True
+    least_rows, learns, ignores_filler = 64, True, True
 
     def prepare(self, columns: Columns, rows: Rows, members: np.ndarray) -> tuple[Any, Any]:
         # A level's number is at least 1 from another's, which is as far as two ranks can be.

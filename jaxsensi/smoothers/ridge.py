@@ -29,6 +29,7 @@ class Points(NamedTuple):
 
     coordinates: Array  # (p, n)
     order: Array  # (n,) the row at each position
+    overlap: Any  # (p,) the coordinates in use, if many groups overlap in them, and else None
 
 
 class Regression(NamedTuple):
@@ -57,7 +58,7 @@ class Ridge(Smoother):
 
     static = ("centres",)
     least_rows, rows_per_input = 64, 8
-    learns = needs_values = differentiable = True
+    learns = needs_values = differentiable = ignores_filler = solves = True
 
     def __init__(self, centres: int = 256) -> None:
         if isinstance(centres, bool) or not isinstance(centres, int | np.integer) or not 4 <= centres <= 4096:
@@ -65,18 +66,17 @@ class Ridge(Smoother):
         self.centres = int(centres)
         self.hint: Array | None = None  # (p, p) the relevance of all coordinates, once `informed_by` has learnt it
 
-    def informed_by(self, shared: Points, own: tuple[np.ndarray, np.ndarray], space: Space) -> Self:
+    def informed_by(self, shared: Points, space: Space) -> Self:
         """Many groups that overlap learn once, from all their coordinates, in which directions the output changes."""
-        lists, listed = own
-        used = np.isin(np.arange(len(shared.coordinates)), lists)
-        if len(lists) < MANY_GROUPS or listed.sum() < 2 * used.sum():
+        if shared.overlap is None:
             return self
         space = space.features().in_order(shared.order)
-        points = jnp.where(used[:, None], shared.coordinates, 0).astype(space.spread.value.dtype)
+        points = jnp.where(shared.overlap[:, None], shared.coordinates, 0).astype(space.spread.value.dtype)
         return self.replace(hint=self._learner(space.rows).tune(points, space.sketch(SKETCH), space.rows).relevance)
 
     def _learner(self, rows: Rows) -> KernelRidge:
-        return KernelRidge(min(self.centres, rows.n // 4))
+        learner = KernelRidge(min(self.centres, rows.n // 4))
+        return learner if rows.mask is None else learner.replace(used=jnp.minimum(rows.count // 4, self.centres))
 
     def coordinates(self, columns: Columns, rows: Rows) -> tuple[Array, np.ndarray]:
         """Coordinates `(p, n)` of mean 0, and the column that each belongs to."""
@@ -91,7 +91,10 @@ class Ridge(Smoother):
 
     def prepare(self, columns: Columns, rows: Rows, members: np.ndarray) -> tuple[Any, Any]:
         (coordinates, owner), order = self.coordinates(columns, rows), rows.shuffled()
-        return Points(sorting.take(coordinates, order), order), member_lists(members[:, owner])
+        members = members[:, owner]
+        overlap = len(members) >= MANY_GROUPS and members.sum() >= 2 * members.any(0).sum()
+        points = Points(sorting.take(coordinates, order), order, members.any(0) if overlap else None)
+        return points, member_lists(members)
 
     def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
         space = space.features().in_order(shared.order)
@@ -119,7 +122,7 @@ class Ridge(Smoother):
             return unexplained, part.place(fewer), part.place(sketched), residuals
 
         unexplained, fewer, sketched, residuals = sum_over_parts(fit, rows.n, MOST_ROWS)
-        bias = drift(fewer, sketched, rows.pick(slice(len(fewer))))
+        bias = drift(fewer, sketched, _in_pairs(rows).pick(slice(len(fewer))))
         # Where nothing is explained the fit is flat, and only the noise of its tuning is left.
         per_row = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype))
         return Regression(unexplained, bias, per_row, residuals, points, tuned.relevance)
@@ -127,7 +130,7 @@ class Ridge(Smoother):
 
 def _held_out(learner: KernelRidge, tuned: Tuned, points: Array, sketch: Array, rows: Rows) -> tuple[Any, Array]:
     """The cross-fit, and the rows' shares of the sketch under one with half of the data and of the centres."""
-    linear, smaller = learner.linear(tuned.penalty), learner.replace(centres=learner.centres // 2)
+    linear, smaller = learner.linear(tuned.penalty), learner.halved()
 
     def cross_fit(learner: KernelRidge, points: Array, rows: Rows, train: Rows) -> Hat | FoldFits:
         features = learner.features(points, rows, tuned.metric)[0]
@@ -142,9 +145,16 @@ def _held_out(learner: KernelRidge, tuned: Tuned, points: Array, sketch: Array, 
     if rows.clusters is not None:
         return whole, of_half(points, sketch, rows, rows.only(rows.folds(2 * FOLDS) < FOLDS))
     # A hat matrix judges only the rows that it has fitted, so odd and even positions each get their own.
-    n, halves = rows.n // 2, (points, sketch, rows.replace(n=rows.n // 2))
+    n, halves = rows.n // 2, (points, sketch, _in_pairs(rows).replace(n=rows.n // 2))
     halves = jax.tree.map(lambda a: jnp.moveaxis(a[..., : 2 * n].reshape(*a.shape[:-1], n, 2), -1, 0), halves)
     return whole, loops.each(lambda points, sketch, rows: of_half(points, sketch, rows, rows), *halves).T.ravel()
+
+
+def _in_pairs(rows: Rows) -> Rows:
+    """Less the odd one out, which neither half of independent rows holds."""
+    if rows.mask is None or rows.clusters is not None:
+        return rows
+    return rows.only(jnp.arange(rows.n, dtype=jnp.int32) < rows.count // 2 * 2)
 
 
 def standardised(values: Array, rows: Rows) -> Array:

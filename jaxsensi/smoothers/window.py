@@ -48,13 +48,17 @@ class Window(Smoother):
     def for_fits(self, count: int) -> Self:
         return self.replace(many=count >= MANY_FITS)
 
+    @property
+    def ignores_filler(self) -> bool:  # type: ignore[override]
+        return self.half_width is None and not self.many
+
     def size(self, n: int) -> int | None:
         return max(8 * n, backend.LARGE) if self.many else None
 
     def prepare(self, columns: Columns, rows: Rows, members: np.ndarray) -> tuple[Any, Any]:
         def orders(inputs: Array) -> Array:
             # Tables often come sorted by the output, so ties in row order would look like dependence.
-            return rows.sort(columns.words[:, inputs], shuffle_ties=True).order
+            return sorting.sort(_dropped_last(columns.words[:, inputs], rows), shuffle_ties=True).order
 
         if columns.orders is not None:
             return None, columns.orders[members.argmax(1)]
@@ -77,16 +81,19 @@ class Window(Smoother):
         else:
             longest = max(2 * self.half_width, SHORTEST)
             length, bias = jnp.int32(longest), jnp.zeros((), dtype)
-        blocks = EqualBlocks(length, longest, sums.pad(rows.weights(dtype), 0, -n % longest))
-        start = jnp.arange(len(blocks.weights), dtype=jnp.int32) & -length
+        blocks = EqualBlocks(length, sums.pad(rows.weights(dtype), 0, -n % longest).reshape(-1, longest))
+        start = (
+            longest * jnp.arange(len(blocks.weights), dtype=jnp.int32)[:, None]
+            + (sums.counters(longest) & -length)[None]
+        )
         size = jnp.clip(rows.count - start, 0, length).astype(dtype)  # the total of the weights, which are 0 or 1
 
         def in_block(geometry: Geometry, t: Array) -> Array:
             t = t[..., 0, :]
-            shares = one_step_within(*geometry.block_sums(_extended(t, -n % longest), blocks, size), size)
-            shares = backend.stored(shares)[:n]
+            tiles = _extended(t, -n % longest).reshape(*t.shape[:-1], -1, longest)
+            shares = backend.stored(one_step_within(*geometry.block_sums(tiles, blocks, size), size)).ravel()[:n]
             if rows.mask is not None or n % SHORTEST == 1:  # the last row may be alone in its block
-                paired = rows.only(size[:n] > 1)
+                paired = rows.only(size.ravel()[:n] > 1)
                 shares = jnp.where(paired.mask, shares, paired.mean(shares))
             return shares - _trend(geometry, t, shares, rows, length)
 
@@ -95,6 +102,18 @@ class Window(Smoother):
             return sums.pad(jnp.where(rows.independent_pairs(1), steps, 0), 0, 1)
 
         return Fit(space.average(in_block, next_row), space, floor=bias)
+
+
+def _dropped_last(words: Array, rows: Rows) -> Array:
+    """Give the dropped rows the largest key, which spares the second sort of `Rows.sort`.
+
+    Only a column that spans all 2³² keys has no spare one. Its two largest then tie, and stay neighbours.
+    """
+    if rows.mask is None:
+        return words
+    largest = np.uint32(2**32 - 1)
+    kept = jnp.minimum(words[0] - jnp.where(rows.mask, words[0], largest).min(-1, keepdims=True), largest - 1)
+    return words.at[0].set(jnp.where(rows.mask, kept, largest))
 
 
 def _trend(geometry: Geometry, t: Array, shares: Array, rows: Rows, length: Array) -> Array:
@@ -106,9 +125,10 @@ def _trend(geometry: Geometry, t: Array, shares: Array, rows: Rows, length: Arra
     b = length.astype(shares.dtype)
     k, in_block = jnp.round(b * jnp.cbrt(b / 8)), (b + 1) * (b + 2) / 6  # the mean of k (k + 1) over a block's pairs
     lag, row = k.astype(jnp.int32), jnp.arange(rows.n, dtype=jnp.int32)
-    is_first, is_second = (rows.masked(each).astype(b.dtype) for each in (row < rows.count - lag, row >= lag))
-    apart = geometry.distance(t, sorting.read(t, jnp.minimum(row + lag, rows.n - 1)))
-    rise = (is_first * apart - (is_first + is_second) / 2 * shares).sum() / safe((rows.count - lag).astype(b.dtype))
+    apart, pairs = geometry.distance(t, sorting.read(t, jnp.minimum(row + lag, rows.n - 1))), rows.count - lag
+    # Each pair is compared with the shares of its own two rows, as the noise may differ towards the ends.
+    rise = jnp.where(row < pairs, apart - shares / 2, 0) - rows.masked(jnp.where(row >= lag, shares / 2, 0))
+    rise = rise.sum() / safe(pairs.astype(b.dtype))
     return jnp.where(2 * lag <= rows.count, backend.fence(rise) * in_block / (k * (k + 1) - in_block), 0)
 
 

@@ -33,13 +33,12 @@ class Segments(NamedTuple):
 class EqualBlocks(NamedTuple):
     """Consecutive blocks of one length. A row counts in every sum with its weight, and a pair with their product."""
 
-    length: Array  # () a power of two
-    longest: int  # the most that it can be, a power of two that divides n
-    weights: Array  # (n,)
+    length: Array  # () a power of two, up to the width of a tile
+    weights: Array  # (tiles, width) the rows stand in tiles, each of which holds one block or several
 
     def total(self, values: Array) -> Array:
-        """The weighted sum of `values` `(n,)` over each row's block."""
-        return sums.block_totals(self.weights * values, self.length, self.longest)
+        """The weighted sum of `values` `(tiles, width)` over each row's block."""
+        return sums.block_totals(self.weights * values, self.length, self.weights.shape[1])
 
 
 class Geometry(abc.ABC):
@@ -52,22 +51,19 @@ class Geometry(abc.ABC):
         """D between paired rows."""
 
     def block_sums(self, t: Array, blocks: EqualBlocks, size: Array) -> tuple[Array, Array]:
-        """`size` `(n,)` is the weight of each row's block."""
-        tiles, weights = t.reshape(*t.shape[:-1], -1, blocks.longest), blocks.weights.reshape(-1, blocks.longest)
-        together = sums.same_block(blocks.length, blocks.longest).astype(weights.dtype)
-        width = min(blocks.longest, self.longest_block)
+        """`t` is `(..., tiles, width)`, and `size` is the total weight of each row's block."""
+        weights, width = blocks.weights, t.shape[-1]
+        together, at_once = sums.same_block(blocks.length, width).astype(weights.dtype), min(width, self.longest_block)
 
         @jax.checkpoint
         def add(near: Array, start: Array) -> tuple[Array, None]:
-            others, weight = (lax.dynamic_slice_in_dim(each, start, width, -1) for each in (tiles, weights))
-            kept = lax.dynamic_slice_in_dim(together, start, width)
-            # Unrolled, the distances fuse into one pass and are never stored.
-            for j in range(width):
-                near += kept[j] * weight[:, j, None] * self.distance(tiles, others[..., j, None])
+            others, weight = (lax.dynamic_slice_in_dim(each, start, at_once, -1) for each in (t, weights))
+            kept = lax.dynamic_slice_in_dim(together, start, at_once)
+            for j in range(at_once):  # unrolled, the distances fuse into one pass and are never stored
+                near += kept[j][None] * weight[:, j, None] * self.distance(t, others[..., j, None])
             return near, None
 
-        near = lax.scan(add, jnp.zeros_like(weights), width * sums.counters(blocks.longest // width))[0]
-        near = backend.stored(near).ravel()
+        near = backend.stored(lax.scan(add, jnp.zeros_like(weights), at_once * sums.counters(width // at_once))[0])
         return near, blocks.total(near) / 2
 
     def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:

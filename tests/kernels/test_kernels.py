@@ -61,8 +61,8 @@ def test_weighted_block_sums_equal_their_definition(kind):
 
     @jax.jit
     def block_sums(length):
-        blocks = geometry.EqualBlocks(length, 32, weights)
-        return kind.block_sums(t, blocks, blocks.total(np.ones_like(t)))
+        blocks = geometry.EqualBlocks(length, weights.reshape(4, 32))
+        return jnp.stack(kind.block_sums(t.reshape(4, 32), blocks, blocks.total(np.float32(1)))).reshape(2, -1)
 
     for length in 4, 32:
         together = np.arange(128)[:, None] // length == np.arange(128) // length
@@ -74,11 +74,11 @@ def test_the_derivative_of_a_long_list_of_blocks_keeps_its_digits():
     t = np.random.default_rng(0).permutation(10**6).astype("f")
 
     def pairs(t):
-        blocks = geometry.EqualBlocks(jnp.int32(4), 4, jnp.ones_like(t))
+        blocks = geometry.EqualBlocks(jnp.int32(4), jnp.ones_like(t))
         return geometry.Absolute().block_sums(t, blocks, jnp.full_like(t, 4))[1].sum() / 4
 
     exact = np.sign(t.reshape(-1, 4, 1) - t.reshape(-1, 1, 4)).sum(2).ravel() / 2
-    np.testing.assert_allclose(jax.jit(jax.grad(pairs))(t), exact, atol=1e-4)
+    np.testing.assert_allclose(jax.jit(jax.grad(pairs))(t.reshape(-1, 4)).ravel(), exact, atol=1e-4)
 
 
 def test_long_sums_into_a_bin_keep_their_digits():
