@@ -200,7 +200,7 @@ def _from_rows(
 
 
 def _may_be_filled(plan: Plan, request: Request, runs: Any) -> bool:
-    """Whether the table may get dropped rows up to its `shared_size`. Other indices draw nodes by the table's length."""
+    """Whether the table may get dropped rows up to its `shared_size`. Other indices draw nodes by its length."""
     index, scalar = request.index, request.per_output or math.prod(runs.shape[2:]) == 1
     same_nodes = type(index) is Sobol or (type(index) is CramerVonMises and scalar and index.smoothing is None)
     short = runs.shape[1] <= MOST_SHARED and not request.influence

@@ -179,7 +179,7 @@ class KernelRidge(Learner):
         return scales[best // len(penalties)], penalties[best % len(penalties)]
 
     def _probes(self, size: int, dtype: Any) -> Array:
-        """Columns z with Σ z' A z near the trace of A: each diagonal entry counts once, and others with random signs."""
+        """Columns z with Σ z' A z near the trace of A: diagonal entries count once, and others with random signs."""
         rows = np.arange(size)[:, None]
         signs = np.random.RandomState(0).choice(np.array([-1, 1], np.int8), rows.shape)
         probes = jnp.asarray(signs * (rows % PROBES == np.arange(PROBES)), dtype)

@@ -41,6 +41,7 @@ class Cells(Smoother):
             level = levels[member[0]]
             if len(member) > 1:
                 level = jax.lax.scan(refine, level, member[1:])[0]
+            level = level if rows.mask is None else jnp.where(rows.mask, level, rows.n)
             if rows.clusters is None or self.plug_in:
                 order, fresh = sorting.sort(level.astype(jnp.uint32)[None])
                 return order, Segments(*sorting.run_bounds(fresh)), None

@@ -117,19 +117,20 @@ def _dropped_last(words: Array, rows: Rows) -> Array:
 
 
 def _trend(geometry: Geometry, t: Array, shares: Array, rows: Rows, length: Array) -> Array:
-    """The part of the mean of `shares` that is due to a slope within the blocks.
+    """Terms `(n,)` whose mean is the part of U that is due to a slope within the blocks.
 
     A slope adds to the distance at lag k in proportion to k (k + 1), so one longer lag shows how much it adds within a
     block. That lag grows faster than the blocks, which keeps its noise small beside theirs.
     """
     b = length.astype(shares.dtype)
     k, in_block = jnp.round(b * jnp.cbrt(b / 8)), (b + 1) * (b + 2) / 6  # the mean of k (k + 1) over a block's pairs
-    lag, row = k.astype(jnp.int32), jnp.arange(rows.n, dtype=jnp.int32)
-    apart, pairs = geometry.distance(t, sorting.read(t, jnp.minimum(row + lag, rows.n - 1))), rows.count - lag
-    # Each pair is compared with the shares of its own two rows, as the noise may differ towards the ends.
-    rise = jnp.where(row < pairs, apart - shares / 2, 0) - rows.masked(jnp.where(row >= lag, shares / 2, 0))
-    rise = rise.sum() / safe(pairs.astype(b.dtype))
-    return jnp.where(2 * lag <= rows.count, backend.fence(rise) * in_block / (k * (k + 1) - in_block), 0)
+    pairs, row = rows.count - k.astype(jnp.int32), jnp.arange(rows.n, dtype=jnp.int32)
+    factor = in_block / (k * (k + 1) - in_block) * rows.size(b.dtype) / safe(pairs.astype(b.dtype))
+    factor, lag = backend.barrier((jnp.where(2 * pairs >= rows.count, factor, 0), rows.count - pairs))
+    later = jnp.minimum(row + lag, rows.n - 1)
+    # Each pair is compared with the shares of its own two rows, as the noise may differ along the input.
+    rise = geometry.distance(t, sorting.read(t, later)) - (shares + sorting.read(shares, later)) / 2
+    return jnp.where(row < rows.count - lag, factor * rise, 0)
 
 
 def _extended(t: Array, more: int) -> Array:
