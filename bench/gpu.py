@@ -207,6 +207,8 @@ def public_estimators() -> dict[str, tuple[Callable[..., Any], Shapes]]:
         "Accumulator": (accumulate, pairs(n)),
         "analyze": (of_a_model(js.analyze), [(3,)]),
         "shapley": (of_a_model(js.shapley), [(3,)]),
+        "screen": (lambda slopes: js.screen(lambda x: jnp.sin(x @ slopes), inputs, key=jax.random.key(0)), [(3,)]),
+        "from_runs": (lambda x, y: js.from_runs(x, y, inputs, surrogate=lambda x: jnp.sin(x.sum(1))), rows),
         "analyze_design": (functools.partial(js.analyze_design, design), runs),
         "convergence": (functools.partial(js.convergence, design), runs),
         "from_salib": (with_cvm(functools.partial(js.from_salib, {"num_vars": 3}, calc_second_order=False)), runs),
@@ -223,7 +225,8 @@ def compile_all(report: Report) -> None:
     report.table("estimator, n = 1024", "launches", "waits")
     for name, (f, shapes) in public_estimators().items():
         try:
-            report.row(name, *total(costs(compile_for_h100(f, shapes).as_text()))[1:3])
+            with jax.sharding.use_abstract_mesh(on_the_h100().mesh.abstract_mesh):  # a model hides its arrays
+                report.row(name, *total(costs(compile_for_h100(f, shapes).as_text()))[1:3])
         except Exception as error:
             report.row(name, report.check(f"{type(error).__name__}: {str(error).splitlines()[0]}", False), "")
 
