@@ -75,7 +75,7 @@ def excerpts(x: Any, clusters: Any, xp: Any) -> list[Excerpt]:
         keys = xp.where(np.arange(order.shape[1]) < count[:, None], _pick(keys, order, xp), np.inf)
         scores = (ranks - mean[:, None].astype(np.float32)) / scale[:, None].astype(np.float32)
         scores = xp.nan_to_num(_pick(xp.broadcast_to(scores, (k, *scores.shape[1:])), order[:, None], xp))
-        places = _below(keys, keys, xp)
+        places = _run_starts(keys, xp)
         return Excerpt(scores, places, None if own is None else _pick(own, order, xp), count)
 
     everywhere = xp.broadcast_to(rows, sample.shape)
@@ -115,6 +115,14 @@ def _rows_between(x: Any, low: Any, high: Any, xp: Any) -> tuple[Any, Any]:
     later = _pick(ends, block, xp) - 1 - wanted  # rows of that block that come after it
     from_end = jax.lax.cumsum(inside[block, :, np.arange(k)[:, None]].astype(jnp.int32), 2, reverse=True)
     return block * _WIDTH + jnp.maximum((from_end > later[..., None]).sum(2) - 1, 0), wanted < ends[:, -1:]
+
+
+def _run_starts(ascending: Any, xp: Any) -> Any:
+    """The first position of each entry's run of ties, in k sorted lists."""
+    if xp is jnp:
+        return _below(ascending, ascending, xp)
+    fresh = ascending != np.roll(ascending, 1, 1)
+    return np.maximum.accumulate(np.where(fresh, np.arange(ascending.shape[1]), 0), 1)
 
 
 def _below(ascending: Any, values: Any, xp: Any) -> Any:

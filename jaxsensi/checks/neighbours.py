@@ -83,24 +83,28 @@ def _near_and_far(view: Excerpt, xp: Any) -> tuple[Any, Any, Any]:
     """Compare the distance from each row to the next with that to a row `lag` places on."""
     m, count = view.ranks.shape[-1], xp.maximum(view.count, 1)[:, None]
 
-    def distances(lag: int) -> tuple[Any, Any]:
-        """`(k, k, m)`, and whether each is between two rows that count and are independent."""
-        counts = np.arange(lag, m + lag) < count
-        counts = counts if view.clusters is None else counts & (view.clusters != xp.roll(view.clusters, -lag, -1))
-        return abs(view.ranks - xp.roll(view.ranks, -lag, -1)), counts[:, None]
+    # All lags are taken in one step. The first is 1, and the last is the longest.
+    lags = np.array([1, *sorted({2, max(m // 128, 2), max(-(-m // 16), 2)})])
+    later = np.arange(m) + lags[:, None]
+
+    def ahead(values: Any) -> Any:
+        """From `(k, ..., m)` to `(lags, k, ..., m)`."""
+        if xp is np:
+            return np.stack([np.roll(values, -lag, -1) for lag in lags])
+        return jnp.moveaxis(values[..., later % m], -2, 0)
 
     def excess(differences: Any, counts: Any) -> tuple[Any, Any]:
         """Their sum, and how large chance can make it."""
         differences = differences * counts
         return differences.sum(-1), EVIDENT * xp.sqrt((differences**2).sum(-1))
 
-    lags, (near, counts) = (2, max(m // 128, 2), max(-(-m // 16), 2)), distances(1)
-    alike = unlike = False
-    for lag in sorted(set(lags)):
-        far, far_counts = distances(lag)
-        total, chance = excess(xp.minimum(far**2 / 2, 1) - xp.minimum(near**2 / 2, 1), counts & far_counts)
-        # A dependence that wide windows see, such as a slope or a step, parts about `lag` pairs of rows.
-        alike, unlike = alike | (total > chance + 2 * lag), unlike | (total < -chance)
+    distances, valid = abs(view.ranks[None] - ahead(view.ranks)), later[:, None] < count[None]
+    valid = (valid if view.clusters is None else valid & (view.clusters[None] != ahead(view.clusters)))[:, :, None]
+    capped = xp.minimum(distances**2 / 2, 1)
+    total, chance = excess(capped[1:] - capped[:1], valid[1:] & valid[:1])
+    # A dependence that wide windows see, such as a slope or a step, parts about `lag` pairs of rows.
+    alike, unlike = (total > chance + 2 * lags[1:, None, None]).any(0), (total < -chance).any(0)
+    near, far, counts, far_counts = distances[0], distances[-1], valid[0], valid[-1]
 
     # Exact copies show even where they are few. A value that many rows share, such as a default, is no sign of them.
     tied = (view.places == xp.roll(view.places, -1, -1))[:, None] & counts
@@ -111,6 +115,8 @@ def _near_and_far(view: Excerpt, xp: Any) -> tuple[Any, Any, Any]:
         several = equal.sum(1, keepdims=True) >= min(others, 2)
         return (equal & several & (far.sum(1, keepdims=True) > APART * others)).astype(np.float32)
 
+    if xp is np and not tied.any():  # as in most tables
+        return np.zeros_like(alike), alike, unlike
     total, chance = excess(copies(near, far) - copies(far, near), tied & rare & far_counts)
     # The blocks of a chain cut through a few of its repeats, which does no harm.
     repeats = (total > chance) & (view.clusters is None or total > count / 10)
@@ -125,13 +131,13 @@ def _by_window(view: Excerpt, values: Any, windows: int, xp: Any) -> tuple[Any, 
     """
     count = view.count[:, None]
     counts = np.arange(values.shape[-1]) < count
-    window = xp.where(counts, view.places * windows // xp.maximum(count, 1), -1)
-    members = (window[..., None] == np.arange(windows)).astype(np.float32)  # (k, m, windows)
-    values = (
-        values - (values * counts[:, None]).sum(-1, keepdims=True) / xp.maximum(count, 1)[..., None].astype(np.float32)
-    ) * counts[:, None]
-    sizes, total = members.sum(1), (values**2).sum(-1)
-    sums = values @ members if xp is np else einsum("jkm,jmw->jkw", values, members)
+    window = xp.where(counts, view.places * windows // xp.maximum(count, 1), -1).astype(np.int8)
+    members = (window[:, None] == np.arange(windows, dtype=np.int8)[:, None]).astype(np.float32)  # (k, windows, m)
+    weights = counts[:, None].astype(np.float32)
+    values = values * weights
+    values -= values.sum(-1, keepdims=True) / xp.maximum(count, 1)[..., None].astype(np.float32) * weights
+    sizes, total = members.sum(2), (values**2).sum(-1)
+    sums = values @ members.swapaxes(1, 2) if xp is np else einsum("jkm,jwm->jkw", values, members)
     share = (sums**2 / xp.maximum(sizes, 1)[:, None]).sum(-1) / xp.maximum(total, 1e-9)
     freedom = (sizes > 0).sum(1, keepdims=True) - 1
     spread = 2 / (9 * xp.maximum(freedom, 1))  # Wilson and Hilferty's normal score of a χ²
@@ -158,12 +164,11 @@ def _one_at_a_time(blocks: list[Any], clusters: Any, xp: Any) -> Any:
     """Successive rows differ in just one input far more often than others do, and it is not always the same input."""
     rows = sample_rows(len(blocks[0]) - 1)[:256]
 
-    def changes_alone(later: np.ndarray) -> Any:
-        differs = xp.concatenate([block[rows] != block[later] for block in blocks], axis=1)
-        apart = True if clusters is None else clusters[rows] != clusters[later]
-        return (differs & ((differs.sum(1) == 1) & apart)[:, None]).mean(0)
-
-    successive, chance = changes_alone(rows + 1), changes_alone(np.roll(rows, 1)).sum()
+    compared = np.stack([rows, rows + 1, np.roll(rows, 1)])  # each row, the next one, and any other
+    differs = xp.concatenate([own[1:] != own[:1] for own in (block[compared] for block in blocks)], axis=2)
+    apart = True if clusters is None else clusters[compared[1:]] != clusters[compared[:1]]
+    changes_alone = (differs & ((differs.sum(2) == 1) & apart)[..., None]).mean(1)
+    successive, chance = changes_alone[0], changes_alone[1].sum()
     beyond_chance = successive.sum() - chance > max(0.25, 2.5 / len(rows) ** 0.5)
     return beyond_chance & (successive.sum() > 0.6) & (successive.max() < 0.6 * successive.sum())
 

@@ -167,7 +167,7 @@ def threaded(counter: Array, size: int) -> Array:
     return on_cpu(lambda counter: jax.lax.sort(jnp.stack([counter, counter + 1]))[0], lambda same: same, counter)
 
 
-def barrier(values: Any) -> Any:
+def barrier(values: Array) -> Array:
     """The identity, which asks the CPU's compiler not to fuse what makes `values` with what reads them."""
     return values if accelerated() else jax.lax.optimization_barrier(values)
 

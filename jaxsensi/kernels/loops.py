@@ -31,12 +31,14 @@ def sorted_now(items: Any) -> Any:
     return items.sort(items.sources) if isinstance(items, SortAhead) else items
 
 
-def each(f: Callable[..., Any], *arguments: Any, size: int | None = None, mesh: Mesh | None = None) -> Any:
+def each(
+    f: Callable[..., Any], *arguments: Any, size: int | None = None, mesh: Mesh | None = None, share: int = 2
+) -> Any:
     """Stack `f(a[i], b[i], ...)` over the leading axis of the arguments, which are pytrees of arrays or `SortAhead`.
 
     Args:
         size: about how many entries one call works on, if a CPU gains from running small calls together. An accelerator
-            always runs as many together as fit in half its memory.
+            always runs as many together as fit in its memory, divided by `share`.
         mesh: give each of these devices a share of the items.
     """
     if not is_traced(jnp.zeros(())):  # outside a compiled program, `f` may call NumPy
@@ -44,7 +46,7 @@ def each(f: Callable[..., Any], *arguments: Any, size: int | None = None, mesh: 
         results = [f(*jax.tree.map(lambda leaf, i=i: leaf[i], items)) for i in range(_count(items))]
         return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
     if mesh is not None:
-        return sharding.split(lambda share: each(f, *share, size=size), tuple(map(sorted_now, arguments)), mesh)
+        return sharding.split(lambda own: each(f, *own, size=size), tuple(map(sorted_now, arguments)), mesh)
     sources = [argument.sources if isinstance(argument, SortAhead) else argument for argument in arguments]
 
     def sort(batch: list[Any]) -> list[Any]:
@@ -57,7 +59,7 @@ def each(f: Callable[..., Any], *arguments: Any, size: int | None = None, mesh: 
             return f(*jax.tree.map(lambda leaf: leaf[0], sort(jax.tree.map(lambda leaf: leaf[None], item))))
 
         like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), sources)
-        return _map(one, sources, backend.device_memory() // 2 // _peak_bytes(tracing.trace(one, like)))
+        return _map(one, sources, backend.device_memory() // share // _peak_bytes(tracing.trace(one, like)))
     if lengths := [argument.length for argument in arguments if isinstance(argument, SortAhead)]:
         at_once = _sorts_at_once(max(lengths), _count(sources))
         return _in_batches(lambda batch: each(f, *sort(batch), size=size), sources, at_once)

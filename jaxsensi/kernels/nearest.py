@@ -15,6 +15,7 @@ from jaxsensi.kernels.sizes import shared_size
 LEAF = 4096  # rows that are searched exhaustively
 SET = 8  # rows of which the nearest is found first
 QUERIES = 256  # rows whose distances are held at once
+SHARE = 32  # a search takes this part of an accelerator's memory, so that several groups can run together
 
 
 def nearest(points: Array, axes: Array, count: Array, k: int) -> Array:
@@ -70,7 +71,9 @@ def _least_by_top_k(keys: Array, k: int) -> Array:
 
     @jax.custom_batching.custom_vmap
     def largest(values: Array) -> Array:
-        return jax.lax.top_k(values, k)[0]
+        # No keys are equal, and to keep equal ones in order XLA would widen them all to 64 bits.
+        options: dict[str, Any] = {"is_stable": False} if jax.__version_info__ >= (0, 12) else {}
+        return jax.lax.top_k(values, k, **options)[0]
 
     @largest.def_vmap
     def as_one_matrix(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
@@ -132,7 +135,7 @@ def _search(points: Array, axes: Array, count: Array, pick: Callable[[Array, Arr
             return pick(jax.vmap(distances_from)(rows), part, rows)
 
         padded = jnp.resize(part, (-(-len(part) // QUERIES), min(QUERIES, len(part))))
-        return loops.each(of_block, padded).reshape(padded.size, -1)[: len(part)]
+        return loops.each(of_block, padded, share=SHARE).reshape(padded.size, -1)[: len(part)]
 
-    found = loops.each(search, rows.reshape(1 << depth, -1)).reshape(rows.size, -1)
+    found = loops.each(search, rows.reshape(1 << depth, -1), share=SHARE).reshape(rows.size, -1)
     return found[sorting.unsort(jnp.arange(rows.size, dtype=jnp.int32), rows.ravel())[:n]].T

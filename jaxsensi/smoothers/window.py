@@ -95,7 +95,7 @@ class Window(Smoother):
             if rows.mask is not None or n % SHORTEST == 1:  # the last row may be alone in its block
                 paired = rows.only(size.ravel()[:n] > 1)
                 shares = jnp.where(paired.mask, shares, paired.mean(shares))
-            return shares - _trend(geometry, t, shares, rows, length)
+            return shares - _trend(geometry, t, shares, rows, length, longest)
 
         def next_row(geometry: Geometry, t: Array) -> Array:
             steps = geometry.distance(t[..., 0, :-1], t[..., 0, 1:])
@@ -116,21 +116,25 @@ def _dropped_last(words: Array, rows: Rows) -> Array:
     return words.at[0].set(jnp.where(rows.mask, kept, largest))
 
 
-def _trend(geometry: Geometry, t: Array, shares: Array, rows: Rows, length: Array) -> Array:
+def _trend(geometry: Geometry, t: Array, shares: Array, rows: Rows, length: Array, longest: int) -> Array:
     """Terms `(n,)` whose mean is the part of U that is due to a slope within the blocks.
 
     A slope adds to the distance at lag k in proportion to k (k + 1), so one longer lag shows how much it adds within a
     block. That lag grows faster than the blocks, which keeps its noise small beside theirs.
     """
-    b = length.astype(shares.dtype)
-    k, in_block = jnp.round(b * jnp.cbrt(b / 8)), (b + 1) * (b + 2) / 6  # the mean of k (k + 1) over a block's pairs
-    pairs, row = rows.count - k.astype(jnp.int32), jnp.arange(rows.n, dtype=jnp.int32)
-    factor = in_block / (k * (k + 1) - in_block) * rows.size(b.dtype) / safe(pairs.astype(b.dtype))
-    factor, lag = backend.barrier((jnp.where(2 * pairs >= rows.count, factor, 0), rows.count - pairs))
-    later = jnp.minimum(row + lag, rows.n - 1)
+    b, dtype = sums.powers_of_two(longest).astype(float), shares.dtype
+    k, in_block = np.round(b * np.cbrt(b / 8)), (b + 1) * (b + 2) / 6  # the mean of k (k + 1) over a block's pairs
+    by_length = k.astype(np.int32), (in_block / np.maximum(k * (k + 1) - in_block, 1)).astype(dtype)
+    lag, factor = sums.item(by_length, 31 - lax.clz(length))
+    pairs = rows.count - lag
+    factor = jnp.where(pairs >= lag, factor * rows.size(dtype) / safe(pairs.astype(dtype)), 0)
+
+    def later(values: Array) -> Array:
+        return lax.dynamic_slice_in_dim(_extended(values, int(k[-1])), lag, rows.n, -1, allow_negative_indices=False)
+
     # Each pair is compared with the shares of its own two rows, as the noise may differ along the input.
-    rise = geometry.distance(t, sorting.read(t, later)) - (shares + sorting.read(shares, later)) / 2
-    return jnp.where(row < rows.count - lag, factor * rise, 0)
+    rise = geometry.distance(t, later(t)) - (shares + later(shares)) / 2
+    return jnp.where(jnp.arange(rows.n, dtype=jnp.int32) < pairs, backend.barrier(factor) * rise, 0)
 
 
 def _extended(t: Array, more: int) -> Array:

@@ -33,12 +33,13 @@ class Segments(NamedTuple):
 class EqualBlocks(NamedTuple):
     """Consecutive blocks of one length. A row counts in every sum with its weight, and a pair with their product."""
 
-    length: Array  # () a power of two, up to the width of a tile
+    length: Array  # () a power of two, from 4 to the width of a tile
     weights: Array  # (tiles, width) the rows stand in tiles, each of which holds one block or several
 
     def total(self, values: Array) -> Array:
         """The weighted sum of `values` `(tiles, width)` over each row's block."""
-        return sums.block_totals(self.weights * values, self.length, self.weights.shape[1])
+        by_four = sums.group_sums(self.weights * values, 4)
+        return jnp.repeat(sums.block_totals(by_four, self.length >> 2, by_four.shape[1]), 4, axis=1)
 
 
 class Geometry(abc.ABC):
