@@ -38,7 +38,8 @@ def estimate_pairs(index: Index, y: Array, options: Options) -> Any:
 def _one_pair(space: Space, failed: Array, options: Options) -> Any:
     unexplained = jax.tree.map(lambda part: part[0], space.between(np.array([[0, 1]])))  # U, the mean of D(y_i, y'_i)
     variance = space.variance()  # V, the mean of D over all pairs of the pooled sample
-    term = flag_undefined(index_term(space, unexplained, variance), variance.value <= 0, failed, LEAST_ROWS)
+    term = index_term(space, unexplained, variance, centre=options.influence or space.nodes.attribution is not None)
+    term = flag_undefined(term, variance.value <= 0, failed, LEAST_ROWS)
     term = flag_out_of_range(allow_for_few_rows(term, space.kurtosis(), term.n))
     return with_moments(space, unexplained, variance, term) if options.influence else term.estimate()
 

@@ -13,21 +13,24 @@ from jaxsensi.kernels.derivatives import safe
 from jaxsensi.spaces.space import Average, Space
 
 
-def index_term(space: Space, unexplained: Average, variance: Average) -> Term:
-    """S = 1 − U / V, formula (2), with its influence function, formula (3)."""
+def index_term(space: Space, unexplained: Average, variance: Average, *, centre: bool = True) -> Term:
+    """S = 1 − U / V, formula (2), with its influence function, formula (3).
+
+    Where U and V are the plain means of their shares, that has mean 0 up to rounding, and need not `centre`.
+    """
     denominator = safe(variance.value)
     ratio = unexplained.value / denominator
     influence = jax.tree.map(lambda u, v: (ratio * v - u) / denominator, unexplained, variance)
-    term = as_term(space, influence._replace(value=1 - ratio))
+    term = as_term(space, influence._replace(value=1 - ratio), centre)
     return flag_unordered(with_floors(term, rounding=rounding(ratio)), space)
 
 
-def as_term(space: Space, average: Average) -> Term:
+def as_term(space: Space, average: Average, centre: bool = True) -> Term:
     """Centre the rows' shares, and add what an estimated Q contributes through its nodes."""
     parts: dict[str, Array] = {}
     if space.nodes.attribution is not None:
         parts = space.nodes.attribution(sums.less_mean(average.nodes, space.nodes.weights))
-    influence = space.rows.centred(average.shares + parts.pop("rows", 0))
+    influence = (space.rows.centred if centre else space.rows.masked)(average.shares + parts.pop("rows", 0))
     return Term(average.value, influence, n=space.rows.count, **parts)
 
 

@@ -57,31 +57,31 @@ class Features(Space):
         return own
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
-        return self._integrate(lambda t: statistic(self.geometry, t), self.rows.mean)
+        return self._integrate(lambda t: (shares := statistic(self.geometry, t), self.rows.mean(shares)))
 
     def moment(self, power: int) -> Average:
-        return self._integrate(lambda t: t**power, self.pooled_mean)
+        return self._integrate(lambda t: (t**power, self.pooled_mean(t**power)))
 
     def sketch(self, size: int) -> Array:
         chosen, factors = importance_sample_nodes(self.nodes.weights, self.spread.nodes, size)
         return loops.each(lambda z: self.at(z)[0], jax.tree.map(lambda z: z[chosen], self.nodes.z)) * factors[:, None]
 
     def _spread(self) -> Average:
-        return self._given_spread or self._integrate(self._mean_distance, self.pooled_mean)
+        return self._given_spread or self._integrate(self._mean_distance)
 
-    def _mean_distance(self, t: Array) -> Array:
+    def _mean_distance(self, t: Array) -> tuple[Array, Array]:
         centre = self.pooled_mean(t)
         square = (t - centre) ** 2
         variance = self.pooled_mean(square)
         # A test function that is constant leaves the rounding of its mean behind.
-        return (square + variance) * jnp.where(variance < (4 * jnp.finfo(t.dtype).eps * centre) ** 2, 0, 0.5)
+        varies = jnp.where(variance < (4 * jnp.finfo(t.dtype).eps * centre) ** 2, 0, 1.0)
+        return (square + variance) * (varies / 2), variance * varies
 
-    def _integrate(self, f: Callable[[Array], Array], over_rows: Callable[[Array], Array]) -> Average:
-        def at_node(z: Any) -> tuple[Array, Array]:
-            shares = f(backend.barrier(self.at(z)))
-            return shares, over_rows(shares)
-
-        shares, nodes = sums.over_nodes(at_node, self.nodes.z, self.nodes.weights, self.size)
+    def _integrate(self, f: Callable[[Array], tuple[Array, Array]]) -> Average:
+        """`f` takes one node's test function to the rows' shares and to their mean."""
+        shares, nodes = sums.over_nodes(
+            lambda z: f(backend.barrier(self.at(z))), self.nodes.z, self.nodes.weights, self.size
+        )
         return Average(backend.dot(nodes, self.nodes.weights), shares, nodes)
 
 

@@ -32,9 +32,9 @@ class SmoothedSpace(Features):
     def _noise(self, t: Array) -> Array:
         return t * (1 - t)
 
-    def _mean_distance(self, t: Array) -> Array:
-        distance = super()._mean_distance(t)
-        return jnp.where(distance > 0, distance + (self._noise(t) + self.pooled_mean(self._noise(t))) / 2, 0)
+    def _mean_distance(self, t: Array) -> tuple[Array, Array]:
+        (distance, mean), noise = super()._mean_distance(t), self.pooled_mean(self._noise(t))
+        return jnp.where(distance > 0, distance + (self._noise(t) + noise) / 2, 0), jnp.where(mean > 0, mean + noise, 0)
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
         return super().average(lambda geometry, t: statistic(geometry, t) + self._noise(t[0]))
