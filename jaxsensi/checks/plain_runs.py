@@ -11,8 +11,12 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxsensi.base.pytree import is_readable
 from jaxsensi.base.warning import some
+from jaxsensi.checks import rare_values
 from jaxsensi.checks.base import Finding
 from jaxsensi.checks.neighbours import pattern_of
+from jaxsensi.designs.design import Design
+from jaxsensi.designs.drawing import Quantiles
+from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.tabulated import Tabulated
 from jaxsensi.inference.status import Status
 from jaxsensi.intake.table import Table
@@ -35,8 +39,18 @@ class Misfit(NamedTuple):
     linked: Any  # (d, d) the two have another correlation than the stated one
 
 
-def check_laws(table: Tabulated, x: Any, present: Any, correlation: Any, names: tuple[str, ...]) -> Finding | None:
+def check_points(x: Any, present: Any, layout: Layout, laws: Quantiles, table: Tabulated) -> list[Finding | None]:
     """For the points `x` `(n, d)`, of which the rows that are `present` count."""
+    choices = {slot.start for slot in (laws.form.slots if laws.form else ()) if slot.values}
+    discrete = table.discrete if is_readable(table) else np.array([j in choices for j in range(x.shape[1])])
+    return [
+        _check_rows(x[present] if is_readable(x) else x, discrete),
+        _check_laws(table, x, present, laws.correlation, layout.names),
+        rare_values.finding(rare_values.of_a_design(Design(x, x, layout, form=laws.form), len(x), laws)),
+    ]
+
+
+def _check_laws(table: Tabulated, x: Any, present: Any, correlation: Any, names: tuple[str, ...]) -> Finding | None:
     misfit = _misfit(*jax.lax.stop_gradient((table, x, present, correlation)))
     if not is_readable(misfit):
         return Finding(Status.MISMATCHED, where=misfit.outside.any() | misfit.uneven.any() | misfit.linked.any())
@@ -87,10 +101,27 @@ def _misfit(table: Tabulated, x: Array, present: Array, correlation: Any) -> Mis
     return Misfit(outside, smooth | empty, linked)
 
 
-def check_rows(x: Any, discrete: np.ndarray) -> Finding | None:
+def _check_rows(x: Any, discrete: np.ndarray) -> Finding | None:
     """Quasi-random rows are no fault here, as the surrogate is not a mean of neighbours."""
     if np.count_nonzero(~discrete) < 2:
         return None
-    pattern = pattern_of(Table(x[:, np.flatnonzero(~discrete)], None, None), None)
-    shared = pattern.repeats.any() | pattern.one_at_a_time | pattern.drifts
+    x = x[:, np.flatnonzero(~discrete)]
+    pattern = pattern_of(Table(x, None, None), None)
+    shared = pattern.repeats.any() | pattern.one_at_a_time | pattern.drifts | _has_copies(x)
     return Finding(Status.DEPENDENT, SHARED, "The rows are not separate draws.", shared)
+
+
+def _has_copies(x: Any) -> Any:
+    """Whether more pairs of rows are equal than the ties within each column explain. That shows in few rows too."""
+    xp: Any = np if is_readable(x) else jnp
+    n = len(x)
+
+    def equal_pairs(ascending: Any) -> Any:
+        return (xp.arange(n) - xp.searchsorted(ascending, ascending)).sum(dtype=float)
+
+    some = x[:, :8]  # so many columns hardly agree by chance
+    rows = some[xp.lexsort(some.T)]
+    numbers = xp.concatenate([xp.zeros(1, int), xp.cumsum((rows[1:] != rows[:-1]).any(1))])
+    pairs = n * (n - 1) / 2
+    by_chance = pairs * xp.stack([equal_pairs(xp.sort(column)) / pairs for column in some.T]).prod()
+    return equal_pairs(numbers) > 3 * by_chance + max(n / 20, 4)
