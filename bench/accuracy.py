@@ -87,7 +87,7 @@ def shapes(report: Report) -> None:
 
 @mock.patch("jaxsensi.smoothers.window.MANY_FITS", 1)
 def many(report: Report) -> None:
-    """Given-Data with the quicker choice of a window, which a call on hundreds of inputs or outputs makes."""
+    """Given-Data with the quicker choice of blocks, which a call on hundreds of inputs or outputs makes."""
     report.table("coverage, %", *(f"{name}, n = {n:,}" for n in (1000, 10_000) for name in ("Sobol'", "CvM")))
     estimate = jax.jit(lambda x, y, index: jax.lax.map(lambda table: js.given_data(*table, index), (x, y)))
     for name, (f, noise) in ({"x + 0.3 W": (lambda x: x, 0.3)} | SHAPES).items():

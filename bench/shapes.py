@@ -140,7 +140,7 @@ SHAPES = {
         "`jaxgsa.rank`",
         "jaxgsa",
         jaxgsa_outputs,
-        0.4,
+        0.7,
         20,
     ),
     "table-inputs": Shape(

@@ -125,7 +125,7 @@ JOBS = {
         10**6,
         table,
         lambda x, y: js.given_data(x, y, CVM),
-        [("SciPy `chatterjeexi`", "scipy", chatterjee, 8 if NEW_JAX else 4)],
+        [("SciPy `chatterjeexi`", "scipy", chatterjee, 16 if NEW_JAX else 4)],
     ),
     "given-sobol": Job("Given-Data Sobol'", 10**6, table, js.given_data, [("`jaxgsa.rank`", "jaxgsa", jaxgsa_rank, 8)]),
     "design": Job(
