@@ -18,6 +18,7 @@ from jaxsensi.inference.status import Status, flagged
 from jaxsensi.inference.term import Term, over_units, rounding, with_floors
 from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.smoothers.base import Fit, Smoother
+from jaxsensi.smoothers.block_length import SHORTEST
 from jaxsensi.smoothers.choice import Plan
 
 TOLERANCE = 0.005  # a smaller bias sets no status
@@ -39,6 +40,7 @@ def assess(term: Term, fit: Fit, variance: Array, facts: OutputFacts, smoother: 
     """Give the index of a group of that many `inputs` its status and its floors."""
     count = facts.dependence.effective_rows
     term = flag_undefined(term, fit.space.spread.value <= 0, facts.failed, smoother.least_rows)
+    term = term if fit.block is None else _count_pairs_once(term, fit.block)
     term = over_independent_units(term, fit.space.rows, facts.plan)
     if smoother.plug_in:  # It has no bias. At an index of 0, the noise of a grid's repeated runs gives a centred χ².
         chi_square = facts.dependence.within * norm(2 * (fit.levels - 1)) / fit.space.rows.size(variance.dtype)
@@ -52,6 +54,17 @@ def assess(term: Term, fit: Fit, variance: Array, facts: OutputFacts, smoother: 
     term = term.flag(is_bound, Status.BIASED if facts.plan.even else bound)
     bias = jnp.maximum(floor, jnp.minimum(bias, TOLERANCE) / 2)
     return flag_out_of_range(with_floors(term, second_order=jnp.maximum(per_row, 0.5) / count, bias=bias))
+
+
+def _count_pairs_once(term: Term, block: Array) -> Term:
+    """The noise of a pair is in the shares of both its rows, so their variance has the second-order error twice.
+
+    At an index of 0 that is all of it, and at S the first-order part is about S · block times as much. The noise of the
+    trend, which is counted once, makes up for it in the shortest blocks.
+    """
+    first_order = jnp.maximum(jax.lax.stop_gradient(term.value), 0) * block
+    surplus = 0.45 * (1 - SHORTEST / block) / (1 + first_order)  # just under half, as bench/accuracy.py sets it
+    return term.replace(rows=term.rows * jnp.sqrt(1 - surplus))
 
 
 def allow_for_leftover(fit: Fit, missed: Array, even: bool) -> Fit:

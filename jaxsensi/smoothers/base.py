@@ -25,6 +25,7 @@ class Fit(NamedTuple):
     bias: Any = 0.0  # evidence that U is too large by this much
     floor: Any = 0.0  # a bias that may be left, below which its standard error must not go
     per_row: Any = 0.0  # the same for errors of order 1/n, times the number n of independent rows
+    block: Any = None  # the number of rows in a block, if the rows of each are compared with each other
     levels: Any = 0.0  # how many levels the group has, where a row counts in its own level
     residuals: Any = None  # (k, m) of a sketch at the rows that `leftover` checks, if the smoother `learns`
 

@@ -101,7 +101,7 @@ class Window(Smoother):
             steps = geometry.distance(t[..., 0, :-1], t[..., 0, 1:])
             return sums.pad(jnp.where(rows.independent_pairs(1), steps, 0), 0, 1)
 
-        return Fit(space.average(in_block, next_row), space, floor=bias)
+        return Fit(space.average(in_block, next_row), space, floor=bias, block=length.astype(dtype))
 
 
 def _dropped_last(words: Array, rows: Rows) -> Array:
