@@ -21,11 +21,19 @@ def check(data: Data) -> Finding | None:
     if is_traced(runs):
         return Finding(Status.ROUND_OFF, where=_compiled(jax.lax.stop_gradient(runs), data.request.per_output, jnp))
     with np.errstate(all="ignore"):
+        # Two of ROWS values differ by at most √(2 ROWS) standard deviations, so a few rows mostly settle it.
+        few = _some_rows(np.asarray(runs))[:4]
+        if (np.ptp(few, 0) > 2 * (2 * ROWS) ** 0.5 * STEPS * np.finfo(np.float32).eps * abs(few).max(0)).all():
+            return None
         return Finding(Status.ROUND_OFF, where=_is_round_off(np.asarray(runs), data.request.per_output, np))
 
 
+def _some_rows(runs: Any) -> Any:
+    return runs[0, :: -(-runs.shape[1] // ROWS)]
+
+
 def _is_round_off(runs: Any, per_output: bool, xp: Any) -> Any:
-    y = runs[0, :: -(-runs.shape[1] // ROWS)]
+    y = _some_rows(runs)
     # A model may have computed in float32 what it returns in float64. Whole numbers show no such thing.
     narrow = y.dtype == np.float32 or (y == y.astype(np.float32)).all(0) & (y != xp.round(y)).any(0)
     size = abs(y).max(0) * xp.where(narrow, np.finfo(np.float32).eps, np.finfo(y.dtype).eps)
