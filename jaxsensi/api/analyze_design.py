@@ -8,7 +8,7 @@ from jaxsensi.api.call import call, for_terms
 from jaxsensi.api.ending import Outcome, conclude, named
 from jaxsensi.api.from_runs import analyze_table_of_runs
 from jaxsensi.base.settings import unchecked
-from jaxsensi.checks import rare_values, run_order
+from jaxsensi.checks import hidden_scores, rare_values, run_order
 from jaxsensi.checks.base import Data
 from jaxsensi.checks.laws import laws_of
 from jaxsensi.checks.missing_values import FailedRuns
@@ -79,7 +79,9 @@ def analyze_outputs(
         unseen = rare_values.finding(rare_values.of_a_design(design, design.n))
         with helper.shown(progress) if helper else contextlib.nullcontext() as helper:
             outcome = analyze_runs(design, runs, request, y, helper)
-        return outcome.with_findings(unseen).raise_or_warn()
+        return outcome.with_findings(
+            unseen, hidden_scores.check(design.a, design.correlation, design.names)
+        ).raise_or_warn()
 
     return each_leaf(analyse, y)
 

@@ -60,4 +60,8 @@ def _known_gradients(given: plain_runs.PlainRuns, missing: Any) -> np.ndarray | 
     if given.gradients is None:
         return None
     gradients = given.gradients if missing is None else np.where(np.ravel(missing), 0, given.gradients)
-    return np.where(given.table.discrete[:, None], np.nan, gradients)
+    gradients = np.where(given.table.discrete[:, None], np.nan, gradients)
+    if np.isfinite(gradients).all(2).any():
+        return gradients
+    warn("No gradient of a continuous input is finite, so the surrogate learns from the outputs alone. Check them.")
+    return None

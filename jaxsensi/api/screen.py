@@ -34,6 +34,10 @@ from jaxsensi.running.runner import Runner
 
 CELLS = 128  # of each input's table of quantiles, which gives its Stein kernel to about 0.1%
 MOST_NUMBERS = 2**24  # of the gradients of one batch
+FAILED = (
+    "Some runs failed and were left out. Unless they failed at random, the bounds do not hold for the others. Narrow "
+    "the inputs to where the model works."
+)
 
 
 @unchecked()
@@ -116,6 +120,8 @@ def screen(
 
         jump, data = jumps.check(on_paths, x, y, gradients[leaf], bool(shape)), Data(part[None], request)
         findings = [discrete, jump._replace(where=jump.where.reshape(shape)), *check_data(data)]
+        if nan_policy == "omit":  # τ is that of the whole law, and not of the part where the model works
+            findings.append(Finding(Status.BIASED, FAILED, where=sums[leaf].failed.sum() > 0))
         findings += check_model(run.first_runs(leaf, batched=False))
         labels = output_labels(outputs.axes[leaf], part.shape[1:], request.per_output)
         labels["names"] = tuple(name for name, _ in layout.groups)

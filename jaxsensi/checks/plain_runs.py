@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxsensi.base.pytree import is_readable
 from jaxsensi.base.warning import some
-from jaxsensi.checks import rare_values
+from jaxsensi.checks import hidden_scores, rare_values
 from jaxsensi.checks.base import Finding
 from jaxsensi.checks.neighbours import pattern_of
 from jaxsensi.designs.design import Design
@@ -46,6 +46,7 @@ def check_points(x: Any, present: Any, layout: Layout, laws: Quantiles, table: T
     return [
         _check_rows(x[present] if is_readable(x) else x, discrete),
         _check_laws(table, x, present, laws.correlation, layout.names),
+        hidden_scores.check(x, laws.correlation, layout.names),
         rare_values.finding(rare_values.of_a_design(Design(x, x, layout, form=laws.form), len(x), laws)),
     ]
 

@@ -49,7 +49,10 @@ def estimate_batch(index: Index, y: Array, scheme: Scheme, options: Options) -> 
 
 @jax.jit
 def pooled(first: Any, second: Any) -> Any:
-    """The terms of two stretches of equal length as one. To first order, an index is the mean of theirs."""
+    """The terms of two stretches of equal length as one. To first order, an index is the mean of theirs.
+
+    The floors stay those of one batch, as the bias of a ratio does not average out.
+    """
 
     def of_two(a: Term, b: Term) -> Term:
         means = {

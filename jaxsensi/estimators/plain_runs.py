@@ -16,7 +16,7 @@ from jax import Array
 from jaxsensi.estimators import samples
 from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range, typical_extreme
 from jaxsensi.estimators.kept_sets import ALL, NONE
-from jaxsensi.estimators.large_design import own_error, usable_or_zero
+from jaxsensi.estimators.large_design import SCRAMBLES, own_error, usable_or_zero
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import as_term, flag_undefined, flag_unordered, one_count
 from jaxsensi.inference.estimate import Remainder, SurrogateEffect
@@ -26,6 +26,7 @@ from jaxsensi.inference.term import Term, rounding, with_floors
 from jaxsensi.kernels import loops, screening, sums
 from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.learners.base import EXACT_FIT
 from jaxsensi.spaces.index import Index, Invariance, Sample, needs_moments
 
 LEAST_RUNS = 16
@@ -39,6 +40,13 @@ class Corrections(NamedTuple):
     numerators: dict[str, Term]  # (indices,) for each kind
     variance: Term  # (1,)
     missed: Term  # (1,) ρ
+
+
+class Untested(NamedTuple):
+    """What held-out runs cannot show of a surrogate's error."""
+
+    between: Array  # () or one for each output: the share of the variance that it may miss between the runs
+    beyond: Array  # () from 0 to 1: how far the inputs' laws reach beyond the runs
 
 
 def corrections(index: Index, runs: Array, weights: dict[str, Array], options: Options) -> Corrections:
@@ -129,15 +137,22 @@ def _unexplained(index: Index, outputs: Array, redrawn: Array, rows: Rows, unit:
     return Term(rows.mean(by_row(shares)), rows.centred(by_row(shares) + as_nodes), nodes)
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(jax.jit, static_argnums=5)
 def estimate_plain_runs(
-    found: Corrections, large: dict[str, tuple[Term, Term]], r2: Array, precise: Any, influence: bool
+    found: Corrections,
+    large: dict[str, tuple[Term, Term]],
+    untested: Untested,
+    r2: Array,
+    precise: Any,
+    influence: bool,
 ) -> tuple[dict[str, Any], Array]:
     """The indices of each kind, and the factor by which the large design's error is too large not to matter.
 
     `large` has the surrogate's indices, as they are and with its outputs cut to the range that the runs have tested.
     """
-    terms = {kind: _corrected(*large[kind], found.numerators[kind], found, kind == "shapley") for kind in large}
+    terms = {
+        kind: _corrected(*large[kind], found.numerators[kind], found, untested, kind == "shapley") for kind in large
+    }
     of_large = jnp.stack([jnp.nanmax(norm((own_error(each[0]) ** 2).sum(-1)), 0) for each in large.values()]).max(0)
     widest = jnp.stack([jnp.nanmax(each.stderr + sum(each.remainder) / 4, 0) for each in terms.values()]).max(0)
     excess = jnp.nanmax(of_large / jnp.maximum(widest / 2, precise))
@@ -146,7 +161,9 @@ def estimate_plain_runs(
     return {kind: each.estimate().replace(surrogate=SurrogateEffect(r2, None)) for kind, each in terms.items()}, excess
 
 
-def _corrected(own: Term, within_range: Term, numerator: Term, found: Corrections, shares: bool) -> Any:
+def _corrected(
+    own: Term, within_range: Term, numerator: Term, found: Corrections, untested: Untested, shares: bool
+) -> Any:
     """S(g) + (the correction of its numerator − S(g) · that of V) / V, with its remainder."""
     chex.assert_equal_shape([own.value, numerator.value])
     own, within_range = usable_or_zero(own, within_range)
@@ -158,9 +175,12 @@ def _corrected(own: Term, within_range: Term, numerator: Term, found: Correction
     drawn = jnp.concatenate(of_large, -1) * sum(each.shape[-1] for each in of_large)
     term = numerator.replace(value=value, rows=rows, nodes=nodes, drawn=drawn, floors={})
 
+    share = (own_error(own) ** 2).sum(-1) / safe(term.stderr**2)  # of the variance, which 8 scrambles estimate
+    term = term.replace(inverse_dof=jnp.maximum(term.inverse_dof, jnp.nan_to_num(share) ** 2 / SCRAMBLES.number))
+
     # Formula (17): the truth is between that value and ρ / V more. The bound allows for the error of ρ itself.
     rho = jnp.maximum(missed.value, 0)
-    bound = rho + 2 * missed.replace(floors={}).stderr
+    bound = jnp.maximum(rho + 2 * missed.replace(floors={}).stderr, untested.between[None])
     # Within that range, the best guess is the surrogate's own numerator. `shares` divide ρ, so that they sum to 1.
     guess = rho * jnp.clip(s, 0, 1) if shares else jnp.clip(-numerator.value, 0, rho)
     term = term.replace(value=value + guess, remainder=Remainder(guess, bound - guess))
@@ -168,10 +188,17 @@ def _corrected(own: Term, within_range: Term, numerator: Term, found: Correction
     # A few rows can carry all that g misses, and then the sample may lack one more like them.
     term = with_floors(term, few_residuals=term.stderr + typical_extreme(rows[None], term.n))
 
-    # No run has shown how wrong g is in the far tails. The better it does elsewhere, the less that counts.
-    doubt = jnp.minimum(EXTRAPOLATION * norm(bound), 1)
+    # No run has shown how wrong g is in the far tails. That counts less the better it does elsewhere, unless it has
+    # to go far beyond the runs in some input. An exact fit is trusted there too.
+    doubt = jnp.minimum(jnp.maximum(EXTRAPOLATION * norm(bound), (rho > EXACT_FIT) * untested.beyond), 1)
     floors = {name: doubt * each for name, each in numerator.floors.items()}
-    term = with_floors(term, **floors, extrapolation=doubt * jnp.abs(s - within_range.value), rounding=4 * rounding(s))
+    term = with_floors(
+        term,
+        **floors,
+        extrapolation=doubt * jnp.abs(s - within_range.value),
+        large_design=own.floor,
+        rounding=4 * rounding(s),
+    )
     return flag_out_of_range(term.flag(own.status == Status.FEW_ROWS, Status.FEW_ROWS)).flag(
         bound > POOR, Status.POOR_FIT
     )

@@ -95,6 +95,7 @@ def _correct(actual: Term, predicted: Term, large: Term, within_range: Term, fol
     term = cleared(actual, Status.OUT_OF_RANGE).replace(value=value, rows=by_fold, overlap=None, **parts)
     left = jnp.minimum(norm(backend.dot(residual, residual) / safe(backend.dot(actual.rows, actual.rows))), 1)
     floors = {name: left * floor for name, floor in actual.floors.items()} | {"rounding": 4 * rounding(value)}
+    floors["large_design"] = beta * large.floor
     term = with_floors(over_units(term, Rows(folds.number, blocks=folds)), **floors)
     sampling = term.stderr
     # A few rows can carry what a surrogate leaves, whatever the output's kurtosis. As in `few_rows`, the sample

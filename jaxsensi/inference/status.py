@@ -114,8 +114,9 @@ _MESSAGES = {
         "value may be off by more than 0.02. Start from a larger or more typical batch."
     ),
     Status.MISMATCHED: (
-        "The outputs do not behave as a model's values at the design's points. Check that they are in the design's "
-        "order, that each depends on its own row alone, and that float32 is precise enough for the model."
+        "The outputs do not behave as a model's values at the design's points, or plain runs do not follow their laws. "
+        "Check the laws, that the outputs are in the design's order, that each depends on its own row alone, and that "
+        "float32 is precise enough for the model."
     ),
     Status.MANY_DROPPED: (
         "Over a tenth of the rows were dropped. Unless they went at random, whatever their inputs, the indices are no "

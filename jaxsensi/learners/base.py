@@ -13,6 +13,7 @@ from jaxsensi.base.pytree import PyTree
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend
 
+EXACT_FIT = 1e-10  # the share of the variance below which a fit is taken for the model's own formula
 ENTRIES_PER_POINT = 1024  # about how many numbers a prediction works on
 
 

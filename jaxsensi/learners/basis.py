@@ -42,6 +42,10 @@ class Factors(NamedTuple):
     slopes: Any  # (k, 2) beyond each end
     jump: Any  # (k,) at the upper end
 
+    def unbounded(self) -> "Factors":
+        """The polynomials without their ends."""
+        return self._replace(ends=np.where(np.diff(self.ends) > 0, [-1e300, 1e300], self.ends))
+
     def at(self, scaled: Any, xp: Any) -> Any:
         """Their values `(k, n)`, from those of `Scales.apply`."""
         v, (low, high), (below, above) = scaled[self.source], self.ends.T[..., None], self.slopes.T[..., None]

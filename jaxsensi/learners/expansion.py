@@ -14,7 +14,7 @@ from jax import Array
 from jaxsensi.base import blas
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels.backend import barrier, einsum
-from jaxsensi.learners.base import Learner, Predictor, kept
+from jaxsensi.learners.base import EXACT_FIT, Learner, Predictor, kept
 from jaxsensi.learners.basis import Factors
 from jaxsensi.learners.dictionary import Dictionary, Product
 from jaxsensi.learners.scales import Exponential
@@ -59,6 +59,9 @@ class Expansion(Learner):
         best = _search(smooth, t, gradients, form, most)
         if best.unexplained > ROUGH:
             best = min(best, _search(Dictionary(x, known, rough=True), t, gradients, form, most))
+        if best.unexplained < EXACT_FIT:  # it then holds beyond the runs too
+            fit = best.fit.replace(factors=best.fit.factors.unbounded())
+            return Exponential(fit, None) if form.logarithm else fit
         return Exponential(best.fit, t) if form.logarithm else best.fit
 
 

@@ -69,10 +69,10 @@ class Logarithmic(Learner):
 
 
 class Exponential(Wrapped):
-    """From a fit to the logarithm of the targets `t` `(n, k)`. It is held near their range, so it cannot overflow."""
+    """From a fit to the logarithm of the targets `t` `(n, k)`. It is held near their range, unless they are None."""
 
-    def __init__(self, inner: Predictor, t: np.ndarray) -> None:
-        low, high = np.log(t.min(0)), np.log(t.max(0))
+    def __init__(self, inner: Predictor, t: np.ndarray | None) -> None:
+        low, high = (-1e3, 1e3) if t is None else (np.log(t.min(0)), np.log(t.max(0)))
         self.inner, self.ends = inner, (2 * low - high, 1.5 * high - 0.5 * low)
 
     def predict(self, x: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsensi.base.warning import warn
 from jaxsensi.inference.rows import Rows
 from jaxsensi.learners import process
-from jaxsensi.learners.base import Learner, Predictor, cross_fit, predict_by_fold
+from jaxsensi.learners.base import EXACT_FIT, Learner, Predictor, cross_fit, predict_by_fold
 from jaxsensi.learners.expansion import Expansion
 from jaxsensi.learners.ridge import KernelRidge
 from jaxsensi.learners.scales import Bounded, Logarithmic, Standardised
@@ -86,4 +86,4 @@ def fit_folds(
         if min(errors) < HOPELESS * max(least, error(best[:2])):
             fits = trials[np.argmin(errors)] + fit(others[np.argmin(errors)], range(2, count))
             best, least = (fits, own) if (own := error(fits)) < CLEARLY * least else (best, least)
-    return bounded(best, ROOM if least < TRUSTED else 0)
+    return bounded(best, 1e9 if least < EXACT_FIT else ROOM if least < TRUSTED else 0)

@@ -73,6 +73,9 @@ class LargeDesign(NamedTuple):
         design = draw(layout, self.laws, self.key, start, size)
         y = self.predict(design._runs(), SCRAMBLES.of_rows(size).repeat(layout.runs))
         runs = compared_runs(design, by_run(y, layout.runs))
+        # An index takes its nodes from fixed rows, and a sequence is nearly the same there in every batch.
+        shift = SCRAMBLES.number * (start // size * 389) % size
+        runs = (np if isinstance(runs, np.ndarray) else jnp).roll(runs, shift, 1) if shift else runs
         whole, cut = (self.call(estimate_batch, each, scheme) for each in (runs, _within(self.seen, runs)))
         return {kind: (whole[kind], cut[kind]) for kind in whole}
 

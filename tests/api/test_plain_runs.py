@@ -1,5 +1,6 @@
 """`from_runs` and `runs=`. Most tests share 64 runs of 3 inputs, and so their compiled programs."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -59,6 +60,31 @@ def test_a_poor_surrogate_widens_the_interval_and_never_misleads(surrogate):
         np.mean(covered) >= 0.9 and np.all(missed < sum(total.remainder)) and np.all(sum(total.remainder) < 2 * missed)
     )
     assert np.all((total.status != js.Status.OK) == (surrogate is not rough))
+
+
+@pytest.mark.parametrize(
+    ("model", "own", "other"),
+    [(lambda t: t**3, 15, 9), (np.exp, np.e**2 - np.e, 9), (lambda t: 5.0 * (t > 0.8), 25 * 0.21186 * 0.78814, 0)],
+)
+@pytest.mark.filterwarnings("ignore::jaxsensi.SensitivityWarning")
+def test_tails_and_jumps_that_the_runs_do_not_pin_down_widen_the_interval(model, own, other, monkeypatch):
+    monkeypatch.setattr("jaxsensi.learners.surrogate.CLOSE", np.inf)  # the other learners take long to compile
+    for seed in 2, 7:
+        x = np.random.default_rng(seed).normal(size=X.shape)
+        first = js.from_runs(x, model(x[:, 0]) + other**0.5 * x[:, 1], [js.Normal(0, 1)] * 3).first
+        low, high = first.interval(0.99)
+        assert low[0] <= own / (own + other) <= high[0] and (own != 15 or high[0] - low[0] < 0.08)
+
+
+@pytest.mark.quick
+def test_a_correlated_discrete_input_is_told():
+    inputs = {"a": js.Choice([0.0, 1.0]), "b": js.Normal(0, 1), "c": js.Normal(0, 1)}
+    for pair, status in (("a", "b"), js.Status.BIASED), (("b", "c"), js.Status.OK):
+        with warnings.catch_warnings(record=True, action="always") as told:
+            first = js.analyze(lambda x: x["b"] + x["c"], js.Correlated(inputs, {pair: 0.8}), n=64, key=KEY).first
+        assert np.all(first.status == status) and any("'a' is discrete" in str(each.message) for each in told) == bool(
+            status
+        )
 
 
 def test_noise_is_told_and_counts_as_no_input():

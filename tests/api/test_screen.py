@@ -70,7 +70,8 @@ def test_a_pytree_of_many_inputs_in_batches_with_failed_runs(monkeypatch):
         y = jnp.stack([p["w"].sum() + p["gain"] * p["b"], p["b"]])
         return {"y": jnp.where(p["w"][0, 0] > 0.05, jnp.nan, y)}
 
-    lower, upper = screen(model, inputs, vectorized=False, per_output=True, nan_policy="omit")["y"]
+    with pytest.warns(js.SensitivityWarning, match="Some runs failed"):
+        lower, upper = screen(model, inputs, vectorized=False, per_output=True, nan_policy="omit")["y"]
     for estimate in lower, upper:
         np.testing.assert_allclose(estimate.value, [[0.375, 0], [0.625, 1]], atol=0.06)
     assert upper.names == ("w", "b") and 0 < upper.dropped < 16
