@@ -173,11 +173,11 @@ def _from_rows(
     mesh = (devices.automatic(options.mesh) or devices.mesh_of(table, runs)) if plan.traceable else None
     direct = mesh is None and is_readable(table, runs, request, structure.labels, jnp.zeros(()))
     fits, count = math.prod(runs.shape[2:]) if request.per_output else 1, None
-    if direct and structure.labels is None and _may_be_filled(plan.for_outputs(fits), request, runs):
+    placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves((table, runs))) if direct else True
+    if not placed and structure.labels is None and _may_be_filled(plan.for_outputs(fits), request, runs):
         count, size = np.int32(table.n), shared_size(table.n)
         table, runs = table.replace(blocks=[_filled(each, size, 0) for each in table.blocks]), _filled(runs, size, 1)
-    sort_here = direct and request.nan_policy != "omit" and any(isinstance(each, Window) for each in plan.smoothers)
-    table = table.narrowed(plan.needs_values, sort=sort_here and table.n > MOST_SHARED)
+    table = table.narrowed(plan.needs_values, sort=direct and _sorts_long_columns(plan, table, request))
     in_steps = options.progress and direct
     with contextlib.ExitStack() as stack:
         estimator: Any = _estimate
@@ -205,6 +205,14 @@ def _may_be_filled(plan: Plan, request: Request, runs: Any) -> bool:
     same_nodes = type(index) is Sobol or (type(index) is CramerVonMises and scalar and index.smoothing is None)
     short = runs.shape[1] <= MOST_SHARED and not request.influence
     return short and same_nodes and all(each.ignores_filler for each in plan.smoothers)
+
+
+def _sorts_long_columns(plan: Plan, table: Table, request: Request) -> bool:
+    """Whether most columns of a long table are to be sorted with all their rows."""
+    sorts = sum(
+        len(batch) for each, batch in zip(plan.smoothers, plan.batches, strict=True) if isinstance(each, Window)
+    )
+    return table.n > MOST_SHARED and 2 * sorts > len(table.names) and request.nan_policy != "omit"
 
 
 def _filled(values: Any, size: int, axis: int) -> np.ndarray:

@@ -56,7 +56,8 @@ def test_block_totals(longest):
 
 
 @pytest.mark.parametrize("kind", [geometry.Absolute(), geometry.Squared()], ids=type)
-def test_weighted_block_sums_equal_their_definition(kind):
+def test_weighted_block_sums_equal_their_definition(kind, monkeypatch):
+    monkeypatch.setattr(kind, "longest_block", 8)  # so that a tile takes several steps
     t, weights = np.random.default_rng(0).integers(0, 9, (2, 128)).astype("f")
 
     @jax.jit
