@@ -62,7 +62,7 @@ def _count_pairs_once(term: Term, block: Array) -> Term:
     At an index of 0 that is all of it, and at S the first-order part is about S · block times as much. The noise of the
     trend, which is counted once, makes up for it in the shortest blocks.
     """
-    first_order = jnp.maximum(jax.lax.stop_gradient(term.value), 0) * block
+    first_order = jnp.fmax(jax.lax.stop_gradient(term.value), 0) * block
     surplus = 0.45 * (1 - SHORTEST / block) / (1 + first_order)  # just under half, as bench/accuracy.py sets it
     return term.replace(rows=term.rows * jnp.sqrt(1 - surplus))
 
