@@ -221,6 +221,8 @@ def test_every_name_takes_its_arguments_as_before(release):
     for name, before in release["names"].items():
         if name in ("js.sample", "js.analyze"):  # there None stands for "sobol", which the test of the points holds
             before = [[each[0], each[1], "None" if each[0] == "sampler" else each[2]] for each in before]
+        if name in ("js.sample", "js.analyze", "js.shapley"):  # `runs` may stand in for `n`, which was required
+            before = [[each[0], each[1], "None" if each[0] == "n" else each[2]] for each in before]
         positional = [each for each in before if each[1] != "KEYWORD_ONLY"]
         assert today[name][: len(positional)] == positional, name
         assert [each for each in before if each not in today[name]] == [], name

@@ -16,7 +16,7 @@ from jaxsensi.designs.layout import Layout
 from jaxsensi.estimators.large_design import SCRAMBLES, Mirrored, estimate_batch, pooled
 from jaxsensi.intake.runs import by_run
 
-BATCH = 2**13  # rows. All batches have one size, so that one program serves them.
+BATCH = 2**13  # rows, or 16 times the model's. All batches have one size, so that one program serves them.
 MOST_NUMBERS = 2**22  # that the outputs of all batches may hold. The points of one may hold four times as many.
 MOST_WIDE_BATCHES = 4  # of those whose size is set by their points
 MANY_GROUPS = 16
@@ -54,7 +54,7 @@ class LargeDesign(NamedTuple):
         most = _power_of_two(max(min(MOST_NUMBERS // (runs * columns), MOST_WIDE_BATCHES * room), 4 * n, 256))
         if traced:  # the error cannot be looked at
             return finish(self._batch(0, _power_of_two(min(max(4 * BATCH, 64 * n), max(room, 4 * n)))))[0]
-        size = rows = _power_of_two(min(BATCH, room))
+        size = rows = _power_of_two(min(max(BATCH, 16 * n), room))
         terms = self._batch(0, size)
         while True:
             results, excess = finish(terms)
