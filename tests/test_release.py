@@ -198,6 +198,9 @@ RESULTS = {
     "convergence": history,
 }
 
+# The releases had a sliding window where there are now blocks, so these may move within their standard errors.
+IN_BLOCKS = {"given_data", "given_data, CvM", "given_data, universal", "given_data, omitted", "profile", "compare"}
+
 
 def numbers(estimate):
     return np.array([estimate.value, estimate.stderr])
@@ -267,6 +270,10 @@ def test_results(name):
         if name == "given_data_total":
             # They share a program with a fit to all inputs, whose width scales the penalty on their slopes.
             assert np.all(abs(np.array([value - old_value, stderr - old_stderr])) < 0.03 * old_stderr)
+            continue
+        if name in IN_BLOCKS:
+            assert np.all(abs(value - old_value) < np.maximum(stderr, old_stderr))
+            assert np.all((old_stderr / 2 < stderr) & (stderr < 2 * old_stderr))
             continue
         np.testing.assert_allclose(value, old_value, rtol=1e-3, atol=2e-6)
         if "surrogate" in name:  # its interval also allows for the few rows that carry what the surrogate misses
