@@ -198,7 +198,7 @@ RESULTS = {
     "convergence": history,
 }
 
-# The releases had a sliding window where there are now blocks, so these may move within their standard errors.
+# The releases had a sliding window where there are now blocks, so these may move within their joint error.
 IN_BLOCKS = {"given_data", "given_data, CvM", "given_data, universal", "given_data, omitted", "profile", "compare"}
 
 
@@ -272,7 +272,7 @@ def test_results(name):
             assert np.all(abs(np.array([value - old_value, stderr - old_stderr])) < 0.03 * old_stderr)
             continue
         if name in IN_BLOCKS:
-            assert np.all(abs(value - old_value) < np.maximum(stderr, old_stderr))
+            assert np.all(abs(value - old_value) < np.hypot(stderr, old_stderr))
             assert np.all((old_stderr / 2 < stderr) & (stderr < 2 * old_stderr))
             continue
         np.testing.assert_allclose(value, old_value, rtol=1e-3, atol=2e-6)
