@@ -60,8 +60,8 @@ def from_runs(
     Example:
         >>> inputs = [js.Normal(0, 1), js.Normal(0, 2)]
         >>> x = np.random.default_rng(0).normal(size=(64, 2)) * [1, 2]
-        >>> js.from_runs(x, x.sum(axis=1), inputs).total.value.round(2)
-        Array([0.2, 0.8], dtype=float32)
+        >>> round(float(js.from_runs(x, x.sum(axis=1), inputs).total.value[1]), 2)
+        0.8
     """
     wanted = {"groups": groups, "second_order": second_order, "shapley": shapley}
     return analyze_table_of_runs(

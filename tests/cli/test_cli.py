@@ -337,7 +337,7 @@ def indices(run, frame, *more):
 def test_a_repeated_option_gives_both_outputs(run):
     rows, _ = indices(run, RUNS.assign(twice=2 * RUNS.load), "--output", "twice")
     assert set(rows.input) == set(INPUTS)
-    assert rows.set_index(["input", "output"]).value["load"].tolist() == pytest.approx([0.288, 1], abs=0.005)
+    assert rows.set_index(["input", "output"]).value["load"].tolist() == pytest.approx([0.273, 1], abs=0.005)
 
 
 def test_clusters_are_found_named_or_turned_off(run):

@@ -74,14 +74,18 @@ def test_no_row_is_predicted_by_a_fit_that_saw_it():
     assert not predict_by_fold(fits, x, folds).any() and predict_by_fold(fits, x, (folds + 1) % 8).all()
 
 
-def test_a_smooth_interaction_of_many_inputs_is_left_to_the_kernels_on_the_device():
+def test_a_smooth_interaction_of_many_inputs_is_left_to_the_kernels_on_the_device(monkeypatch):
     x, folds = np.random.default_rng(2).uniform(size=(2, 400, 6)), np.arange(400) % 4
     y = np.cos(1.5 * x.sum(-1, keepdims=True))
     both = fit_folds(None, x[0], y[0], folds, 4), cross_fit(Expansion(), x[0], y[0], Rows(400), folds, range(4))
     predictions = [predict_by_fold(fits, x[1], folds) for fits in both]
     errors = [np.mean((np.asarray(each) - y[1]) ** 2) for each in predictions]
     assert errors[0] < 0.01 * y.var() < errors[1]
-    assert all(isinstance(each, jax.Array) for each in predictions)
+    monkeypatch.setattr("jaxsensi.kernels.backend.accelerated", lambda: True)  # a CPU's points are arranged in NumPy
+    monkeypatch.setattr("jaxsensi.kernels.backend.block_entries", lambda: 2**20)
+    on_device = [predict_by_fold(fits, x[1], folds) for fits in both]
+    assert all(isinstance(each, jax.Array) for each in on_device)
+    np.testing.assert_allclose(on_device, predictions)
 
 
 def test_any_learner_is_a_smoother():
