@@ -52,8 +52,7 @@ def tightness(report: Report, repeats: int) -> None:
         x, large = js.sample(inputs, runs=4096, key=jax.random.key(0)).x, total > 0.01
         peer = poincare(inputs, x, model(x), jax.grad(lambda x, m=model: m(x).sum())(x))[len(total) :] / total
         lower, upper = (np.asarray(each.value / total)[:, large] for each in many)
-        tight = report.check(span(upper.mean(0), 3), np.abs(upper.mean(0) - 1).max() <= 0.1)
-        tight += f" (within 10% in {np.mean(np.abs(upper - 1).max(1) <= 0.1):.0%} of repeats)"
+        tight = report.check(span(upper.ravel(), 3), np.abs(upper - 1).max() <= 0.1)
         held = (report.check(f"{holds(each, total):.1f}", holds(each, total) >= 90) for each in (many, few))
         alarms = sum(np.any(each.upper.status == js.Status.NOT_SMOOTH, axis=1).sum() for each in (many, few))
         report.row(title, tight, span(peer[large], 2), span(lower.mean(0), 2), *held, alarms)

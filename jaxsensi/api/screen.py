@@ -89,12 +89,12 @@ def screen(
 
     numbers = len(layout.names) * sum(each.size // layout.of_plain_runs().block for each in run.model.traced.out_avals)
     size = max(MOST_NUMBERS // numbers // 16, 1) * 16
-    kernel, variance = _stein_kernel(table)
+    kernels, variance = _kernels(table)
     first, sums = None, None
     for start in range(0, runs, size):
         count = min(size, runs - start)
         x, outputs, gradients = run.differentiated(start, count)
-        y, at_runs = [_flat(part) for part in outputs.parts], _at_runs(table, kernel, x)
+        y, at_runs = [_flat(part) for part in outputs.parts], _at_runs(table, kernels, x)
         first = first or (x, outputs, gradients, [bounds.scale_of(each, request.per_output) for each in y])
         own = [
             bounds.sums_of(*each[:2], at_runs, variance, each[2]) for each in zip(y, gradients, first[3], strict=True)
@@ -148,9 +148,13 @@ def _flat(part: Any) -> Array:
     return jnp.asarray(part, float).reshape(len(part), -1)
 
 
-_stein_kernel = jax.jit(Tabulated.stein_kernel)
+@jax.jit
+def _kernels(table: Tabulated) -> tuple[Array, Array]:
+    """τ and κ `(2, d, cells)`, and each input's variance."""
+    kernel, variance = table.stein_kernel()
+    return jnp.stack([kernel, table.curvature_kernel()]), variance
 
 
 @jax.jit
-def _at_runs(table: Tabulated, kernel: Array, x: Array) -> Array:
-    return jnp.take_along_axis(kernel, table.cells(x), 1)
+def _at_runs(table: Tabulated, kernels: Array, x: Array) -> Array:
+    return jnp.take_along_axis(kernels, table.cells(x)[None], 2)

@@ -59,13 +59,34 @@ class Tabulated(NamedTuple):
 
         τ(x) · p(x) is the integral of (t − μ) · p(t) from x up. Within a cell, the density p counts as constant.
         """
-        mass, width = jnp.asarray(np.diff(self.levels), self.values.dtype), jnp.diff(self.values)
-        centres = self.values[:, :-1] - self.values[:, len(mass) // 2, None] + width / 2
-        parts = (centres - (centres * mass).sum(1, keepdims=True)) * mass
-        # The integral is also minus that from below. Each tail takes the short way, which loses no digits.
+        kernel = self._kernel(self._centres(), 1.0)
+        return kernel, self._mean(kernel)[:, 0]
+
+    def curvature_kernel(self) -> Array:
+        """κ in each cell `(d, cells)`, as in formula (18) of docs/formulas.md."""
+        kernel, variance = self.stein_kernel()
+        centres = self._centres()
+        slope = centres / jnp.sqrt(safe(variance))[:, None]  # of the parabola h
+        excess = kernel * slope - self._kernel(centres * slope / 2, slope)
+        size = self._mean(excess * slope)
+        return jnp.where(size > 1e-3 * variance[:, None], excess / jnp.sqrt(safe(size)), 0)
+
+    def _mean(self, in_cells: Array) -> Array:
+        return (in_cells * np.diff(self.levels).astype(in_cells.dtype)[None]).sum(1, keepdims=True)
+
+    def _centres(self) -> Array:
+        """The middle of each cell, less the input's mean."""
+        centres = self.values[:, :-1] - self.values[:, self.values.shape[1] // 2, None] + jnp.diff(self.values) / 2
+        return centres - self._mean(centres)
+
+    def _kernel(self, h: Array, slope: Array | float) -> Array:
+        """The k with Cov(f, h) = E[k · f'] for every f, from h and its `slope` in the middle of each cell."""
+        mass, width = np.diff(self.levels).astype(h.dtype)[None], jnp.diff(self.values)
+        parts = (h - self._mean(h)) * mass
+        # The integral from x up is also minus that from below. Each tail takes the short way, which loses no digits.
         from_above, from_below = jnp.cumsum(parts[:, ::-1], 1)[:, ::-1] - parts / 2, parts / 2 - jnp.cumsum(parts, 1)
-        integral = jnp.where(parts > 0, from_above, from_below) + mass * width / 12
-        return integral * width / safe(mass), (integral * width).sum(1)
+        integral = jnp.where(self.levels[None, :-1] >= 0.5, from_above, from_below) + mass * slope * width / 12
+        return integral * width / mass
 
     def cells(self, x: Array) -> Array:
         """The cell `(d, n)` of each of the points `(n, d)`."""

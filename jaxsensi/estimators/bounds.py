@@ -1,9 +1,9 @@
 """Bounds on total Sobol' indices from gradients: formula (18) of docs/formulas.md.
 
-    (E[τ · ∂f])² / Var(X_j)  ≤  total_j · Var(Y)  ≤  E[τ · (∂f)²]
+    (E[τ · ∂f])² / Var(X_j)  ≤  total_j · Var(Y)  ≤  E[τ · (∂f)²] − (E[κ · ∂f])²
 
-τ is the Stein kernel of input j. A group's bounds are the sums of its inputs'. Run i is in block i mod 8. The blocks
-are independent, and only their sums are kept.
+τ is the Stein kernel of input j, and κ takes out what the first term counts too often of a parabola. A group's bounds
+are the sums of its inputs'. Run i is in block i mod 8. The blocks are independent, and only their sums are kept.
 """
 
 from functools import partial
@@ -39,6 +39,7 @@ class Sums(NamedTuple):
     powers: Array  # (4, k, blocks) of the outputs, from the first
     slope: Array  # (d, k, blocks) τ · ∂f / √Var(X_j)
     square: Array  # (d, k, blocks) τ · (∂f)²
+    bend: Array  # (d, k, blocks) κ · ∂f
 
 
 @partial(jax.jit, static_argnums=1)
@@ -56,18 +57,19 @@ def usable(y: Array, gradients: Array) -> Array:
 
 
 @jax.jit
-def sums_of(y: Array, gradients: Array, kernel: Array, variance: Array, scale: Scale) -> Sums:
-    """`kernel` `(d, n)` is τ at each run, and `variance` `(d,)` its mean."""
+def sums_of(y: Array, gradients: Array, kernels: Array, variance: Array, scale: Scale) -> Sums:
+    """`kernels` `(2, d, n)` are τ and κ at each run, and `variance` `(d,)` is the mean of τ."""
     good = usable(y, gradients)
     y = jnp.where(good[:, None], (y - scale.origin[None]) / scale.unit[None], 0).T
     slopes = jnp.moveaxis(jnp.where(good[:, None, None], gradients / scale.unit[None, None], 0), 0, -1)
-    weighted = kernel[:, None] * slopes
+    weighted, bend = kernels[:, :, None] * slopes[None]
     by_run = (
         good,
         ~good,
         jnp.stack([y, y**2, y**3, y**4]),
         weighted / jnp.sqrt(safe(variance))[:, None, None],
         weighted * slopes,
+        bend,
     )
     return Sums(*(BLOCKS.sums(each.astype(y.dtype)) for each in by_run))
 
@@ -96,7 +98,10 @@ def estimate_bounds(
         return (with_and_without_each(by_block) ** 2 - with_and_without_each(by_block**2)) / pairs
 
     variance = over_outputs(with_and_without_each(sums.powers[1]) / safe(n)[None] - squared_mean(sums.powers[0]))
-    numerators = {"lower": squared_mean(sums.slope), "upper": with_and_without_each(sums.square) / safe(n)}
+    numerators = {
+        "lower": squared_mean(sums.slope),
+        "upper": with_and_without_each(sums.square) / safe(n) - squared_mean(sums.bend),
+    }
     kurtosis, failed = _kurtosis(sums, per_output), (sums.failed.sum() > 0) & (not omit)
 
     def estimate(numerator: Array) -> Any:

@@ -25,15 +25,17 @@ def test_the_stein_kernel_of_any_law_is_its_closed_form():
     x = np.asarray(table.values[:, 1:] + table.values[:, :-1]) / 2
     exact = np.array([(x[0] - 2) * (5 - x[0]) / 2, 9 + 0 * x[1], 2 * x[2], 0.5 * x[3]])
     np.testing.assert_allclose(kernel[:, 32:96], exact[:, 32:96], rtol=0.01)
+    bend = np.array([exact[0] * (x[0] - 3.5) * (2 / 3 / 0.3375) ** 0.5, (x[1] - 100) / 2**0.5])  # E[τ c²] is 0.3375
+    np.testing.assert_allclose(
+        jax.jit(type(table).curvature_kernel)(table)[:2, 32:96], bend[:, 32:96], rtol=0.03, atol=0.005
+    )
     np.testing.assert_allclose(variance, [0.75, 9, 16, 0.25], rtol=0.003)
 
 
 def test_the_bounds_of_a_polynomial_are_their_closed_forms():
     lower, upper = bounds = screen(lambda x: x[:, 0] + 3 * x[:, 0] * x[:, 1] + 3 * x[:, 2] ** 2)
-    variance = (
-        1 / 3 + 1 + 0.8
-    )  # each term counts in the upper bound as often as its Legendre degree k has k (k + 1) / 2
-    for estimate, exact in (lower, [1 / 3, 0, 0]), (upper, [4 / 3, 1, 2.4]):
+    variance = 1 / 3 + 1 + 0.8
+    for estimate, exact in (lower, [1 / 3, 0, 0]), (upper, [4 / 3, 1, 0.8]):
         np.testing.assert_allclose(estimate.value, np.array(exact) / variance, atol=0.02)
         assert np.all(np.abs(estimate.value - np.array(exact) / variance) < 5 * estimate.stderr + 1e-3)
     assert list(bounds.to_frame().index.levels[0]) == ["lower", "upper"] and "upper" in str(bounds)
