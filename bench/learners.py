@@ -1,7 +1,9 @@
 """Why a surrogate tries each of its learners: python bench/learners.py
 
-Each learns from 512 random runs, and its error is the share of the variance of 4096 others that it misses.
+Each learns from 128 and from 512 random runs, and its error is the share of the variance of 4096 others that it misses.
 """
+
+import itertools
 
 import jax
 import numpy as np
@@ -12,7 +14,7 @@ from surrogates import CASES
 from jaxsensi.inference.rows import Rows
 from jaxsensi.learners.surrogate import built_in
 
-RUNS, HELD_OUT = 512, 4096
+SIZES, HELD_OUT = (128, 512), 4096
 NAMES = "expansion", "Gaussian process", "kernel ridge", "process of the logarithm", "ridge of the logarithm"
 
 
@@ -36,15 +38,17 @@ MODELS = [
 def main() -> None:
     report, needed = Report(), set()
     report.table("share of the variance missed", *NAMES)
-    for case in MODELS:
-        x = np.asarray(draw_inputs(case, jax.random.key(0), RUNS + HELD_OUT), float)
+    for runs, case in itertools.product(SIZES, MODELS):
+        x = np.asarray(draw_inputs(case, jax.random.key(0), runs + HELD_OUT), float)
         with jax.enable_x64(True):
             y = np.asarray(case.model(x))[:, None]
-            fits = [learner.fit(x[:RUNS], y[:RUNS], Rows(RUNS)) for learner in built_in(y)]
-            errors = [np.mean((np.asarray(fit.predict(x[RUNS:])) - y[RUNS:]) ** 2) / y.var() for fit in fits]
+            fits = [learner.fit(x[:runs], y[:runs], Rows(runs)) for learner in built_in(y[:runs])]
+            errors = [np.mean((np.asarray(fit.predict(x[runs:])) - y[runs:]) ** 2) / y.var() for fit in fits]
         if 2 * min(errors) < sorted(errors)[1]:
             needed.add(np.argmin(errors))
-        report.row(case.title, *(f"{error:.1e}" for error in errors), *[""] * (len(NAMES) - len(errors)))
+        report.row(
+            f"{case.title}; {runs} runs", *(f"{error:.1e}" for error in errors), *[""] * (len(NAMES) - len(errors))
+        )
     print()
     print(report.check("Each learner has under half the error of the others on some model.", len(needed) == len(NAMES)))
     report.finish()
