@@ -34,6 +34,12 @@ def circuit(x: Any) -> Any:
     return ((base + 0.74) * loop + 11.35 * feedback + 0.74 * feedback * loop / collector_1) / (loop + feedback)
 
 
+def cantilever(x: Any) -> Any:
+    """How far the tip of a beam moves under a sideways and a downward load."""
+    stiffness, sideways, downward, width, height = x.T
+    return 4e6 / (stiffness * width * height) * ((downward / height**2) ** 2 + (sideways / width**2) ** 2) ** 0.5
+
+
 def friedman(x: Any) -> Any:
     """Friedman's first function (1991), of which 5 inputs are used."""
     wave = x.__array_namespace__().sin(np.pi * x[:, 0] * x[:, 1])
@@ -56,4 +62,5 @@ WING = uniform(
     (150, 200), (220, 300), (6, 10), (-10, 10), (16, 45), (0.5, 1), (0.08, 0.18), (2.5, 6), (1700, 2500), (0.025, 0.08)
 )
 CIRCUIT = uniform((50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300))
+CANTILEVER = uniform((2.5e7, 3.3e7), (300, 700), (700, 1300), (2, 3), (3, 4.5))
 HUNDRED = uniform(*[(1, 2)] * 19, (1, 3), *[(1, 2)] * 80)

@@ -53,6 +53,7 @@ CASES = {
     "piston": Case("piston", f.piston, f.PISTON, 128, rmse=0.004),
     "g": Case("g-function", G_FUNCTION, G_FUNCTION.inputs, 512, rmse=0.002),
     "circuit": Case("circuit", f.circuit, f.CIRCUIT, 128, gain=10),
+    "cantilever": Case("cantilever", f.cantilever, f.CANTILEVER, 128, gain=10),
     "friedman": Case("Friedman, 10 inputs", f.friedman, CUBE * 10, 256, gain=10),
     "borehole-cvm": Case("borehole, CvM", BOREHOLE, BOREHOLE.inputs, 256, CVM, gain=5),
     "ishigami-cvm": Case("Ishigami, CvM", ISHIGAMI, ISHIGAMI.inputs, 256, CVM, gain=5),
