@@ -52,7 +52,7 @@ def read_points(x: Any, layout: Layout, form: Form | None) -> Any:
     columns = _by_name(x, layout, form, "x", ())
     if lacking := [name for name in layout.names if name not in columns]:
         raise ValueError(f"x has no column for the inputs {some(lacking)}. Its columns are {some(list(columns))}.")
-    if extra := [name for name in columns if name not in _every_name(layout, form)]:
+    if extra := _not_inputs(columns, layout, form):
         warn(f"x has {some(extra)}, which inputs lacks, so that is left out. If it moves the output, give its law.")
     fixed = iter(form.fixed.wrapped if form else ())
     for slot in form.slots if form else ():
@@ -71,10 +71,15 @@ def read_gradients(gradients: Any, layout: Layout, form: Form | None, shape: tup
     if isinstance(gradients, bool | np.bool_):
         raise TypeError("from_runs has no model to differentiate. Give the gradients as an array, or use js.analyze.")
     columns, unknown = _by_name(gradients, layout, form, "gradients", shape), np.full(shape, np.nan)
-    if extra := [name for name in columns if name not in _every_name(layout, form)]:
+    if extra := _not_inputs(columns, layout, form):
         raise ValueError(f"gradients has {some(extra)}, which is no input. Use the names {some(list(layout.names))}.")
     found = [as_numbers(columns.get(name, unknown), "gradients") for name in layout.names]
     return np.stack([np.reshape(each, (shape[0], -1)) for each in found], axis=1, dtype=float)
+
+
+def _not_inputs(columns: dict[str, Any], layout: Layout, form: Form | None) -> list[str]:
+    known = set(_every_name(layout, form))
+    return [name for name in columns if name not in known]
 
 
 def _every_name(layout: Layout, form: Form | None) -> list[str]:

@@ -46,7 +46,7 @@ class Untested(NamedTuple):
     """What held-out runs cannot show of a surrogate's error."""
 
     between: Array  # () or one for each output: the share of the variance that it may miss between the runs
-    beyond: Array  # () from 0 to 1: how far the inputs' laws reach beyond the runs
+    beyond: Array  # () twice the furthest that an input's law goes beyond the runs, in units of their range
 
 
 def corrections(index: Index, runs: Array, weights: dict[str, Array], options: Options) -> Corrections:

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from jaxsensi.kernels.backend import aligned_array
 from jaxsensi.kernels.hashing import permute
 from jaxsensi.kernels.sorting import order_keys
 
@@ -15,7 +16,7 @@ def sort_columns(blocks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """As `sorting.sort`, the `order` and the `fresh` flags `(d, n)` of the columns of some blocks `(n, k)`."""
     step, shape = -(-_CHUNK // len(blocks[0])), (sum(block.shape[1] for block in blocks), len(blocks[0]))
     chunks = [block[:, start : start + step] for block in blocks for start in range(0, block.shape[1], step)]
-    order, fresh = _aligned(shape), np.ones(shape, bool)
+    order, fresh = aligned_array(shape, np.int32), np.ones(shape, bool)
     cuts = np.cumsum([chunk.shape[1] for chunk in chunks])[:-1]
     with ThreadPoolExecutor(min(len(chunks), os.cpu_count() or 1, 8)) as pool:
         list(pool.map(_sort_into, chunks, np.split(order, cuts), np.split(fresh, cuts)))
@@ -25,7 +26,8 @@ def sort_columns(blocks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 def shuffled_orders(blocks: list[np.ndarray]) -> np.ndarray:
     """The `order` `(d, n)` that `sorting.sort` gives with `shuffle_ties`, for blocks `(n, k)` of up to 32 bits."""
     columns = [column for block in blocks for column in block.T]
-    orders, ties = _aligned((len(columns), len(blocks[0]))), permute(np.arange(len(blocks[0]), dtype=np.uint32))
+    orders = aligned_array((len(columns), len(blocks[0])), np.int32)
+    ties = permute(np.arange(len(blocks[0]), dtype=np.uint32))
 
     def sort_into(column: np.ndarray, order: np.ndarray) -> None:
         packed = np.left_shift(order_keys(np.ascontiguousarray(column)), 32, dtype=np.uint64)
@@ -36,12 +38,6 @@ def shuffled_orders(blocks: list[np.ndarray]) -> np.ndarray:
     with ThreadPoolExecutor(min(len(columns), os.cpu_count() or 1, 8)) as pool:
         list(pool.map(sort_into, columns, orders))
     return orders
-
-
-def _aligned(shape: tuple[int, int]) -> np.ndarray:
-    """An empty int32 array that starts at a multiple of 64 bytes, which JAX's CPU device uses without a copy."""
-    spare = np.empty(shape[0] * shape[1] + 16, np.int32)
-    return spare[-spare.ctypes.data % 64 // 4 :][: shape[0] * shape[1]].reshape(shape)
 
 
 def _sort_into(block: np.ndarray, order: np.ndarray, fresh: np.ndarray) -> None:
