@@ -142,7 +142,7 @@ def _positions(column: Any, values: tuple[Any, ...], name: str) -> Any:
     else:
         numbers, xp = as_numbers(column, f"Column {name!r} of x"), jnp if is_traced(column) else np
         gaps = xp.abs(xp.asarray(numbers, float)[:, None] - np.array(values, float)[None])
-        is_near = gaps.min(1) <= 1e-5 * np.abs(np.array(values, float)).max()
+        is_near = gaps.min(1) <= xp.asarray(_rounding(np.array(values, float)))[gaps.argmin(1)]
         positions, present = xp.where(is_near, gaps.argmin(1), np.nan), ~xp.isnan(numbers)
     if not is_traced(positions):
         for row in np.flatnonzero(present & np.isnan(positions))[:1]:
@@ -151,6 +151,13 @@ def _positions(column: Any, values: tuple[Any, ...], name: str) -> Any:
                 "Pass the inputs that the rows were drawn from."
             )
     return positions
+
+
+def _rounding(values: np.ndarray) -> np.ndarray:
+    """How far an entry may lie from each of the `values`. One near 0 takes its scale from its nearest neighbour."""
+    apart = np.abs(values[:, None] - values)
+    nearest = apart.min(1, where=apart > 0, initial=np.abs(values).max())
+    return 1e-5 * np.maximum(np.abs(values), nearest)
 
 
 def _is_number(value: Any) -> bool:

@@ -280,3 +280,12 @@ def test_a_larger_study_reuses_a_smaller_ones_runs(tmp_path, capsys):
 def test_bad_options(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         js.analyze(bilinear, CUBE, key=KEY, **options)
+
+
+def test_an_entry_between_small_choices_is_refused_beside_a_large_one():
+    levels = [0.0, 1e-8, 1e-6, 1.0]
+    inputs = {"a": js.Choice(levels), "b": js.Uniform(0, 1)}
+    x = {"a": np.tile(np.float32(levels), 16), "b": np.random.default_rng(0).random(64)}
+    x["a"][63] = 5e-6  # the rows before it differ from their levels by rounding alone
+    with pytest.raises(ValueError, match="Row 63 of x has a = "):
+        js.from_runs(x, x["b"], inputs)
