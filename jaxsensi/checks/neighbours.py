@@ -137,7 +137,8 @@ def _by_window(view: Excerpt, values: Any, windows: int, xp: Any) -> tuple[Any, 
     values = values * weights
     values -= values.sum(-1, keepdims=True) / xp.maximum(count, 1)[..., None].astype(np.float32) * weights
     sizes, total = members.sum(2), (values**2).sum(-1)
-    sums = values @ members.swapaxes(1, 2) if xp is np else einsum("jkm,jwm->jkw", values, members)
+    # NumPy's `@` would wake the threads of its BLAS, which then spin beside the estimator's for longer than that runs.
+    sums = (np.einsum if xp is np else einsum)("jkm,jwm->jkw", values, members)
     share = (sums**2 / xp.maximum(sizes, 1)[:, None]).sum(-1) / xp.maximum(total, 1e-9)
     freedom = (sizes > 0).sum(1, keepdims=True) - 1
     spread = 2 / (9 * xp.maximum(freedom, 1))  # Wilson and Hilferty's normal score of a χ²

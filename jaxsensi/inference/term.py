@@ -16,6 +16,7 @@ from jaxsensi.base.settings import unchecked
 from jaxsensi.inference.estimate import Estimate, Notes, Remainder
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.status import Status, flagged
+from jaxsensi.kernels.backend import fence
 from jaxsensi.kernels.derivatives import norm, safe
 
 _APPROXIMATE = "Intervals from one Sobol' sequence are approximate. For calibrated ones, use sampler='replicated'."
@@ -87,7 +88,7 @@ class Term(PyTree):
 
         No other function finishes an error.
         """
-        sampling, floor = sum(sign * (part**2).sum(-1) for sign, part in self.errors()), self.floor**2
+        sampling, floor = sum(sign * fence(part**2).sum(-1) for sign, part in self.errors()), self.floor**2
         return jnp.where(jnp.isnan(self.value), jnp.nan, norm(jnp.where(sampling < floor, floor, sampling)))
 
     @property

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import block_diag, cho_solve
 
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import loops, sums
@@ -90,8 +90,9 @@ class KernelRidge(Learner):
         # Jitter keeps the Gram matrix positive definite. Rounding in the exponent grows with its terms.
         jitter = self.rounding * (100 + 2 * (centres * einsum("ab,bc->ac", metric, centres)).sum(0))
         whiten = inverse_cholesky(kernel[:, : self.centres] * active + jnp.diag(jitter))
-        features = jnp.concatenate([einsum("bc,cn->bn", whiten, kernel), points / len(points) ** 0.5, use[None]])
-        return features * use, whiten
+        # The plane passes through the same product, so that the features are written once and not joined afterwards.
+        raw = jnp.concatenate([kernel, points / len(points) ** 0.5, use[None]]) * use
+        return einsum("bc,cn->bn", block_diag(whiten, jnp.eye(len(points) + 1, dtype=raw.dtype)), raw), whiten
 
     def linear(self, penalty: Array) -> Linear:
         """The learner that is left once the features are fixed."""

@@ -29,7 +29,7 @@ def choose_length(sketch: Array, rows: Rows, longest: int) -> tuple[Array, Array
     first, middle, last = (t[:, j : rows.n - 2 + j : step] for j in range(3))
     triples = rows.pick(slice(2, None, step))
     bends = triples.masked(middle - (first + last) / 2)
-    baseline = (bends**2).sum() / 1.5 / triples.size(t.dtype)
+    baseline = backend.fence(bends**2).sum() / 1.5 / triples.size(t.dtype)
     products = gram(bends[:, :2048]) if len(t) > 1 else jnp.ones((1, 1), t.dtype)
     concentration = ((products / safe(jnp.trace(products))) ** 2).sum()  # less than 1 if noise averages out
 
