@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 
 from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.designs.distributions import real
@@ -47,6 +48,11 @@ class Choice(PyTree):
         ends = jnp.cumsum(weights)
         position = jnp.searchsorted(ends[:-1] / ends[-1], u, side="right").astype(float)
         return jnp.where((weights.min() >= 0) & (ends[-1] > 0), position, jnp.nan)
+
+    def _position_at_score(self, z: Any) -> Array:
+        """`_position` at Φ(z). The upper half is counted from the top, where Φ(z) would round to 1."""
+        from_top = self.replace(weights=self.weights[::-1])._position(ndtr(-z))
+        return jnp.where(z > 0, len(self.values) - 1 - from_top, self._position(ndtr(z)))
 
 
 def _checked(values: Any) -> tuple[Any, ...]:

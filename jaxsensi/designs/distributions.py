@@ -15,6 +15,7 @@ from jaxsensi.intake import precision
 from jaxsensi.intake.arrays import unmasked
 
 PROBE = (np.arange(256) + 0.5) / 256
+LOG_ROOT_2PI = 0.9189385332046727
 AT_RISK = 256  # entries of an array, of each kind, that are checked for their rounding
 
 
@@ -91,6 +92,45 @@ class Distribution(PyTree):
             p = jnp.where(self._spread() == 0, x >= self._quantile(0.5, jnp), p)
         return self._or_nan(p, ~jnp.isnan(x))
 
+    @unchecked()
+    def at_score(self, z: ArrayLike) -> jax.Array:
+        """The quantile at Φ(z), broadcast with the normal score `z`. It keeps its digits where Φ(z) rounds to 1.
+
+        Example:
+            >>> js.Normal(1, 2).at_score(jnp.array([-7.0, 7.0])).tolist()
+            [-13.0, 15.0]
+        """
+        self._check_resolved(repr(self))
+        z = jnp.asarray(unmasked(z), float)
+        return self._or_nan(self._at_score(jnp.where(self._fixed(), 0, z)), ~jnp.isnan(z))
+
+    @unchecked()
+    def score_of(self, x: ArrayLike) -> jax.Array:
+        """The normal score Φ⁻¹(F(x)), broadcast with `x`. It is infinite outside the law, and 0 for a fixed entry.
+
+        Example:
+            >>> float(js.Normal(1, 2).score_of(15))
+            7.0
+        """
+        self._check_resolved(repr(self))
+        x = jnp.asarray(unmasked(x), float)
+        return self._or_nan(jnp.where(self._fixed(), 0, self._score_of(x)), ~jnp.isnan(x))
+
+    @unchecked()
+    def log_density(self, x: ArrayLike) -> jax.Array:
+        """The logarithm of the density, broadcast with `x`. It is −∞ outside the law, and 0 for a fixed entry.
+
+        Example:
+            >>> js.Uniform(0, 1).log_density(jnp.array([0.5, 2.0])).tolist()
+            [0.0, -inf]
+        """
+        self._check_resolved(repr(self))
+        x = jnp.asarray(unmasked(x), float)
+        return self._or_nan(jnp.where(self._fixed(), 0, self._log_density(x)), ~jnp.isnan(x))
+
+    def _fixed(self) -> Any:
+        return self._spread() == 0
+
     def _or_nan(self, value: jax.Array, valid: jax.Array) -> jax.Array:
         for parameter in jax.tree.leaves(self):
             valid &= jnp.isfinite(parameter)
@@ -130,6 +170,15 @@ class Distribution(PyTree):
     def _cdf(self, x: jax.Array) -> jax.Array:
         raise NotImplementedError
 
+    def _at_score(self, z: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _score_of(self, x: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
 
 class Uniform(Distribution):
     """The uniform law between `low` and `high`, which are numbers or arrays.
@@ -154,6 +203,17 @@ class Uniform(Distribution):
 
     def _cdf(self, x: jax.Array) -> jax.Array:
         return (jnp.clip(x, self.low, self.high) - self.low) / self._divisor(self._spread())
+
+    def _at_score(self, z: jax.Array) -> jax.Array:
+        width = self._spread()
+        return jnp.where(z < 0, self.low + width * special.ndtr(z), self.high - width * special.ndtr(-z))
+
+    def _score_of(self, x: jax.Array) -> jax.Array:
+        width = self._divisor(self._spread())
+        return _score((x - self.low) / width, (self.high - x) / width)
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        return jnp.where((x >= self.low) & (x <= self.high), 0 - jnp.log(self._divisor(self._spread())), -jnp.inf)
 
 
 class Normal(Distribution):
@@ -180,7 +240,16 @@ class Normal(Distribution):
         return self.mean + self.std * _ndtri(u, xp)
 
     def _cdf(self, x: jax.Array) -> jax.Array:
-        return special.ndtr((x - self.mean) / self._divisor(self.std))
+        return special.ndtr(self._score_of(x))
+
+    def _at_score(self, z: jax.Array) -> jax.Array:
+        return self.mean + self.std * z
+
+    def _score_of(self, x: jax.Array) -> jax.Array:
+        return (x - self.mean) / self._divisor(self.std)
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        return -(self._score_of(x) ** 2) / 2 - jnp.log(self._divisor(self.std)) - LOG_ROOT_2PI
 
 
 class LogNormal(Distribution):
@@ -207,6 +276,16 @@ class LogNormal(Distribution):
     def _cdf(self, x: jax.Array) -> jax.Array:
         log = jnp.log(jnp.where(x > 0, x, 1))  # The branch not taken needs a finite gradient too.
         return jnp.where(x > 0, special.ndtr((log - self.mu) / self._divisor(self.sigma)), 0)
+
+    def _at_score(self, z: jax.Array) -> jax.Array:
+        return jnp.exp(self.mu + self.sigma * z)
+
+    def _score_of(self, x: jax.Array) -> jax.Array:
+        return jnp.where(x > 0, (jnp.log(jnp.where(x > 0, x, 1)) - self.mu) / self._divisor(self.sigma), -jnp.inf)
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        log, sigma = jnp.log(jnp.where(x > 0, x, 1)), self._divisor(self.sigma)
+        return jnp.where(x > 0, -(((log - self.mu) / sigma) ** 2) / 2 - log - jnp.log(sigma) - LOG_ROOT_2PI, -jnp.inf)
 
 
 class LogUniform(Distribution):
@@ -237,6 +316,19 @@ class LogUniform(Distribution):
     def _cdf(self, x: jax.Array) -> jax.Array:
         low = jnp.log(self.low)
         return (jnp.log(jnp.clip(x, self.low, self.high)) - low) / self._divisor(jnp.log(self.high) - low)
+
+    def _at_score(self, z: jax.Array) -> jax.Array:
+        return jnp.clip(self.low ** special.ndtr(-z) * self.high ** special.ndtr(z), self.low, self.high)
+
+    def _score_of(self, x: jax.Array) -> jax.Array:
+        return _score(self._cdf(x), jnp.log(self.high / jnp.clip(x, self.low, self.high)) / self._log_width())
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        inside = (x >= self.low) & (x <= self.high)
+        return jnp.where(inside, -jnp.log(jnp.where(inside, x, 1) * self._log_width()), -jnp.inf)
+
+    def _log_width(self) -> jax.Array:
+        return self._divisor(jnp.log(self.high) - jnp.log(self.low))
 
 
 class Triangular(Distribution):
@@ -274,6 +366,31 @@ class Triangular(Distribution):
         rising = (t < peak) | (peak == 1)
         tail = jnp.where(rising, t, 1 - t) ** 2 / jnp.where(rising, peak, 1 - peak)
         return jnp.where(rising, tail, 1 - tail)
+
+    def _at_score(self, z: jax.Array) -> jax.Array:
+        p, q, width = special.ndtr(z), special.ndtr(-z), self._spread()
+        rise, fall = (self.mode - self.low) / self._divisor(width), (self.high - self.mode) / self._divisor(width)
+        rising = jnp.where(z < 0, p < rise, q > fall)
+        root = jnp.sqrt(jnp.where(rising, p * rise, q * fall))
+        return jnp.where(rising, self.low + width * root, self.high - width * root)
+
+    def _score_of(self, x: jax.Array) -> jax.Array:
+        return _score(self._cdf(x), self.replace(low=-self.high, mode=-self.mode, high=-self.low)._cdf(-x))
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        rising = (x < self.mode) | (self.mode == self.high)
+        gap = jnp.where(rising, x - self.low, self.high - x)
+        side = jnp.where(rising, self.mode - self.low, self.high - self.mode)
+        inside = (gap > 0) & (gap <= side)
+        density = 2 * jnp.where(inside, gap, 1) / jnp.where(inside, side * self._spread(), 1)
+        return jnp.where(inside, jnp.log(density), -jnp.inf)
+
+
+def _score(below: jax.Array, above: jax.Array) -> jax.Array:
+    """Φ⁻¹ from the smaller of the two tails' probabilities."""
+    tail = jnp.where(below < above, below, above)
+    z = jnp.where(tail > 0, special.ndtri(jnp.where(tail > 0, tail, 0.5)), -jnp.inf)
+    return jnp.where(below < above, z, -z)
 
 
 def _ndtri(u: Any, xp: Any) -> Any:

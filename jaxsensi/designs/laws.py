@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from jaxsensi.base.pytree import Function, Method, PyTree, is_traced
 from jaxsensi.base.warning import warn
@@ -174,9 +175,35 @@ def _check_quantiles(x: np.ndarray, label: str, dependent: bool) -> None:
         warn(f"{label} is a function that falls, which reverses its correlations. Call it on 1 - u.")
 
 
+def own_law(function: Function) -> Distribution | Choice | None:
+    """The law of this package that a `quantile_function` belongs to, or None."""
+    law = function.wrapped.owner if isinstance(function.wrapped, Method) else None
+    return law if isinstance(law, Distribution | Choice) else None
+
+
+def score_function(function: Function) -> Function:
+    """A `quantile_function` as a function of normal scores."""
+    law = own_law(function)
+    if law is None:
+        return Function(_ThroughProbability(function))
+    return Function(Method(law, "_position_at_score" if isinstance(law, Choice) else "at_score"))
+
+
+class _ThroughProbability(PyTree):
+    """Another library's quantile function at Φ(z). It stops rising at a score of 5.3 in float32, and 8.2 in float64."""
+
+    def __init__(self, quantile: Function) -> None:
+        self.quantile = quantile
+
+    def __call__(self, z: Any) -> Any:
+        u = scipy.special.ndtr(z) if isinstance(z, np.ndarray) else jax.scipy.special.ndtr(z)
+        limits = np.finfo(u.dtype)
+        return self.quantile(u.clip(limits.tiny, 1 - limits.epsneg))
+
+
 def kind_of(function: Function) -> Any:
     """A key shared by the quantile functions of one of this package's laws of a number. It is None for any other."""
-    law = function.wrapped.owner if isinstance(function.wrapped, Method) else None
+    law = own_law(function)
     is_own = isinstance(law, Distribution) and not law.batch_shape
     return (function.structure, function.constants) if is_own else None
 
