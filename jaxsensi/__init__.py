@@ -19,6 +19,8 @@ from jaxsensi.designs.choice import Choice
 from jaxsensi.designs.copula import Correlated
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.distributions import LogNormal, LogUniform, Normal, Triangular, Uniform
+from jaxsensi.designs.skewed import Beta, Exponential, Gamma, Gumbel, Weibull
+from jaxsensi.designs.truncated import Truncated
 from jaxsensi.indices.balls import Balls
 from jaxsensi.indices.cvm import CramerVonMises
 from jaxsensi.indices.measures import Atoms, Known, Sampled
@@ -35,12 +37,16 @@ __all__ = [
     "Accumulator",
     "Atoms",
     "Balls",
+    "Beta",
     "Choice",
     "Correlated",
     "CramerVonMises",
     "CrossFit",
     "Design",
     "Estimate",
+    "Exponential",
+    "Gamma",
+    "Gumbel",
     "Indices",
     "Known",
     "LogNormal",
@@ -54,8 +60,10 @@ __all__ = [
     "Sobol",
     "Status",
     "Triangular",
+    "Truncated",
     "Uniform",
     "Universal",
+    "Weibull",
     "Window",
     "analyze",
     "analyze_design",

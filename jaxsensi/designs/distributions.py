@@ -1,5 +1,6 @@
-"""The package's continuous laws."""
+"""What all of the package's continuous laws share, and the simplest of them."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -11,11 +12,13 @@ from jax.typing import ArrayLike
 
 from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.base.settings import unchecked
+from jaxsensi.designs import tails
+from jaxsensi.designs.tails import LOG_ROOT_2PI, Tails
 from jaxsensi.intake import precision
 from jaxsensi.intake.arrays import unmasked
+from jaxsensi.kernels.derivatives import in_forward_mode
 
 PROBE = (np.arange(256) + 0.5) / 256
-LOG_ROOT_2PI = 0.9189385332046727
 AT_RISK = 256  # entries of an array, of each kind, that are checked for their rounding
 
 
@@ -26,15 +29,15 @@ def scalar(value: Any, argument: str) -> Any:
     return real(value, argument)
 
 
-def real(value: Any, argument: str) -> Any:
+def real(value: Any, argument: str, *, finite: bool = True) -> Any:
     """Check for real, finite numbers. Concrete ones become float64 on the host, which x64 being off does not narrow."""
     array: Any = jnp.asarray(value) if is_traced(value) else np.asarray(unmasked(value))
     if not array.size or not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
         raise TypeError(f"{argument} must be one real number, or an array of them; got {value!r}.")
     if is_traced(value):
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-    if not np.isfinite(array.astype(float)).all():
-        raise ValueError(f"{argument} must be finite; got {value!r}.")
+    if np.isnan(array.astype(float)).any() or (finite and np.isinf(array.astype(float)).any()):
+        raise ValueError(f"{argument} must be {'finite' if finite else 'a number'}; got {value!r}.")
     return array.astype(float) if array.ndim else float(array)
 
 
@@ -43,6 +46,9 @@ class Distribution(PyTree):
 
     Parameters are checked when concrete; traced ones that break the rule give NaN. In an array, an entry may have no
     spread, and is then fixed.
+
+    A law defines `_spread`, `_support`, `_tails`, `_from_tails` and `_log_density`, and all else follows from those.
+    Their `xp` is jax.numpy, or NumPy to learn what the values are before they are narrowed.
     """
 
     _rule: ClassVar[str]
@@ -50,7 +56,13 @@ class Distribution(PyTree):
     def __init__(self, **parameters: Any) -> None:
         for name, value in parameters.items():
             setattr(self, name, real(value, f"{type(self).__name__}'s {name}"))
-        shapes = {name: np.shape(value) for name, value in vars(self).items()}
+        self._check()
+
+    def _check(self) -> None:
+        shapes = {
+            name: value.batch_shape if isinstance(value, Distribution) else np.shape(value)
+            for name, value in vars(self).items()
+        }
         try:
             np.broadcast_shapes(*shapes.values())
         except ValueError:
@@ -61,7 +73,7 @@ class Distribution(PyTree):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape of one draw, to which the parameters broadcast."""
-        return np.broadcast_shapes(*map(np.shape, vars(self).values()))
+        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
 
     @unchecked()
     def quantile(self, u: ArrayLike) -> jax.Array:
@@ -74,7 +86,7 @@ class Distribution(PyTree):
         self._check_resolved(repr(self))
         u = jnp.asarray(unmasked(u), float)
         if self.batch_shape:  # the ends of a normal law are infinite, and 0 times that is NaN
-            u = jnp.where((self._spread() == 0) & (u >= 0) & (u <= 1), 0.5, u)
+            u = jnp.where(self._fixed() & (u >= 0) & (u <= 1), 0.5, u)
         return self._or_nan(self._quantile(u, jnp), (u >= 0) & (u <= 1))
 
     @unchecked()
@@ -89,10 +101,9 @@ class Distribution(PyTree):
         x = jnp.asarray(unmasked(x), float)
         p = self._cdf(x)
         if self.batch_shape:
-            p = jnp.where(self._spread() == 0, x >= self._quantile(0.5, jnp), p)
+            p = jnp.where(self._fixed(), x >= self._support(jnp)[0], p)
         return self._or_nan(p, ~jnp.isnan(x))
 
-    @unchecked()
     def at_score(self, z: ArrayLike) -> jax.Array:
         """The quantile at Φ(z), broadcast with the normal score `z`. It keeps its digits where Φ(z) rounds to 1.
 
@@ -100,11 +111,8 @@ class Distribution(PyTree):
             >>> js.Normal(1, 2).at_score(jnp.array([-7.0, 7.0])).tolist()
             [-13.0, 15.0]
         """
-        self._check_resolved(repr(self))
-        z = jnp.asarray(unmasked(z), float)
-        return self._or_nan(self._at_score(jnp.where(self._fixed(), 0, z)), ~jnp.isnan(z))
+        return self._checked(type(self)._at_score, z)
 
-    @unchecked()
     def score_of(self, x: ArrayLike) -> jax.Array:
         """The normal score Φ⁻¹(F(x)), broadcast with `x`. It is infinite outside the law, and 0 for a fixed entry.
 
@@ -112,30 +120,29 @@ class Distribution(PyTree):
             >>> float(js.Normal(1, 2).score_of(15))
             7.0
         """
-        self._check_resolved(repr(self))
-        x = jnp.asarray(unmasked(x), float)
-        return self._or_nan(jnp.where(self._fixed(), 0, self._score_of(x)), ~jnp.isnan(x))
+        return self._checked(_score_anywhere, x)
 
-    @unchecked()
     def log_density(self, x: ArrayLike) -> jax.Array:
         """The logarithm of the density, broadcast with `x`. It is −∞ outside the law, and 0 for a fixed entry.
 
         Example:
-            >>> js.Uniform(0, 1).log_density(jnp.array([0.5, 2.0])).tolist()
-            [0.0, -inf]
+            >>> js.Uniform(0, 4).log_density(jnp.array([1.0, 5.0])).round().tolist()
+            [-1.0, -inf]
         """
+        return self._checked(_log_density_anywhere, x)
+
+    @unchecked()
+    def _checked(self, f: Callable[..., jax.Array], x: Any) -> jax.Array:
         self._check_resolved(repr(self))
         x = jnp.asarray(unmasked(x), float)
-        return self._or_nan(jnp.where(self._fixed(), 0, self._log_density(x)), ~jnp.isnan(x))
-
-    def _fixed(self) -> Any:
-        return self._spread() == 0
+        return self._or_nan(elementwise(f, self, x), ~jnp.isnan(x))
 
     def _or_nan(self, value: jax.Array, valid: jax.Array) -> jax.Array:
-        for parameter in jax.tree.leaves(self):
-            valid &= jnp.isfinite(parameter)
         # A product, since selecting NaN would leave a gradient of 0.
-        return value * jnp.where(valid & self._valid(), 1.0, jnp.nan)
+        return value * jnp.where(valid & self._is_finite() & self._valid(), 1.0, jnp.nan)
+
+    def _is_finite(self) -> Any:
+        return jax.tree.reduce(lambda so_far, parameter: so_far & jnp.isfinite(parameter), self, True)
 
     def _check_resolved(self, label: str) -> None:
         if not is_traced(self):
@@ -159,25 +166,86 @@ class Distribution(PyTree):
     def _spread(self) -> Any:
         raise NotImplementedError
 
+    def _fixed(self) -> Any:
+        return self._spread() == 0
+
     def _divisor(self, spread: Any) -> Any:
         """A spread, with 1 for a fixed entry, so that no gradient is NaN."""
         return spread + (spread == 0) if self.batch_shape else spread
 
-    def _quantile(self, u: Any, xp: Any) -> Any:
-        """`xp` is jax.numpy, or NumPy to learn what the values are before they are narrowed."""
+    def _support(self, xp: Any) -> tuple[Any, Any]:
+        """The least and the largest value, which for a fixed entry are the same."""
         raise NotImplementedError
 
-    def _cdf(self, x: jax.Array) -> jax.Array:
+    def _unless_fixed(self, low: Any, high: Any, value: Any, xp: Any) -> tuple[Any, Any]:
+        return xp.where(self._fixed(), value, low), xp.where(self._fixed(), value, high)
+
+    def _tails(self, x: Any, xp: Any) -> Tails:
+        """This and the next two may give anything outside the support, and for a fixed entry."""
         raise NotImplementedError
 
-    def _at_score(self, z: jax.Array) -> jax.Array:
-        raise NotImplementedError
-
-    def _score_of(self, x: jax.Array) -> jax.Array:
+    def _from_tails(self, at: Tails, xp: Any) -> Any:
         raise NotImplementedError
 
     def _log_density(self, x: jax.Array) -> jax.Array:
         raise NotImplementedError
+
+    def _tails_anywhere(self, x: Any, xp: Any) -> Tails:
+        (low, high), (below, above) = self._support(xp), self._tails(x, xp)
+        return Tails(
+            xp.where(x >= high, 0, xp.where(x <= low, -np.inf, below)),
+            xp.where(x >= high, -np.inf, xp.where(x <= low, 0, above)),
+        )
+
+    def _or_end(self, x: Any, at: Tails, xp: Any) -> Any:
+        """`x`, or an end of the support where a tail is empty."""
+        low, high = self._support(xp)
+        return xp.where((at.below == -np.inf) | self._fixed(), low, xp.where(at.above == -np.inf, high, x))
+
+    def _quantile(self, u: Any, xp: Any) -> Any:
+        return _quantile_by_tails(self, u, np) if xp is np else elementwise(_quantile_by_tails, self, u)
+
+    def _cdf(self, x: jax.Array) -> jax.Array:
+        return elementwise(_cdf_by_tails, self, x)
+
+    def _at_score(self, z: jax.Array) -> jax.Array:
+        at = tails.from_score(z, jnp)
+        return self._or_end(self._from_tails(at, jnp), at, jnp)
+
+    def _score_of(self, x: jax.Array) -> jax.Array:
+        return self._tails(x, jnp).score(jnp)
+
+
+@jax.jit(static_argnums=0)
+def elementwise(f: Callable[..., jax.Array], law: Distribution, x: jax.Array) -> jax.Array:
+    """`f(law, x)` as one program, whose derivatives are not spoilt by a branch that is not taken."""
+    leaves, structure = jax.tree.flatten((law, x))
+    of_leaves = in_forward_mode(lambda *leaves: f(*structure.unflatten(leaves)))
+    return of_leaves(*(jnp.asarray(leaf, jnp.result_type(float)) for leaf in leaves))
+
+
+def _quantile_by_tails(law: Distribution, u: Any, xp: Any = jnp) -> Any:
+    at = tails.from_probabilities(u, 1 - u, xp)
+    return law._or_end(law._from_tails(at, xp), at, xp)
+
+
+def _cdf_by_tails(law: Distribution, x: jax.Array) -> jax.Array:
+    return jnp.exp(law._tails_anywhere(x, jnp).below)
+
+
+def _score_anywhere(law: Distribution, x: jax.Array) -> jax.Array:
+    low, high = law._support(jnp)
+    return jnp.select([law._fixed(), x <= low, x >= high], [0, -jnp.inf, jnp.inf], law._score_of(x))
+
+
+def _log_density_anywhere(law: Distribution, x: jax.Array) -> jax.Array:
+    low, high = law._support(jnp)
+    return jnp.select([law._fixed(), (x < low) | (x > high) | jnp.isinf(x)], [0, -jnp.inf], law._log_density(x))
+
+
+def from_nearer_end(law: Any, below: Any, above: Any, xp: Any) -> Any:
+    """The value that has these shares of a bounded law's width on either side."""
+    return xp.where(below < above, law.low + law._spread() * below, law.high - law._spread() * above)
 
 
 class Uniform(Distribution):
@@ -204,16 +272,17 @@ class Uniform(Distribution):
     def _cdf(self, x: jax.Array) -> jax.Array:
         return (jnp.clip(x, self.low, self.high) - self.low) / self._divisor(self._spread())
 
-    def _at_score(self, z: jax.Array) -> jax.Array:
-        width = self._spread()
-        return jnp.where(z < 0, self.low + width * special.ndtr(z), self.high - width * special.ndtr(-z))
+    def _support(self, xp: Any) -> tuple[Any, Any]:
+        return self.low, self.high
 
-    def _score_of(self, x: jax.Array) -> jax.Array:
-        width = self._divisor(self._spread())
-        return _score((x - self.low) / width, (self.high - x) / width)
+    def _tails(self, x: Any, xp: Any) -> Tails:
+        return tails.from_probabilities((x - self.low) / self._spread(), (self.high - x) / self._spread(), xp)
+
+    def _from_tails(self, at: Tails, xp: Any) -> Any:
+        return from_nearer_end(self, xp.exp(at.below), xp.exp(at.above), xp)
 
     def _log_density(self, x: jax.Array) -> jax.Array:
-        return jnp.where((x >= self.low) & (x <= self.high), 0 - jnp.log(self._divisor(self._spread())), -jnp.inf)
+        return jnp.zeros_like(x) - jnp.log(self._spread())
 
 
 class Normal(Distribution):
@@ -242,14 +311,23 @@ class Normal(Distribution):
     def _cdf(self, x: jax.Array) -> jax.Array:
         return special.ndtr(self._score_of(x))
 
-    def _at_score(self, z: jax.Array) -> jax.Array:
+    def _support(self, xp: Any) -> tuple[Any, Any]:
+        return self._unless_fixed(-np.inf, np.inf, self.mean, xp)
+
+    def _at_score(self, z: Any) -> Any:
         return self.mean + self.std * z
 
-    def _score_of(self, x: jax.Array) -> jax.Array:
+    def _score_of(self, x: Any) -> Any:
         return (x - self.mean) / self._divisor(self.std)
 
+    def _tails(self, x: Any, xp: Any) -> Tails:
+        return tails.from_score(self._score_of(x), xp)
+
+    def _from_tails(self, at: Tails, xp: Any) -> Any:
+        return self._at_score(at.score(xp))
+
     def _log_density(self, x: jax.Array) -> jax.Array:
-        return -(self._score_of(x) ** 2) / 2 - jnp.log(self._divisor(self.std)) - LOG_ROOT_2PI
+        return -(self._score_of(x) ** 2) / 2 - jnp.log(self.std) - LOG_ROOT_2PI
 
 
 class LogNormal(Distribution):
@@ -277,15 +355,23 @@ class LogNormal(Distribution):
         log = jnp.log(jnp.where(x > 0, x, 1))  # The branch not taken needs a finite gradient too.
         return jnp.where(x > 0, special.ndtr((log - self.mu) / self._divisor(self.sigma)), 0)
 
+    def _support(self, xp: Any) -> tuple[Any, Any]:
+        return self._unless_fixed(0.0, np.inf, xp.exp(self.mu), xp)
+
     def _at_score(self, z: jax.Array) -> jax.Array:
         return jnp.exp(self.mu + self.sigma * z)
 
     def _score_of(self, x: jax.Array) -> jax.Array:
-        return jnp.where(x > 0, (jnp.log(jnp.where(x > 0, x, 1)) - self.mu) / self._divisor(self.sigma), -jnp.inf)
+        return (jnp.log(x) - self.mu) / self.sigma
+
+    def _tails(self, x: Any, xp: Any) -> Tails:
+        return tails.from_score((xp.log(x) - self.mu) / self.sigma, xp)
+
+    def _from_tails(self, at: Tails, xp: Any) -> Any:
+        return xp.exp(self.mu + self.sigma * at.score(xp))
 
     def _log_density(self, x: jax.Array) -> jax.Array:
-        log, sigma = jnp.log(jnp.where(x > 0, x, 1)), self._divisor(self.sigma)
-        return jnp.where(x > 0, -(((log - self.mu) / sigma) ** 2) / 2 - log - jnp.log(sigma) - LOG_ROOT_2PI, -jnp.inf)
+        return jnp.where(x > 0, -(self._score_of(x) ** 2) / 2 - jnp.log(x * self.sigma) - LOG_ROOT_2PI, -jnp.inf)
 
 
 class LogUniform(Distribution):
@@ -317,18 +403,19 @@ class LogUniform(Distribution):
         low = jnp.log(self.low)
         return (jnp.log(jnp.clip(x, self.low, self.high)) - low) / self._divisor(jnp.log(self.high) - low)
 
-    def _at_score(self, z: jax.Array) -> jax.Array:
-        return jnp.clip(self.low ** special.ndtr(-z) * self.high ** special.ndtr(z), self.low, self.high)
+    def _support(self, xp: Any) -> tuple[Any, Any]:
+        return self.low, self.high
 
-    def _score_of(self, x: jax.Array) -> jax.Array:
-        return _score(self._cdf(x), jnp.log(self.high / jnp.clip(x, self.low, self.high)) / self._log_width())
+    def _tails(self, x: Any, xp: Any) -> Tails:
+        below, above = _log_ratio(x, self.low, xp), _log_ratio(self.high, x, xp)
+        return tails.from_probabilities(below / (below + above), above / (below + above), xp)
+
+    def _from_tails(self, at: Tails, xp: Any) -> Any:
+        inward = xp.exp(at.smaller(xp)) * _log_ratio(self.high, self.low, xp)
+        return xp.where(at.is_lower, self.low * xp.exp(inward), self.high * xp.exp(-inward))
 
     def _log_density(self, x: jax.Array) -> jax.Array:
-        inside = (x >= self.low) & (x <= self.high)
-        return jnp.where(inside, -jnp.log(jnp.where(inside, x, 1) * self._log_width()), -jnp.inf)
-
-    def _log_width(self) -> jax.Array:
-        return self._divisor(jnp.log(self.high) - jnp.log(self.low))
+        return -jnp.log(x * _log_ratio(self.high, self.low, jnp))
 
 
 class Triangular(Distribution):
@@ -367,30 +454,38 @@ class Triangular(Distribution):
         tail = jnp.where(rising, t, 1 - t) ** 2 / jnp.where(rising, peak, 1 - peak)
         return jnp.where(rising, tail, 1 - tail)
 
-    def _at_score(self, z: jax.Array) -> jax.Array:
-        p, q, width = special.ndtr(z), special.ndtr(-z), self._spread()
-        rise, fall = (self.mode - self.low) / self._divisor(width), (self.high - self.mode) / self._divisor(width)
-        rising = jnp.where(z < 0, p < rise, q > fall)
-        root = jnp.sqrt(jnp.where(rising, p * rise, q * fall))
-        return jnp.where(rising, self.low + width * root, self.high - width * root)
+    def _support(self, xp: Any) -> tuple[Any, Any]:
+        return self.low, self.high
 
-    def _score_of(self, x: jax.Array) -> jax.Array:
-        return _score(self._cdf(x), self.replace(low=-self.high, mode=-self.mode, high=-self.low)._cdf(-x))
+    def _side(self, x: Any, xp: Any) -> tuple[Any, Any, Any]:
+        """Whether the density rises at `x`, and how far `x` and the mode are from the end of that side."""
+        rising = (x < self.mode) | (self.mode == self.high)
+        return rising, *(xp.where(rising, each - self.low, self.high - each) for each in (x, self.mode))
+
+    def _tails(self, x: Any, xp: Any) -> Tails:
+        rising, gap, side = self._side(x, xp)
+        outer = gap / side * gap / self._spread()
+        other_side = xp.where(rising, self.high - self.mode, self.mode - self.low)
+        inner = (other_side + xp.where(rising, self.mode - x, x - self.mode) * (1 + gap / side)) / self._spread()
+        return tails.from_probabilities(xp.where(rising, outer, inner), xp.where(rising, inner, outer), xp)
+
+    def _from_tails(self, at: Tails, xp: Any) -> Any:
+        p, q = xp.exp(at.below), xp.exp(at.above)
+        rise, fall = (self.mode - self.low) / self._spread(), (self.high - self.mode) / self._spread()
+        rising = xp.where(at.is_lower, p < rise, q >= fall)
+        outer = xp.sqrt(xp.where(rising, p * rise, q * fall))
+        inner = xp.where(rising, fall + rise * q, rise + fall * p) / (1 + outer)  # 1 − outer, with all its digits
+        return from_nearer_end(self, xp.where(rising, outer, inner), xp.where(rising, inner, outer), xp)
 
     def _log_density(self, x: jax.Array) -> jax.Array:
-        rising = (x < self.mode) | (self.mode == self.high)
-        gap = jnp.where(rising, x - self.low, self.high - x)
-        side = jnp.where(rising, self.mode - self.low, self.high - self.mode)
-        inside = (gap > 0) & (gap <= side)
-        density = 2 * jnp.where(inside, gap, 1) / jnp.where(inside, side * self._spread(), 1)
-        return jnp.where(inside, jnp.log(density), -jnp.inf)
+        _, gap, side = self._side(x, jnp)
+        return jnp.log(2 * gap / side / self._spread())
 
 
-def _score(below: jax.Array, above: jax.Array) -> jax.Array:
-    """Φ⁻¹ from the smaller of the two tails' probabilities."""
-    tail = jnp.where(below < above, below, above)
-    z = jnp.where(tail > 0, special.ndtri(jnp.where(tail > 0, tail, 0.5)), -jnp.inf)
-    return jnp.where(below < above, z, -z)
+def _log_ratio(larger: Any, smaller: Any, xp: Any) -> Any:
+    """log(larger / smaller), whether they are close or their ratio overflows."""
+    excess = (larger - smaller) / smaller
+    return xp.where(excess < 1e6, xp.log1p(excess), xp.log(larger) - xp.log(smaller))
 
 
 def _ndtri(u: Any, xp: Any) -> Any:

@@ -42,6 +42,31 @@ def self_adjoint(f: Callable[[Array], Array], values: Array) -> Array:
     return jax.lax.custom_linear_solve(lambda unused: unused, values, lambda _, each: f(each), symmetric=True)
 
 
+def in_forward_mode(f: Callable[..., Array]) -> Callable[..., Array]:
+    """An elementwise `f` of arrays that broadcast, whose slopes are found in forward mode even under `grad`.
+
+    So `f` may have loops of unknown length, and NaN in the branch of a `where` that is not taken.
+    """
+    wrapped = jax.custom_jvp(f)
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def value_and_slopes(*args: Array) -> Array:
+            def shifted(shifts: Array) -> Array:
+                return f(*(each + shifts[moving.index(k)] if k in moving else each for k, each in enumerate(args)))
+
+            units = jnp.eye(len(moving), dtype=args[0].dtype)
+            value, slopes = jax.vmap(lambda unit: jax.jvp(shifted, (0 * units[0],), (unit,)), out_axes=(None, 0))(units)
+            return jnp.concatenate([value[None], slopes])
+
+        value, *slopes = in_forward_mode(value_and_slopes)(*primals)
+        return value, sum((slope * tangents[k] for k, slope in zip(moving, slopes, strict=True)), jnp.zeros_like(value))
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
 def needs_derivative(result: Any, argument: Any, message: str) -> Any:
     """Return `result`, but raise `message` if `argument` is differentiated and none of that reaches `result`."""
     return _needs_derivative(message, result, argument)
