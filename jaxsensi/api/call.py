@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxsensi.base.programs import BoundedJit
 from jaxsensi.estimators.options import Options
+from jaxsensi.inference.term import pick_inputs
 from jaxsensi.intake import arrays, outputs, precision
 from jaxsensi.intake.request import Request
 from jaxsensi.kernels import backend
@@ -53,7 +53,7 @@ def _program(estimator: Any, single: bool, axes: Any, runs: Any, index: Index, a
     runs = arrays.join(runs) if isinstance(runs, list) else runs.transpose(axes) if axes else runs
     terms = estimator(index, runs, *arguments, options)
     if single:
-        terms = jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, terms)
+        terms = pick_inputs(terms, 0)
     return terms
 
 

@@ -28,13 +28,8 @@ class History(Estimate):
     """An `Estimate` whose last axis runs over growing numbers of `rows`."""
 
     def __init__(self, estimates: list[Estimate], rows: list[int]) -> None:
-        last = estimates[-1]
-        vars(self).update(vars(last), output_shape=(len(rows),))
-        for name in "value", "stderr", "status":
-            vars(self)[name] = jnp.stack([getattr(each, name) for each in estimates], axis=-1)
-        # The number of blocks, and so of degrees of freedom, can change with the rows.
-        inverse = [jnp.maximum(each.inverse_dof, 1 / (each.dof or np.inf)) for each in estimates]
-        vars(self).update(inverse_dof=jnp.stack(inverse, axis=-1), dof=None, surrogate=None)
+        moments = {kind: _stacked([each.moments[kind] for each in estimates]) for kind in estimates[-1].moments}
+        vars(self).update(vars(_stacked(estimates)), moments=moments)
         self.rows = np.array(rows, np.int32)
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
@@ -43,6 +38,16 @@ class History(Estimate):
 
     def _outputs(self) -> tuple[str, np.ndarray]:
         return "rows", np.asarray(self.rows)
+
+
+def _stacked(estimates: list[Any]) -> Estimate:
+    """One estimate, with a last axis that runs over these."""
+    last = estimates[-1]
+    # The number of blocks, and so of degrees of freedom, can change with the rows.
+    steps = [each.replace(inverse_dof=jnp.maximum(each.inverse_dof, 1 / (each.dof or np.inf))) for each in estimates]
+    entries = ({name: getattr(each, name) for name in (*Estimate.entries, "unit")} for each in steps)
+    stacked = jax.tree.map(lambda *each: jnp.stack(each, last.value.ndim), *entries)
+    return last.replace(**stacked, output_shape=(*last.output_shape, len(steps)), dof=None, surrogate=None)
 
 
 @unchecked()

@@ -13,6 +13,8 @@ from jaxsensi.base.warning import some, warn
 from jaxsensi.checks import advice, missing_values
 from jaxsensi.checks.base import Data, Finding
 from jaxsensi.designs.layout import Layout
+from jaxsensi.estimators.moments import attached
+from jaxsensi.inference.decisions import Kind
 from jaxsensi.inference.estimate import Indices, Notes
 from jaxsensi.inference.status import Status, flagged
 from jaxsensi.inference.term import each_result, is_result
@@ -36,7 +38,7 @@ class Outcome(NamedTuple):
         found = tuple(each for each in findings if each and each.may_apply)
         for status, _, note, where in found:
             if status != Status.OK:
-                result = each_result(partial(flagged, where=where, status=status), result)
+                result = each_result(partial(_flagged, where, status), result)
             if note and is_readable(where):
                 result = each_result(partial(_noted, note), result)
         return self._replace(result=result, findings=self.findings + found)
@@ -83,7 +85,7 @@ def conclude(
         findings, search: as in `Outcome`.
     """
     request = data.request
-    outcome = Outcome(each_result(lambda each: each.replace(**labels), result), data, search)
+    outcome = Outcome(each_result(partial(_labelled, labels, gaps), result), data, search)
     if request.nan_policy == "omit":
         findings = [*findings, missing_values.dropped_rows(outcome.members[0].n, rows, data.table is not None)]
         if is_readable(rows) and not request.influence:
@@ -97,13 +99,33 @@ def conclude(
 
 def named(results: dict[str, Any], layout: Layout) -> Any:
     """The estimator's results with the names of their inputs, as `Indices` or as the one result of Shapley effects."""
-    names = tuple(name for name, _ in layout.groups)
+    names, results = tuple(name for name, _ in layout.groups), attached(results)
     if layout.shapley:
         return results["shapley"].replace(names=names)
     couples = tuple(f"{a}:{b}" for a, b in itertools.combinations(names, 2)) if layout.second_order else ()
+    totals = Kind.DEPENDENT_TOTAL if layout.dependent else Kind.TOTAL
+    results["total"] = results["total"].replace(kind=np.int32(totals))
     return Indices(
         **{kind: each.replace(names=couples if kind == "second" else names) for kind, each in results.items()}
     )
+
+
+def _labelled(labels: dict[str, Any], gaps: Any, result: Any) -> Any:
+    if gaps is not None and "mean" in (result.moments or {}):  # it has cells even where the index has none
+        result = result.replace(
+            moments=result.moments | {"mean": flagged(result.moments["mean"], gaps, Status.MISSING)}
+        )
+    return result.replace(**{"kind": np.int32(Kind.INDEX) if result.kind is None else result.kind} | labels)
+
+
+def _flagged(where: Any, status: Status, result: Any) -> Any:
+    """A fault of the data is one of the mean and of V too. Neither reads a gradient, nor needs the output to vary."""
+    result = flagged(result, where, status)
+    if result.moments is None or status in (Status.CONSTANT, Status.NOT_SMOOTH):
+        return result
+    of_inputs = tuple(range(np.ndim(where) - len(result.output_shape)))
+    where = where.any(of_inputs) if of_inputs else where
+    return result.replace(moments={kind: flagged(each, where, status) for kind, each in result.moments.items()})
 
 
 def _noted(note: str, result: Any) -> Any:

@@ -22,7 +22,9 @@ from jaxsensi.designs.planning import Inputs, plan_design
 from jaxsensi.designs.sequences import typed_key
 from jaxsensi.designs.tabulated import Tabulated, tabulate
 from jaxsensi.estimators import bounds
+from jaxsensi.estimators.moments import attached
 from jaxsensi.indices.sobol import Sobol
+from jaxsensi.inference.decisions import Kind
 from jaxsensi.inference.estimate import Bounds
 from jaxsensi.inference.status import Status
 from jaxsensi.intake import devices
@@ -101,15 +103,16 @@ def screen(
         ]
         sums = own if sums is None else jax.tree.map(jnp.add, sums, own)
     assert first is not None and sums is not None
-    x, outputs, gradients, _ = first
+    x, outputs, gradients, scales = first
     members = [np.array(columns, np.int32) for _, columns in layout.groups]
     places = np.concatenate(members), np.repeat(np.arange(len(members), dtype=np.int32), list(map(len, members)))
 
     def of_leaf(leaf: int) -> Any:
         part, y = outputs.parts[leaf], _flat(outputs.parts[leaf])
         shape = part.shape[1:] if request.per_output else ()
-        found = bounds.estimate_bounds(sums[leaf], *places, len(members), bool(shape), nan_policy == "omit")
-        found = jax.tree.map(lambda each: each.reshape(len(members), *shape) if each.ndim else each, found)
+        sizes = len(members), part.shape[1:], bool(shape)
+        found = attached(bounds.estimate_bounds(sums[leaf], scales[leaf], *places, *sizes, nan_policy == "omit"))
+        found["upper"] = found["upper"].replace(kind=np.int32(Kind.TOTAL))
 
         def on_paths(points: Array) -> tuple[Array, Array]:
             values, slopes = differentiate(run.model, points)

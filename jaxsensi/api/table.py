@@ -23,11 +23,13 @@ from jaxsensi.base.settings import unchecked
 from jaxsensi.base.warning import warn
 from jaxsensi.checks.base import Data
 from jaxsensi.checks.grids import SalibOrder, noise_of_single_runs
+from jaxsensi.checks.independence import kind_of_totals
 from jaxsensi.checks.row_structure import Structure, host_columns, row_structure
 from jaxsensi.checks.suites import check_data
 from jaxsensi.estimators.contrasts import Scheme
 from jaxsensi.estimators.design import estimate_design
-from jaxsensi.estimators.given_data import estimate_table
+from jaxsensi.estimators.given_data import estimate_table, with_mean
+from jaxsensi.estimators.moments import attached
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.subsets import Subsets, subsets_of
 from jaxsensi.estimators.table_shapley import estimate_table_shapley
@@ -35,6 +37,7 @@ from jaxsensi.estimators.table_steps import estimate_in_steps
 from jaxsensi.indices.cvm import CramerVonMises
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.term import pick_inputs
 from jaxsensi.intake import arrays, devices, gaps, outputs
 from jaxsensi.intake.chains import stack_chains
 from jaxsensi.intake.labels import check_aligned, output_labels
@@ -108,6 +111,8 @@ def table_outcome(x: Any, y: Any, options: TableOptions, request: Request) -> Ou
     if structure.on_grid and structure.labels and not any(each.status for each in structure.findings):
         findings.append(noise_of_single_runs(structure.labels.blocks[0][:, 0], host_columns(table), runs[0]))
     labels = output_labels(y, runs.shape[2:], request.per_output) | {"names": None if single else tuple(dict(groups))}
+    if options.total:
+        labels["kind"] = kind_of_totals(table)
 
     def search() -> dict[str, Any]:
         return {"y": outputs.failed_rows(request.index, runs)[0], **table.faulty_rows(plan.needs_values)}
@@ -150,9 +155,9 @@ def _from_design(design: SalibOrder | None, groups: Groups, runs: Any, options: 
     by_design = by_run(runs[0], design.runs)
     sampler = "sobol" if design.quasi_random else "random"
     scheme = Scheme(len(design.groups), design.second_order, by_design.shape[1], sampler)
-    result = call(estimate_design, request, by_design, scheme)["total" if options.total else "first"]
+    result = attached(call(estimate_design, request, by_design, scheme))["total" if options.total else "first"]
     chosen = np.array([design.groups.index(columns) for columns in wanted])
-    return jax.tree.map(lambda leaf: leaf[chosen] if leaf.ndim else leaf, result)
+    return pick_inputs(result, chosen)
 
 
 def _from_rows(
@@ -235,4 +240,5 @@ def _estimate(
     mask = None if count is None else jnp.arange(y.shape[1], dtype=jnp.int32) < count
     rows = Rows(y.shape[1], mask, None if labels is None else labels.cluster_numbers())
     estimator = by_group if subsets is None else partial(estimate_table_shapley, by_group, subsets)
-    return estimator(index, y, table.columns(), rows, plan, options)
+    arguments = index, y, table.columns(), rows, plan, options
+    return with_mean(estimator(*arguments), *arguments)

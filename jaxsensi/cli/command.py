@@ -103,7 +103,7 @@ def _of_a_design(index: Index, options: Namespace) -> tuple[Estimate | Indices, 
     if options.shapley and not design.layout.shapley:
         raise ValueError("This design is for first-order and total indices. Write one with jaxsensi sample --shapley.")
     if options.total and design.layout.shapley:
-        raise ValueError("This design is for Shapley effects. Leave out --total.")
+        raise ValueError("This design is for Shapley effects. Leave out --total and --fixable.")
     options.shapley, options.total = design.layout.shapley, not design.layout.shapley
     inputs = options.surrogate and inputs_file.read(options.surrogate, options.encoding).inputs
     design, y = returned.outputs_in_order(*files.read(options), design, options)
@@ -159,6 +159,7 @@ def _for_the_command(message: str) -> str:
             "Pass the inputs that the rows were drawn from, or use js.given_data, which needs no laws.",
             "Check --laws, or leave it out.",
         )
+        .replace(" To decide on other cells alone, pick them with cell().", "")
         .replace("clusters=False", "--no-clusters")
         .replace("clusters=", "--clusters COLUMN")
     )
@@ -177,7 +178,8 @@ def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"Cannot open or write {error.filename!r}: {error.strerror}."
     if isinstance(error, ValueError | ImportError):
-        return re.sub("^y has", "The table has", str(error))  # the estimators call the output y
+        # The estimators call the output y, and the command has no groups of a table's columns.
+        return re.sub("^y has", "The table has", str(error)).partition(" Estimate that directly")[0]
     return f"{type(error).__name__}: {error}"
 
 

@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 from jaxsensi.base.warning import warn
 from jaxsensi.cli.files import MAX_BYTES, SEPARATORS
 
+_FORMATS = ["table", "csv", "json"]
+
 
 class _StoreOne(argparse.Action):
     """Keeps an option's last value, as argparse does, but says so if there was another."""
@@ -112,11 +114,20 @@ def _analysis(argv: list[str]) -> argparse.Namespace:
     add("--second-order", action="store_true", help="with --laws, also estimate the interactions of pairs")
     add("--l", type=float, dest="level", default=0.95, help=argparse.SUPPRESS)  # an abbreviation from before --laws
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
-    add("--format", choices=["table", "csv", "json"], default="table", help="of standard output (default: table)")
+    add("--ranks", action="store_true", help="also show the ranks that each input may have")
+    add(
+        "--fixable",
+        type=float,
+        metavar="TOLERANCE",
+        help="mark the inputs that can be fixed together, with a joint total index below this, such as 0.01",
+    )
+    add("--f", choices=_FORMATS, dest="format", default="table", help=argparse.SUPPRESS)  # from before --fixable
+    add("--format", choices=_FORMATS, default="table", help="of standard output (default: table)")
     add("--plot", metavar="PICTURE", help="also save a plot, such as out.png, out.svg or out.pdf")
     add = parser.add_argument_group("for the runs of jaxsensi sample").add_argument
     add("--design", metavar="NPZ", help="the design that it wrote; the table then needs only run numbers and outputs")
     add("--run", metavar="COLUMN", help="the column of the runs' numbers (default: run)")
+    add("--r", dest="run", help=argparse.SUPPRESS)  # an abbreviation from before --ranks
     add("--surrogate", metavar="INPUTS", help="cut the error with a surrogate, which needs the file of inputs")
     add = parser.add_argument_group("where the file is ambiguous").add_argument
     add("--encoding", help="of a text file, such as cp1251 or shift_jis")
@@ -147,6 +158,12 @@ def _analysis(argv: list[str]) -> argparse.Namespace:
             parser.error(f"--{name.replace('_', '-')} {'does not go with' if options.laws else 'needs'} --laws")
     if not 0 < options.level < 1:
         parser.error(f"--level must lie strictly between 0 and 1, such as 0.95 for 95%; got {options.level:g}")
+    if options.fixable is not None:
+        if not 0 < options.fixable < 1:
+            parser.error(f"--fixable must lie strictly between 0 and 1, such as 0.01; got {options.fixable:g}")
+        if options.shapley:
+            parser.error("--fixable needs total indices, so it does not go with --shapley")
+        options.total = True
     return options
 
 

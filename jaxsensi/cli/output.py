@@ -17,10 +17,11 @@ _INDICES = {"sobol": "Sobol'", "cvm": "Cramer-von Mises"}
 
 def render(result: Estimate | Indices, categorical: list[str], outputs: list[str], options: Namespace) -> str:
     """All that goes to standard output."""
+    decisions = {"ranks": options.ranks, "fixable": options.fixable}
     if options.format == "table":
         kinds = f" (categorical: {', '.join(map(label, categorical))})" if categorical else ""
-        return f"{_title(', '.join(outputs), options)}{kinds}\n\n{result.to_text(options.level)}\n"
-    frame = result.to_frame(options.level).reset_index()
+        return f"{_title(', '.join(outputs), options)}{kinds}\n\n{result.to_text(options.level, **decisions)}\n"
+    frame = result.to_frame(options.level, **decisions).reset_index()
     if not options.total:
         frame.insert(0, "order", "shapley" if options.shapley else "first")
     if options.format == "csv":

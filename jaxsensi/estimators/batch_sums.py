@@ -15,8 +15,9 @@ from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
 from jaxsensi.estimators.terms import flag_undefined
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.sketch import BUCKETS, fold
 from jaxsensi.inference.status import Status
-from jaxsensi.inference.term import rounding, with_floors
+from jaxsensi.inference.term import Term, rounding, with_floors
 from jaxsensi.kernels import loops, sums
 from jaxsensi.kernels.backend import dot, einsum, inner
 from jaxsensi.kernels.derivatives import safe
@@ -28,7 +29,7 @@ COARSE = 0.02  # the largest bound on a histogram's error that sets no status
 class Moments(NamedTuple):
     """Sums over rows of k quantities, and of their products with l others, in each of a few subsets of the rows."""
 
-    blocks: Array  # (..., k, blocks)
+    blocks: Array  # (..., k, blocks + BUCKETS) over each block, and then the buckets of a sketch
     first: Array  # (..., k, subsets)
     products: Array  # (..., subsets, k, l)
 
@@ -37,14 +38,18 @@ class Sums(NamedTuple):
     """The statistics are centred on the first batch, so these sums of their powers do not cancel."""
 
     counts: Array  # (blocks,) kept rows
+    signs: Array  # (BUCKETS,) the sketch of a 1 in each of those
     sizes: Array  # (subsets,) kept rows
     families: list[Moments]  # each member's provisional statistics, with themselves and then with the features
     features: Moments  # those of all runs, with themselves
     by_node: ByNode
 
 
-def summarise(tally: Tally, y: Array, rows: Rows, blocks: Array, subsets: Array, scheme: Scheme) -> Sums:
-    """The sums of a batch. `blocks` `(blocks, n)` marks kept rows, `subsets` `(subsets, h)` some of the first h."""
+def summarise(tally: Tally, y: Array, rows: Rows, blocks: Array, subsets: Array, start: Array, scheme: Scheme) -> Sums:
+    """The sums of a batch from row `start`.
+
+    `blocks` `(blocks, n)` marks kept rows, and `subsets` `(subsets, h)` some of the first h.
+    """
     chex.assert_shape(y, (scheme.runs, rows.n, ...))
     batch = tally.batch(y, rows, scheme.pairs)
     features = batch.features.reshape(-1, rows.n)
@@ -55,7 +60,7 @@ def summarise(tally: Tally, y: Array, rows: Rows, blocks: Array, subsets: Array,
         return Margins(between, spread, level, scheme.others(spread), 0)
 
     def by_block(values: Array) -> Array:
-        return inner(values, blocks)
+        return jnp.concatenate([inner(values, blocks), fold(rows.masked(values), start)], -1)
 
     def moments(totals: Array, values: Array, others: Array) -> Moments:
         return Moments(totals, inner(values, subsets), inner(subsets[:, None] * values, others))
@@ -68,7 +73,7 @@ def summarise(tally: Tally, y: Array, rows: Rows, blocks: Array, subsets: Array,
 
     families = [loops.each(partial(member, family), family.members) for family in scheme.families]
     own = moments(by_block(features), features[:, head], features[:, head])
-    return Sums(blocks.sum(-1), subsets.sum(-1), families, own, batch.sums)
+    return Sums(blocks.sum(-1), fold(blocks.sum(0), start), subsets.sum(-1), families, own, batch.sums)
 
 
 def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: tuple[Any, Any]) -> dict[str, Estimate]:
@@ -94,6 +99,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
     cancellation = integral(second[:2].mean(0))[0] / safe(variance)
     lost = (cancellation * jnp.finfo(q.dtype).eps > 0.01) & ~faults[0]
     constant = ((variance <= 0) & ~lost) | faults[0]
+    unit = safe(jax.lax.stop_gradient(variance))
 
     def estimate(family: Family, member: Any, moments: Moments) -> Estimate:
         effects = controls.node_effects(family, member, q, between, by_node, scheme.runs)
@@ -102,7 +108,9 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
         weights = _feature_weights(family, member, scheme, closing, parts.pop("rows", None))
         features, k = total.features, len(weights)
         moments = jax.tree.map(lambda part: closing.scale * part, moments)
-        blocks = moments.blocks + einsum("kf,fb->kb", weights, features.blocks)
+        blocks, buckets = jnp.split(
+            moments.blocks + einsum("kf,fb->kb", weights, features.blocks), [len(total.counts)], -1
+        )
         first = (moments.first + einsum("kf,fs->ks", weights, features.first))[:, subset]
         products, size, mean = moments.products[subset], total.sizes[subset], blocks.sum(-1) / safe(n)
         cross = einsum(
@@ -112,18 +120,15 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
         provisional = closing.scale * products[:, :k]
         left = jnp.diag(jnp.diag(provisional)) * jnp.finfo(q.dtype).eps  # by rounding, if the correction cancels it
         scatter = (provisional + cross + cross.T + left) * n / safe(size)
-        summary = controls.Summary(n, family.statistics(means, member)[:, 0], scatter, None, parts)
-        term = controls.projected_terms(summary, family)
+        buckets -= mean[:, None] * total.signs
+        summary = controls.Summary(n, family.statistics(means, member)[:, 0], scatter, None, parts, buckets)
+        term = controls.projected_terms(summary, family, unit=unit)
         if len(total.counts) > 1:
             by_block = summary._replace(blocks=blocks - mean[:, None] * total.counts)
-            blocked, padded = (
-                controls.projected_terms(by_block, family, scheme.blocks),
-                sums.pad(term.rows, 0, len(total.counts) - 1),
-            )
+            blocked = controls.projected_terms(by_block, family, scheme.blocks, unit=unit)
+            term = term.replace(by_unit=term.rows, dof=blocked.dof, notes=blocked.notes)
             term = jax.tree.map(
-                partial(jnp.where, complete),
-                blocked,
-                term.replace(rows=padded, by_unit=padded, dof=blocked.dof, notes=blocked.notes),
+                partial(jnp.where, complete), *(_padded(each, BUCKETS + len(total.counts)) for each in (blocked, term))
             )
         # Rows that are far from the first batch's cancel or overflow the sums of their powers.
         overflowed = ~jnp.isfinite(term.stderr) & (jnp.isfinite(term.value) | (tally.index is None)) & jnp.isfinite(n)
@@ -141,8 +146,13 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
 
     results: dict[str, Estimate] = {}
     for family, moments in zip(scheme.families, total.families, strict=True):
-        results |= family.by_kind(loops.each(partial(estimate, family), family.members, moments))
-    return results
+        results = family.by_kind(loops.each(partial(estimate, family), family.members, moments)) | results
+    return results | {"variance": results["variance"].replace(unit=unit[None])}
+
+
+def _padded(term: Term, units: int) -> Term:
+    by_unit = sums.pad(term.by_unit, 0, units - term.by_unit.shape[-1])
+    return term.replace(rows=by_unit, by_unit=by_unit)
 
 
 def _feature_weights(family: Family, member: Any, scheme: Scheme, closing: Closing, own: Array | None) -> Array:

@@ -14,21 +14,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.estimators.few_rows import allow_for_few_rows
+from jaxsensi.estimators.moments import Scale, mean_from_sums, moments
 from jaxsensi.estimators.terms import flag_undefined
 from jaxsensi.inference.blocks import REPLICATES, Blocks
 from jaxsensi.inference.estimate import Estimate
+from jaxsensi.inference.status import Status, flagged
 from jaxsensi.inference.term import Term, rounding, with_floors
 from jaxsensi.kernels.derivatives import safe
 
 BLOCKS = Blocks(REPLICATES, interleaved=True)
 LEAST_RUNS = 16
-
-
-class Scale(NamedTuple):
-    """Where the k outputs lie, so that their powers lose no digits."""
-
-    origin: Array  # (k,)
-    unit: Array  # (k,)
 
 
 class Sums(NamedTuple):
@@ -74,11 +69,24 @@ def sums_of(y: Array, gradients: Array, kernels: Array, variance: Array, scale: 
     return Sums(*(BLOCKS.sums(each.astype(y.dtype)) for each in by_run))
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@partial(jax.jit, static_argnums=(4, 5, 6, 7))
 def estimate_bounds(
-    sums: Sums, inputs: Array, groups: Array, count: int, per_output: bool, omit: bool
+    sums: Sums,
+    scale: Scale,
+    inputs: Array,
+    groups: Array,
+    count: int,
+    cells: tuple[int, ...],
+    per_output: bool,
+    omit: bool,
 ) -> dict[str, Estimate]:
-    """The bounds `(count,)` or `(count, k)`. The input `inputs[i]` is in the group `groups[i]`."""
+    """The bounds `(count,)` or `(count, *cells)`, and the moments. Input `inputs[i]` is in group `groups[i]`."""
+
+    def shaped(estimate: Estimate, axis: int) -> Any:
+        """With the cells in place of the axis of k outputs."""
+        return jax.tree.map(
+            lambda a: a.reshape((*a.shape[:axis], *cells, *a.shape[axis + 1 :])) if a.ndim else a, estimate
+        )
 
     def over_outputs(values: Array) -> Array:
         return values if per_output else values.sum(-2)
@@ -104,8 +112,7 @@ def estimate_bounds(
     }
     kurtosis, failed = _kurtosis(sums, per_output), (sums.failed.sum() > 0) & (not omit)
 
-    def estimate(numerator: Array) -> Any:
-        ratio = by_group(numerator) / safe(variance)
+    def estimate(ratio: Array) -> Any:
         # The jackknife: how far each block moves the ratio is its influence.
         moves = ratio[..., 1:].mean(-1, keepdims=True) - ratio[..., 1:]
         term = Term(ratio[..., 0], moves * n[0] * (1 - 1 / REPLICATES) ** 0.5, n=n[0].astype(jnp.int32))
@@ -114,7 +121,11 @@ def estimate_bounds(
         few = allow_for_few_rows(term, kurtosis, term.n)  # its floor is in units of the index, and a bound's of itself
         return with_floors(few, unseen_rows=few.floors["unseen_rows"] * ratio[..., 0]).estimate()
 
-    return {name: estimate(each) for name, each in numerators.items()}
+    found = {name: estimate(by_group(each) / safe(variance)) for name, each in numerators.items()}
+    found["variance"] = estimate(variance[None]).replace(unit=(scale.unit if per_output else scale.unit[0])[None] ** 2)
+    found = {name: shaped(each, 1) if per_output else each for name, each in found.items()}
+    mean = flagged(mean_from_sums(sums.powers, sums.runs, scale, BLOCKS), failed, Status.NOT_FINITE)
+    return found | moments(shaped(mean, 0), found["variance"])
 
 
 def _kurtosis(sums: Sums, per_output: bool) -> Array:

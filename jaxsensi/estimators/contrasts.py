@@ -36,8 +36,8 @@ class Contrasts(NamedTuple):
     denominator: Array | None = None  # it has the mean V. By default it is the variance of A and B.
 
 
-def _column(k: int, leaf: Array) -> Array:
-    return leaf[:, k] if leaf.ndim else leaf
+def _entries(at: Any, leaf: Array) -> Array:
+    return leaf[at] if leaf.ndim else leaf
 
 
 class Family(NamedTuple):
@@ -57,11 +57,16 @@ class Family(NamedTuple):
         return jnp.stack(listed if only is None else [listed[k] for k in only])
 
     def by_kind(self, term: Any) -> dict[str, Any]:
-        """Split the indices `(members, numerators)`. Numerators of one kind are the groups of the only member."""
+        """Split the indices and V `(members, numerators + 1)`. Numerators of one kind are the only member's groups.
+
+        The first member's V stands for all. They differ only in their controls.
+        """
         term = term.replace(n=term.n[0])
-        if len(set(self.kinds)) < len(self.kinds):
-            return {self.kinds[0]: jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, term)}
-        return {kind: jax.tree.map(partial(_column, k), term) for k, kind in enumerate(self.kinds)}
+        places: dict[str, Any] = {kind: np.s_[:, k] for k, kind in enumerate(self.kinds)}
+        if len(places) < len(self.kinds):
+            places = {self.kinds[0]: np.s_[0, :-1]}
+        places["variance"] = np.s_[:1, -1]
+        return {kind: jax.tree.map(partial(_entries, at), term) for kind, at in places.items()}
 
     def independent_pairs(self, k: int) -> np.ndarray:
         """Each pair of independent runs, as weights `(3, pairs, k)` on the statistics.

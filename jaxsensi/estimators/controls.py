@@ -9,6 +9,7 @@ from jax import Array
 from jaxsensi.estimators.contrasts import Family, Margins
 from jaxsensi.inference.blocks import Blocks
 from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.sketch import stand_in
 from jaxsensi.inference.term import Term, over_units, rounding, with_floors
 from jaxsensi.kernels import sums
 from jaxsensi.kernels.backend import einsum
@@ -27,6 +28,7 @@ class Summary(NamedTuple):
     scatter: Array  # (k, k) the sum of products of their influence functions over n rows, perhaps judged from `HEAD`
     blocks: Array | None  # (k, blocks) the sums of those over each block, for a quasi-random design
     parts: dict[str, Array]  # (ratios + 1, m) what an estimated Q adds outside the rows
+    buckets: Array | None = None  # (k, BUCKETS) the sketch of their influence functions, for independent rows
 
 
 def unseen_variance(summary: Summary, family: Family) -> Array:
@@ -44,9 +46,9 @@ def unseen_variance(summary: Summary, family: Family) -> Array:
     return einsum("p,pk->k", jnp.maximum(least - own, 0), control)
 
 
-def project(summary: Summary, family: Family) -> tuple[Array, Array]:
-    """The values `(ratios,)`, and the weights `(ratios, k)` that the statistics have in their influence functions."""
-    (n, means, scatter, blocks, _), ratios = summary, len(family.kinds)
+def project(summary: Summary, family: Family, unit: Array) -> tuple[Array, Array]:
+    """The indices and then V / `unit`, and the weights `(ratios + 1, k)` of the statistics in their influence."""
+    (n, means, scatter, blocks, *_), ratios = summary, len(family.kinds)
     split, variances, tiny = ratios + 1, jnp.diag(scatter), jnp.finfo(means.dtype).tiny ** 0.5
     # A control can be identically 0, or repeat another. The ridge leaves it out without dividing by 0.
     ridge = 1e-5 * variances + jnp.maximum(1e-13 * variances.sum(), tiny)
@@ -66,16 +68,24 @@ def project(summary: Summary, family: Family) -> tuple[Array, Array]:
     values = adjusted[:-1] / safe(adjusted[-1])
     # Fitting the slopes costs variance, and makes the residuals look smaller than they are.
     inflation = (n - 1) / safe(n - len(controls) - 1)
-    return values, (residual[:-1] - values[:, None] * residual[-1]) * inflation / safe(adjusted[-1])
+    weights = (residual[:-1] - values[:, None] * residual[-1]) * inflation / safe(adjusted[-1])
+    return jnp.append(values, adjusted[-1] / unit), jnp.concatenate([weights, residual[-1:] * inflation / unit])
 
 
-def projected_terms(summary: Summary, family: Family, blocks: Blocks | None = None, rows: Array | None = None) -> Term:
-    """The `Term` `(ratios,)` of the indices. Without the statistics' `rows`, it has stand-ins of the same variance."""
-    (values, weights), ratios = project(summary, family), len(family.kinds)
+def projected_terms(
+    summary: Summary, family: Family, blocks: Blocks | None = None, rows: Array | None = None, unit: Any = 1.0
+) -> Term:
+    """The `Term` of the indices, and last of V / `unit`. Without the statistics' `rows`, it has stand-ins for them."""
+    (values, weights), ratios = project(summary, family, unit), len(family.kinds)
     if rows is None and summary.blocks is None:
         variance = einsum("ik,kl,il->i", weights, summary.scatter, weights)
         resolution = jnp.finfo(values.dtype).eps * einsum("ik,k->i", weights**2, jnp.diag(summary.scatter))
-        combined = norm(jnp.maximum(variance, resolution))[:, None]
+        error = norm(jnp.maximum(variance, resolution))
+        combined = (
+            error[:, None]
+            if summary.buckets is None
+            else stand_in(einsum("ik,kb->ib", weights, summary.buckets), error)
+        )
     else:
         combined = einsum("ik,kn->in", weights, summary.blocks if rows is None else rows)
     parts = {name: einsum("ik,km->im", weights[:, : ratios + 1], part) for name, part in summary.parts.items()}

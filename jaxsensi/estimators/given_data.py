@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsensi.estimators import samples, table_rows
 from jaxsensi.estimators.dependence import Dependence, dependence
+from jaxsensi.estimators.moments import mean_of, moments, variance_of
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.table_errors import (
     OutputFacts,
@@ -21,7 +22,7 @@ from jaxsensi.estimators.table_errors import (
 )
 from jaxsensi.estimators.terms import index_term, one_count, with_moments
 from jaxsensi.inference.rows import Rows
-from jaxsensi.inference.term import each_result
+from jaxsensi.inference.term import each_result, with_moments_of
 from jaxsensi.kernels import loops, screening, sharding
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers.base import Fit, Smoother
@@ -65,9 +66,24 @@ def estimate_table(index: Index, y: Array, columns: Columns, rows: Rows, plan: P
             )
             for smoother, (shared, of_groups) in zip(table.informed_by(space), table.batches, strict=True)
         ]
-        return join_groups(by_smoother, plan)
+        return with_moments_of(join_groups(by_smoother, plan), {"variance": table_variance(space, facts)})
 
     return sharding.replicate(one_count(samples.each_output(one_output, y, options, 1)), options.mesh)
+
+
+def table_variance(space: Space, facts: OutputFacts) -> Any:
+    """The `Estimate` `(1,)` of V, formulas (6) and (9). On a grid it is that of the table itself."""
+    variance, alike, plan = space.variance(), facts.dependence, facts.plan
+    if not (plan.on_grid or any(each.plug_in for each in plan.smoothers)):
+        variance = _without_own_cluster(variance, variance, alike)[1]
+    return variance_of(space, variance, facts.failed, alike.effective_rows, partial(over_independent_units, plan=plan))
+
+
+def with_mean(results: Any, index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, options: Options) -> Any:
+    """Finish the moments of any `results` that were made from those of `estimate_table`."""
+    rows = table_rows.counted(index, y, columns, rows, plan, options).renumbered()
+    mean = mean_of(index, y, rows, Options(), partial(over_independent_units, plan=plan))
+    return with_moments_of(results, moments(mean, results.moments["variance"], index.given.factor))
 
 
 def prepare_table(
@@ -102,7 +118,11 @@ def estimate_group(
     if table.by_input is not None and smoother.learns:
         fit = allow_for_leftover(fit, table.by_input.missed(fit.residuals, listed), table.plan.even)
     terms = _one_step(fit, facts._replace(failed=facts.failed | failed), smoother, inputs, options)
-    terms = table_rows.put_back(terms, fit.space.order, table.order) if options.influence else terms.estimate()
+    terms = (
+        table_rows.put_back(terms, fit.space.order, table.order)
+        if options.influence
+        else terms.estimate(fit.space.order)
+    )
     return terms, fit.bias / safe(fit.space.spread.value)
 
 
@@ -131,8 +151,8 @@ def _one_step(fit: Fit, facts: OutputFacts, smoother: Smoother, inputs: Array, o
         return term.map_parts(jnp.negative).replace(value=1 - term.value)
     if not options.influence:
         return term
-    moments = with_moments(space, unexplained, variance, term)
-    return each_result(lambda moment: over_independent_units(moment, space.rows, plan), moments)._replace(index=term)
+    parts = with_moments(space, unexplained, variance, term)
+    return each_result(lambda part: over_independent_units(part, space.rows, plan), parts)._replace(index=term)
 
 
 def _without_own_cluster(unexplained: Average, variance: Average, alike: Dependence) -> tuple[Average, Average]:

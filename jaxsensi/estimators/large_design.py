@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxsensi.estimators.contrasts import Family, Scheme
 from jaxsensi.estimators.design import estimate_design
+from jaxsensi.estimators.moments import in_unit
 from jaxsensi.estimators.options import Options
 from jaxsensi.inference.blocks import REPLICATES, Blocks
 from jaxsensi.inference.status import merge
@@ -55,6 +56,7 @@ def pooled(first: Any, second: Any) -> Any:
     """
 
     def of_two(a: Term, b: Term) -> Term:
+        b = b if a.unit is None else in_unit(b, a.unit)
         means = {
             name: jax.tree.map(lambda p, q: (p + q) / 2, getattr(a, name), getattr(b, name))
             for name in ("value", "nodes", "drawn")

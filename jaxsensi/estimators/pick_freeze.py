@@ -9,9 +9,11 @@ from jax import Array
 
 from jaxsensi.estimators import samples
 from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
+from jaxsensi.estimators.moments import mean_of, moments, variance_of
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import flag_undefined, index_term, one_count, with_moments
 from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.term import pick_inputs, with_moments_of
 from jaxsensi.kernels import backend, loops, merging
 from jaxsensi.kernels.loops import SortAhead
 from jaxsensi.kernels.sorting import Sorted
@@ -24,15 +26,28 @@ LEAST_ROWS = 4
 def estimate_pairs(index: Index, y: Array, options: Options) -> Any:
     """The index `(inputs, ...)` of each input, from runs `(1 + inputs, n, ...)`: the first, then its partners."""
     chex.assert_axis_dimension_gteq(y, 0, 2)
-    first, rows = y[0], samples.usable_rows(index, y, Rows(y.shape[1]), options)
+    first, rows, alone = y[0], samples.usable_rows(index, y, Rows(y.shape[1]), options), len(y) == 2
 
     def one_input(frozen: Array, ahead: Sorted | None) -> Any:
         def one_output(pair: Array) -> Any:
-            return _one_pair(*samples.embed(index, pair, rows, ahead), options)
+            space, failed = samples.embed(index, pair, rows, ahead)
+            return _one_pair(space, failed, options), pick_inputs(_variance(space, failed), 0) if alone else None
 
         return samples.each_output(one_output, backend.pair(first, frozen), options, 0)
 
-    return one_count(loops.each(one_input, y[1:], _sorts(index, y, rows)))
+    def of_first_run(run: Array) -> Any:
+        return _variance(*samples.embed(index, run, rows))
+
+    # Several inputs have only the first run in common, so that gives V.
+    results, variance = loops.each(one_input, y[1:], _sorts(index, y, rows))
+    variance = variance if alone else samples.each_output(of_first_run, y[:1], options, 1)
+    return with_moments_of(
+        one_count(results), moments(mean_of(index, y, rows, Options()), variance, index.given.factor)
+    )
+
+
+def _variance(space: Space, failed: Array) -> Any:
+    return variance_of(space, space.variance(), failed, space.rows.count)
 
 
 def _one_pair(space: Space, failed: Array, options: Options) -> Any:

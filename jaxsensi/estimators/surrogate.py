@@ -14,11 +14,12 @@ from jax import Array
 
 from jaxsensi.estimators.few_rows import flag_out_of_range, typical_extreme
 from jaxsensi.estimators.large_design import SCRAMBLES, own_error, usable_or_zero
+from jaxsensi.estimators.moments import KINDS, in_unit
 from jaxsensi.inference.blocks import Blocks
 from jaxsensi.inference.estimate import Estimate, SurrogateEffect
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.status import Status, cleared
-from jaxsensi.inference.term import Term, over_units, rounding, with_floors
+from jaxsensi.inference.term import Term, over_units, pick_inputs, rounding, with_floors
 from jaxsensi.kernels import backend
 from jaxsensi.kernels.derivatives import norm, safe
 
@@ -47,7 +48,8 @@ def estimate_with_surrogate(terms: dict[str, Terms], r2: Array, precise: Any, fo
 
     That error is to be below half of the whole, or else below both `precise` and the share `AMPLE_GAIN` allows.
     """
-    found = {kind: _correct(*each, folds) for kind, each in terms.items()}
+    found = {kind: _correct(*each, folds) for kind, each in terms.items() if kind not in KINDS}
+    moments = {kind: _correct_moment(each, folds) for kind, each in terms.items() if kind in KINDS}
 
     def largest(errors: Any) -> Array:
         return jnp.nanmax(jnp.concatenate([each.ravel() for each in errors]))
@@ -60,9 +62,17 @@ def estimate_with_surrogate(terms: dict[str, Terms], r2: Array, precise: Any, fo
     )
 
     def estimate(each: _Corrected) -> Estimate:
-        return each.term.estimate().replace(surrogate=SurrogateEffect(r2, each.plain_error / safe(each.term.stderr)))
+        effect = SurrogateEffect(r2, each.plain_error / safe(each.term.stderr))
+        return flag_out_of_range(each.term).estimate().replace(surrogate=effect)
 
-    return {kind: estimate(each) for kind, each in found.items()}, excess
+    return {kind: estimate(each) for kind, each in found.items()} | moments, excess
+
+
+def _correct_moment(terms: Terms, folds: Blocks) -> Estimate:
+    """The mean or V, as the one index of its kind."""
+    as_indices = [jax.tree.map(lambda leaf: leaf[None], in_unit(each, terms.actual.unit)) for each in terms]
+    term = _correct(*(each.replace(n=each.n[0]) for each in as_indices), folds).term  # type: ignore[call-arg]
+    return pick_inputs(term.estimate().replace(sketch=None), 0)
 
 
 def _correct(actual: Term, predicted: Term, large: Term, within_range: Term, folds: Blocks) -> _Corrected:
@@ -105,7 +115,7 @@ def _correct(actual: Term, predicted: Term, large: Term, within_range: Term, fol
 
     large_error = beta * norm((own_error(large) ** 2).sum(-1))
     widened = with_floors(term, extrapolation=jnp.minimum(beta * untested, 2**0.5 * plain))
-    return _Corrected(flag_out_of_range(widened), plain, sampling, large_error)
+    return _Corrected(widened, plain, sampling, large_error)
 
 
 def _between(a: Term, b: Term, weight: Array) -> Term:

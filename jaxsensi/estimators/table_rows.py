@@ -35,14 +35,25 @@ def usable_first(index: Index, y: Array, columns: Columns, rows: Rows, plan: Pla
         values = no_derivative(values, _RANKS)
     lists, listed = member_lists(members)
     failed_groups = (screening.any_failed(values, plan.needs_values, 1)[lists] & listed).any(1) & (not options.omit)
-    bad = ~jnp.isfinite(values) if plan.needs_values else jnp.isnan(values)
-    values, orders, order = jnp.where(bad, 0, values), columns.orders, None
+    values, orders, order = jnp.where(_failed(values, plan), 0, values), columns.orders, None
     if options.omit:
-        rows = samples.usable_rows(index, y, rows, options).only(~(bad & members.any(0)[:, None]).any(0))
+        rows = counted(index, y, columns, rows, plan, options)
         order, orders = sorting.sort((~rows.mask).astype(jnp.uint32)[None]).order, None
         words, values, rows, y = words[..., order], values[..., order], rows.pick(order), y[:, order]
     columns = Columns(sharding.by_column(words, options.mesh), values, columns.categorical, orders)
     return Usable(y, columns, rows.renumbered(), failed_groups, order)
+
+
+def counted(index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, options: Options) -> Rows:
+    """The `rows`, less those that are to be dropped for their output or for an input that is read."""
+    if not options.omit:
+        return rows
+    read = plan.members(len(columns.values)).any(0)
+    return samples.usable_rows(index, y, rows, options).only(~(_failed(columns.values, plan) & read[:, None]).any(0))
+
+
+def _failed(values: Array, plan: Plan) -> Array:
+    return ~jnp.isfinite(values) if plan.needs_values else jnp.isnan(values)
 
 
 def put_back(terms: Any, *orders: Array | None) -> Any:

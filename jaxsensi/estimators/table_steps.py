@@ -9,10 +9,18 @@ from jax import Array
 
 from jaxsensi.base.programs import BoundedJit
 from jaxsensi.estimators import samples
-from jaxsensi.estimators.given_data import Prepared, embed_output, estimate_group, join_groups, prepare_table
+from jaxsensi.estimators.given_data import (
+    Prepared,
+    embed_output,
+    estimate_group,
+    join_groups,
+    prepare_table,
+    table_variance,
+)
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import one_count
 from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.term import with_moments_of
 from jaxsensi.kernels import loops
 from jaxsensi.smoothers.base import Smoother
 from jaxsensi.smoothers.choice import Plan
@@ -35,11 +43,12 @@ def estimate_in_steps(
             advance()
             return found
 
+        smoothers, variance = inform(index, y, table, options)
         by_smoother = [
             loops.each(partial(step, smoother, shared), *of_groups)
-            for smoother, (shared, of_groups) in zip(inform(index, y, table, options), table.batches, strict=True)
+            for smoother, (shared, of_groups) in zip(smoothers, table.batches, strict=True)
         ]
-        return join_groups(by_smoother, plan)
+        return with_moments_of(join_groups(by_smoother, plan), {"variance": variance})
 
     return one_count(samples.each_output(one_output, y, options, 1))
 
@@ -49,8 +58,9 @@ def _prepare(categorical: tuple[bool, ...], index: Index, y: Array, columns: Col
     return y, table.sorted_now()
 
 
-def _inform(index: Index, y: Array, table: Prepared, options: Options) -> list[Smoother]:
-    return table.informed_by(embed_output(index, y, table, options)[0])
+def _inform(index: Index, y: Array, table: Prepared, options: Options) -> tuple[list[Smoother], Any]:
+    space, facts = embed_output(index, y, table, options)
+    return table.informed_by(space), table_variance(space, facts)
 
 
 def _estimate(

@@ -12,6 +12,7 @@ from jaxsensi.indices.arguments import check_nodes, check_smoothing, scalar_func
 from jaxsensi.kernels.backend import dot
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.kernels.dtypes import float_type
+from jaxsensi.metrics import euclidean
 from jaxsensi.spaces import smoothing
 from jaxsensi.spaces.features import Features, at_each_point, rows_last
 from jaxsensi.spaces.index import Discrete, Index, Sample
@@ -58,6 +59,10 @@ class Balls(Index):
             raise TypeError(f"q must be js.Atoms, js.Sampled or None; got {type(q).__name__}.")
         self.metric, self.midpoint = Function(metric), None if midpoint is None else Function(midpoint)
         self.q, self.nodes, self.smoothing = q, check_nodes(nodes), check_smoothing(smoothing)
+
+    @property
+    def has_mean(self) -> bool:  # type: ignore[override]
+        return self.metric.wrapped is euclidean
 
     def tally(self, first_batch: Sample) -> Tally:
         if self.q is None or self.smoothing is not None:

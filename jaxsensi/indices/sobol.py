@@ -18,6 +18,8 @@ class Sobol(Index):
         0.5
     """
 
+    degree = 2
+
     @property
     def invariance(self) -> Invariance:
         return Invariance.COMMON_SCALE

@@ -11,9 +11,10 @@ from jax import Array
 
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.settings import unchecked
+from jaxsensi.inference.decisions import reversed_bounds
 from jaxsensi.inference.estimate import Estimate, Remainder
-from jaxsensi.inference.status import Status, merge
-from jaxsensi.inference.term import Term
+from jaxsensi.inference.status import merge
+from jaxsensi.inference.term import Influence, Term
 from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import gram, norm
 from jaxsensi.kernels.hashing import permute
@@ -57,7 +58,7 @@ def delta(f: Callable[..., Any], *terms: Term) -> Term:
         >>> bool(low < 4 < high)
         True
     """
-    _check_terms(terms)
+    terms = _as_terms(terms)
     if jnp.ndim(terms[0].n):  # terms that came out of `vmap`
         return jax.vmap(partial(delta, f))(*terms)
     joint = _stack(terms)
@@ -101,9 +102,7 @@ def _merge_repeats(jacobian: Array, joint: Term) -> Array:
 @jax.jit
 def _status_of_function(status: Array, jacobian: Array) -> Array:
     """Merge the statuses `(k,)` of the arguments that a function depends on."""
-    # A bound on a term is a bound the other way on a function that falls with it.
-    is_bound = (status == Status.LOWER_BOUND) | (status == Status.UPPER_BOUND)
-    status = jnp.where(is_bound & (jacobian < 0), Status.LOWER_BOUND + Status.UPPER_BOUND - status, status)
+    status = jnp.where(jacobian < 0, reversed_bounds(status), status)
     by_argument = jnp.moveaxis(jnp.where(jacobian != 0, status, 0), -1, 0)
     return jax.lax.scan(_merge_next, by_argument[0], by_argument)[0]
 
@@ -121,7 +120,7 @@ def covariance(*terms: Term) -> Array:
         >>> js.influence.covariance(js.influence.given_data(x, x.sum(axis=1)).index).shape
         (2, 2)
     """
-    _check_terms(terms)
+    terms = _as_terms(terms)
     if jnp.ndim(terms[0].n):  # terms that came out of `vmap`
         return jax.vmap(covariance)(*terms)
     joint = _stack(terms)
@@ -163,7 +162,7 @@ def check(term: Term, functional: Callable[..., Any]) -> Array:
         >>> bool(js.influence.check(square, lambda w: (w @ y) ** 2) < 1e-5)
         True
     """
-    _check_terms([term])
+    (term,) = _as_terms([term])
     exact = autodiff(functional, term.rows.shape[-1], None if term.nodes is None else term.nodes.shape[-1])
     if exact.value.shape != term.value.shape:
         raise ValueError(f"functional gives shape {exact.value.shape}, but the term has shape {term.value.shape}.")
@@ -171,10 +170,12 @@ def check(term: Term, functional: Callable[..., Any]) -> Array:
     return jnp.abs(jnp.concatenate([gap.ravel() for gap in jax.tree.leaves(gaps)])).max()
 
 
-def _check_terms(terms: Any) -> None:
+def _as_terms(terms: Any) -> tuple[Term, ...]:
+    terms = tuple(term.index if isinstance(term, Influence) else term for term in terms)
     if not terms or not all(isinstance(term, Term) for term in terms):
         got = [type(term).__name__ for term in terms]
-        raise TypeError(f"Give Terms, such as js.influence.given_data(x, y).index; got {got}.")
+        raise TypeError(f"Give Terms, such as js.influence.given_data(x, y); got {got}.")
+    return terms
 
 
 def _stack(terms: tuple[Term, ...]) -> Term:
@@ -206,4 +207,4 @@ def _stack(terms: tuple[Term, ...]) -> Term:
             blanks = (jnp.zeros((term.value.size, size), term.value.dtype) for term in terms)
             filled = [blank if p is None else p.reshape(-1, size) for p, blank in zip(parts, blanks, strict=True)]
             fields[name] = jnp.concatenate(filled)
-    return terms[0].replace(**fields, names=None, output_shape=(), output_names=None, output_axes=())
+    return terms[0].replace(**fields, kind=None, names=None, output_shape=(), output_names=None, output_axes=())

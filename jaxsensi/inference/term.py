@@ -15,6 +15,7 @@ from jaxsensi.base.pytree import PyTree
 from jaxsensi.base.settings import unchecked
 from jaxsensi.inference.estimate import Estimate, Notes, Remainder
 from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.sketch import Sketch, fold, fold_in_order
 from jaxsensi.inference.status import Status, flagged
 from jaxsensi.kernels.backend import fence
 from jaxsensi.kernels.derivatives import norm, safe
@@ -60,6 +61,9 @@ class Term(PyTree):
         self.status = jnp.zeros(self.value.shape, jnp.int32)
         self.inverse_dof = jnp.zeros(self.value.shape, self.rows.dtype)  # as in `Estimate`
         self.remainder: Remainder | None = None  # as in `Estimate`
+        self.moments: dict[str, Any] | None = None  # as in `Estimate`, and so are the next two
+        self.unit: Any = None
+        self.kind: Any = None
         self.notes: tuple[str, ...] = Notes()
         self.dof: int | None = None  # as in `Estimate`
         self.names: tuple[str, ...] | None = None
@@ -88,7 +92,13 @@ class Term(PyTree):
 
         No other function finishes an error.
         """
-        sampling, floor = sum(sign * fence(part**2).sum(-1) for sign, part in self.errors()), self.floor**2
+        return self._finished(self._sampling_variance())
+
+    def _sampling_variance(self) -> Any:
+        return sum(sign * fence(part**2).sum(-1) for sign, part in self.errors())
+
+    def _finished(self, sampling: Array) -> Array:
+        floor = self.floor**2
         return jnp.where(jnp.isnan(self.value), jnp.nan, norm(jnp.where(sampling < floor, floor, sampling)))
 
     @property
@@ -96,15 +106,35 @@ class Term(PyTree):
         """The one-sided p-value of "the term is 0"."""
         return self.estimate().pvalue
 
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The two-sided confidence interval `(low, high)`."""
-        return self.estimate().interval(level)
+    @property
+    def index(self) -> "Term":
+        """The term itself, so that the result of every function of `js.influence` has an `index`."""
+        return self
 
-    def estimate(self) -> Estimate:
-        """The value with its standard error, without the rows."""
-        shared = ("inverse_dof", "remainder", "names", "output_shape", "output_names", "output_axes", "notes")
-        estimate = Estimate(self.value, self.stderr, self.n, self.status, self.dof)
-        return estimate.replace(**{name: getattr(self, name) for name in shared})
+    def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> tuple[Array, Array]:
+        """The two-sided confidence interval `(low, high)`, as `Estimate.interval`."""
+        return self.estimate().interval(level, simultaneous=simultaneous)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("mean", "variance", "compare", "ranks", "select", "fixable"):
+            raise AttributeError(f"A Term has no attribute {name!r}.")
+        return getattr(self.estimate(), name)
+
+    @unchecked()
+    def estimate(self, order: Array | None = None) -> Estimate:
+        """The value with its standard error, and a sketch in place of the rows.
+
+        `order` `(n,)` has the number of each of the `rows`, where a smoother has moved them.
+        """
+        rows, *others = (part for sign, part in self.errors() if sign > 0)
+        buckets = fold(rows) if order is None or self.by_unit is not None else fold_in_order(rows, order)
+        buckets = sum((fold(part, k << 28) for k, part in enumerate(others, 1)), buckets)  # each has its own signs
+        sampling = self._sampling_variance()
+        estimate = Estimate(self.value, self._finished(sampling), self.n, self.status, self.dof)
+        shared = ("inverse_dof", "remainder", "moments", "unit", "kind", *self.static)
+        return estimate.replace(
+            sketch=Sketch(buckets, norm(sampling), self.floor), **{name: getattr(self, name) for name in shared}
+        )
 
     def flag(self, where: Any, status: Status) -> "Term":
         """Set a status where there is no graver one. A term with no value to give becomes NaN."""
@@ -118,7 +148,7 @@ class Term(PyTree):
         batch = self.value.ndim - len(self.output_shape) - (self.names is not None)  # axes that `vmap` put in front
         if isinstance(key, str):
             key = (*[slice(None)] * batch, positions(key, self.names or (), "The index")[0])
-            return self._pick(key, self.n).replace(names=None)
+            return self._pick(key, self.n).replace(names=None, moments=self.moments, kind=self.kind)
         key = key if isinstance(key, tuple) else (key,)
         picked = self._pick(key, self.n[key[: jnp.ndim(self.n)]] if jnp.ndim(self.n) else self.n)
         plain = not any(part is None or part is Ellipsis for part in key)
@@ -133,14 +163,15 @@ class Term(PyTree):
         chosen = np.arange(self.value.size).reshape(self.value.shape)[key]  # NumPy checks the bounds, JAX does not
         picked = self.map_parts(lambda part: part.reshape(self.value.size, part.shape[-1])[chosen])
         entries = {name: getattr(self, name) for name in self.entries}
-        return picked.replace(n=n, **jax.tree.map(lambda entry: entry.reshape(-1)[chosen], entries))
+        entries = jax.tree.map(lambda entry: entry.reshape(-1)[chosen], entries)
+        return picked.replace(n=n, moments=None, kind=None, **entries)
 
     def __repr__(self) -> str:
         return repr(self.estimate())
 
 
 class Influence(NamedTuple):
-    """The `Term`s of ψ, φ1, φ2 and the index (ψ − φ2) / (φ1 − φ2).
+    """The `Term`s of ψ, φ1, φ2 and the index (ψ − φ2) / (φ1 − φ2). It also serves as the index's own `Term`.
 
     Example:
         >>> y = np.array([0.0, 1.0, 2.0, 3.0])
@@ -152,6 +183,14 @@ class Influence(NamedTuple):
     phi1: Term
     phi2: Term
     index: Term  # type: ignore[assignment]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.index, name)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.index[key] if isinstance(key, str) else tuple.__getitem__(self, key)
 
 
 def with_floors(term: Term, **floors: Any) -> Term:
@@ -185,3 +224,20 @@ def is_result(node: Any) -> bool:
 def each_result(f: Callable[[Any], Any], tree: Any) -> Any:
     """Apply `f` to every `Term` and `Estimate` in a pytree."""
     return jax.tree.map(f, tree, is_leaf=is_result)
+
+
+def pick_inputs(tree: Any, chosen: Any) -> Any:
+    """The entries `chosen` along the leading axis of all results in a pytree, which is that of their inputs."""
+
+    def pick(result: Any) -> Any:
+        picked = jax.tree.map(lambda leaf: leaf[chosen] if leaf.ndim else leaf, result.replace(moments=None))
+        return picked.replace(moments=result.moments)
+
+    return each_result(pick, tree)
+
+
+def with_moments_of(result: Any, moments: dict[str, Any] | None) -> Any:
+    """A `Term`, an `Estimate` or an `Influence`, whose index carries these `moments`."""
+    if isinstance(result, Influence):
+        return result._replace(index=result.index.replace(moments=moments))
+    return result.replace(moments=moments)

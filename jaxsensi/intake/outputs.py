@@ -14,7 +14,7 @@ from jaxsensi.intake.nodes import as_thresholds
 from jaxsensi.intake.precision import is_wide
 from jaxsensi.kernels import screening
 from jaxsensi.kernels.dtypes import float_type
-from jaxsensi.spaces.index import Continuous, Index, Invariance, needs_moments
+from jaxsensi.spaces.index import Continuous, Given, Index, Invariance, needs_moments
 
 
 def failed_rows(index: Index, runs: Any) -> np.ndarray:
@@ -42,8 +42,20 @@ def for_device(index: Index, runs: Any, per_output: bool, *, keep_units: bool = 
         runs = arrays.join(runs)
     if is_wide(runs):
         runs = precision.flatten_constant(runs)
-    index, runs = through_known_cdf(index, runs, per_output)
-    return _narrow(index, runs, per_output) if is_wide(runs) and not keep_units else (index, runs)
+    (index, y), scale = through_known_cdf(index, runs, per_output), None
+    if is_wide(y) and not keep_units:
+        index, y, scale = _narrow(index, y, per_output)
+    if y is runs:
+        return index, y
+    with np.errstate(over="ignore"):
+        factor = rounded(np.asarray(scale**index.degree, float)) if index.degree and scale is not None else None
+    return index.replace(given=Given(rounded(runs[:2]) if index.has_mean else None, factor)), y
+
+
+def rounded(values: Any) -> Any:
+    """64-bit host data in 32 bits. What is too large becomes infinite."""
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32) if is_wide(values) else values
 
 
 def output_axes(runs: Any, per_output: bool) -> tuple[int, ...]:
@@ -55,16 +67,20 @@ def _columns(runs: Any, per_output: bool) -> int:
     return 1 if per_output else math.prod(runs.shape[2:])
 
 
-def _narrow(index: Index, y: np.ndarray, per_output: bool) -> tuple[Index, np.ndarray]:
-    """Bring 64-bit host outputs into 32 bits by a map that leaves the index as it is, if there is one."""
+def _narrow(index: Index, y: np.ndarray, per_output: bool) -> tuple[Index, np.ndarray, Any]:
+    """Bring 64-bit host outputs into 32 bits by a map that leaves the index as it is, if there is one.
+
+    It also gives the scale by which they were divided, or None.
+    """
     invariance, q = index.invariance, index.q
     if invariance is Invariance.NONE or isinstance(q, Continuous) or (q is not None and is_traced(q.z)):
-        return index, y
+        return index, y, None
     axes = output_axes(y, per_output) if invariance is Invariance.COMMON_SCALE else ()
+    if q is None and invariance is Invariance.ORDER:
+        return index, precision.joint_ranks(y)[0], None
     if q is None:
-        return index, precision.joint_ranks(y)[0] if invariance is Invariance.ORDER else precision.standardise(y, axes)[
-            0
-        ]
+        y, _, scale = precision.standardise(y, axes)
+        return index, y, scale
     z = as_thresholds(np.asarray(q.z), _columns(y, per_output))
     columns = y.reshape(len(y), -1, z.shape[1])  # outputs that share the nodes share one map
     if invariance is Invariance.ORDER:
@@ -72,7 +88,7 @@ def _narrow(index: Index, y: np.ndarray, per_output: bool) -> tuple[Index, np.nd
     else:
         columns, centre, scale = precision.standardise(columns, (2,) if axes else ())
         z = (z - centre) / scale
-    return index.replace(q=q.replace(z=z)), columns.reshape(y.shape)
+    return index.replace(q=q.replace(z=z)), columns.reshape(y.shape), None
 
 
 def through_known_cdf(index: Index, y: Any, per_output: bool) -> tuple[Index, Any]:

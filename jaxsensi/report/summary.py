@@ -39,6 +39,10 @@ class Summary(NamedTuple):
     surrogate: Any  # its `r2` and `gain`, or None
     axes: Axes  # of the output. Their sizes multiply to `outputs`.
     dropped: int  # the most rows that were left out
+    is_index: bool = True  # and not a mean, a variance or a difference
+    ranks: Any = None  # (best, worst), if they were asked for
+    fixable: Any = None  # whether each row's input is fixable within `tolerance`, if that was asked for
+    tolerance: float | None = None
 
     @property
     def covers_zero(self) -> np.ndarray:
@@ -47,7 +51,7 @@ class Summary(NamedTuple):
 
     @property
     def below_zero(self) -> np.ndarray:
-        return (self.status == "ok") & (self.high < 0)
+        return (self.status == "ok") & (self.high < 0) & self.is_index
 
     def along_axes(self, *, as_text: bool = False) -> dict[str, np.ndarray]:
         """Each row's label on each axis of the output, where those say more than `labels` does."""
@@ -61,13 +65,18 @@ class Summary(NamedTuple):
         """The numbers, and each status as a word."""
         return {name: getattr(self, name) for name in (*NUMBERS, "status")}
 
+    def decisions(self) -> dict[str, np.ndarray]:
+        """The columns of the decisions that were asked for."""
+        ranks = {} if self.ranks is None else dict(zip(("best_rank", "worst_rank"), self.ranks, strict=True))
+        return ranks | ({} if self.fixable is None else {"fixable": self.fixable})
+
 
 # The estimates of one result, by title: "estimate" alone, or "first", "total" and perhaps "second".
 Summaries = dict[str, Summary]
 
 
-def summarise(estimate: Any, level: float) -> Summary:
-    """Bring an `Estimate` to the host, with its interval at `level`."""
+def summarise(estimate: Any, level: float, ranks: bool = False, tolerance: float | None = None) -> Summary:
+    """Bring an `Estimate` to the host, with its interval at `level`, and perhaps its ranks and its fixable inputs."""
     if is_traced(estimate):
         raise TypeError("The result is being traced and has no values yet. Return it from the transform first.")
     estimate = jax.tree.map(np.asarray, estimate)
@@ -114,6 +123,10 @@ def summarise(estimate: Any, level: float) -> Summary:
         estimate.surrogate,
         estimate._axes(),
         int(np.max(estimate.dropped, initial=0)),
+        estimate._is_index,
+        [each.ravel() for each in estimate.ranks(level)] if ranks else None,
+        None if tolerance is None else flat(estimate._fixable(tolerance, level), -1, grid[1], 1),
+        tolerance,
     )
 
 
@@ -135,7 +148,7 @@ def _on_the_remainder(remainder: Any) -> list[str]:
 
 def axis_titles(axes: Axes) -> list[str]:
     """A distinct title for each axis, which is none of a result's own."""
-    taken, titles = {*NUMBERS, "status", "n", "order", "batch", "input", "pair"}, []
+    taken, titles = {*NUMBERS, "status", "n", "order", "batch", "input", "pair", "result"}, []
     for j, axis in enumerate(axes):
         title = axis.name or ("output" if len(axes) == 1 else f"output_{j}")
         while title in taken:
@@ -153,9 +166,11 @@ def positions(shape: tuple[int, ...]) -> np.ndarray:
 def frame(summaries: Summaries) -> Any:
     """A pandas frame with a row per value, indexed by the labels, and first by "order" if there are several."""
     pd = require("pandas", "tables")
-    parts = []
+    parts, fixable = [], next((each.fixable for each in summaries.values() if each.fixable is not None), None)
     for title, each in summaries.items():
+        if fixable is not None:  # it is a fact about an input, and no pair is said to be fixable
+            each = each._replace(fixable=np.zeros(len(each.value), bool) if title == "second" else fixable)
         labels = ({"order": title} if len(summaries) > 1 else {}) | each.labels
-        part = pd.DataFrame(each.along_axes() | labels | each.columns() | {"n": each.n})
+        part = pd.DataFrame(each.along_axes() | labels | each.columns() | {"n": each.n} | each.decisions())
         parts.append(part.set_index(list(labels)) if labels else part)
     return pd.concat(parts)

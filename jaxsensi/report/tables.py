@@ -27,7 +27,7 @@ _BOUNDS = {
     "not_smooth": "!",
     "out_of_range": "!",
 }
-_ZERO, _NEGATIVE = "~0", "<0"
+_NEGATIVE = "<0"
 
 
 class _Column(NamedTuple):
@@ -104,32 +104,37 @@ def _shown(summary: Summary, max_rows: int | None) -> tuple[np.ndarray, str]:
 
 
 def _columns(title: str, summary: Summary, rows: np.ndarray) -> list[_Column]:
-    value, low, high = (
-        _align([_number(numbers[i], summary.value[i], summary.stderr[i]) for i in rows])
-        for numbers in (summary.value, summary.low, summary.high)
-    )
+    form = _format(summary.value[rows], summary.stderr[rows], summary.is_index)
+    value, low, high = (_align(numbers[rows], form) for numbers in (summary.value, summary.low, summary.high))
     bounds = [_BOUNDS.get(word, "") for word in summary.status[rows]]
     missing = np.isnan(summary.value[rows])
     value = ["nan" if gone else f"{a} {b}" if a else b for a, b, gone in zip(bounds, value, missing, strict=True)]
     intervals = ["" if gone else f"[{a}, {b}]" for a, b, gone in zip(low, high, missing, strict=True)]
-    marks = np.select([summary.covers_zero, summary.below_zero], [_ZERO, _NEGATIVE], "")[rows].tolist()
     columns = [_Column(title, value, True), _Column(f"{100 * summary.level:.6g}% interval", intervals, True)]
-    return [*columns, _Column("", marks)] if any(marks) else columns
+    if summary.ranks is not None:
+        ranks = zip(*(each[rows] for each in summary.ranks), strict=True)
+        columns.append(_Column("rank", [f"{best}-{worst}" if best < worst else f"{best}" for best, worst in ranks]))
+    for mark, where in (_NEGATIVE, summary.below_zero), ("fixable", summary.fixable):
+        if where is not None and where[rows].any():
+            columns.append(_Column("", np.where(where[rows], mark, "").tolist()))
+    return columns
 
 
-def _number(number: float, value: float, stderr: float) -> str:
-    """`number` to the second significant digit of the standard error."""
-    if not (math.isfinite(value) and 0 < stderr < math.inf and 1e-7 < max(abs(value), stderr) < 1e7):
-        return f"{number:.4g}"
-    return f"{number:z.{min(max(1 - math.floor(math.log10(stderr)), 0), _DECIMALS)}f}"
+def _format(value: np.ndarray, stderr: np.ndarray, is_index: bool) -> str:
+    """One format for a column. It shows two digits of the largest standard error, and one more if most are smaller."""
+    errors = stderr[np.isfinite(value) & (stderr > 0) & (stderr < math.inf)]
+    size = np.abs(value[np.isfinite(value)]).max(initial=errors.max(initial=0))
+    if not (size == 0 or (1e-7 if is_index else 1e-3) < size < 1e7):
+        return ".3e"
+    if not errors.size:
+        return "z.3f"
+    widest, typical = (1 - math.floor(math.log10(each)) for each in (errors.max(), np.median(errors)))
+    return f"z.{min(max(min(typical, widest + 1), 0), _DECIMALS)}f"
 
 
-def _align(numbers: list[str]) -> list[str]:
-    """Pad numbers so that their decimal points line up."""
-    parts = [(number if number != "nan" else "").partition(".") for number in numbers]
-    left = max((len(whole) for whole, _, _ in parts), default=0)
-    right = max((len(point + rest) for _, point, rest in parts), default=0)
-    return [whole.rjust(left) + (point + rest).ljust(right) for whole, point, rest in parts]
+def _align(numbers: np.ndarray, form: str) -> list[str]:
+    texts = ["" if math.isnan(number) else format(number, form) for number in numbers]
+    return [text.rjust(max(map(len, texts))) for text in texts]
 
 
 def _notes(summaries: Summaries) -> list[str]:
@@ -140,11 +145,14 @@ def _notes(summaries: Summaries) -> list[str]:
         notes[0] += (
             f", after {'up to ' * bool(np.ptp(counts))}{dropped:,} row{'s were' if dropped > 1 else ' was'} dropped"
         )
-    if any(each.covers_zero.any() for each in everything):
-        notes.append(f"{_ZERO} marks an index that cannot be told from 0.")
+    if any(each.is_index and each.covers_zero.any() for each in everything):
+        notes.append("Where an interval holds 0, no effect was shown. It may still be as large as the upper end.")
+    if any(each.ranks is not None for each in everything):
+        notes.append("The ranks hold for all inputs together. Rank 1 is the largest index.")
+    notes += [_on_the_fixable(each) for each in everything if each.fixable is not None]
     if any(each.below_zero.any() for each in everything):
         notes.append(f"{_NEGATIVE} marks an interval that lies below 0. For an index, read it as no sign of an effect.")
-    if any((each.value < -(10**-_DECIMALS) / 2).any() for each in everything):
+    if any(each.is_index and (each.value < -(10**-_DECIMALS) / 2).any() for each in everything):
         notes.append("Estimates are not clipped, so sampling error can make a small index negative.")
     if "total" in summaries and (summaries["first"].value > summaries["total"].value + 10**-_DECIMALS).any():
         notes.append("A first-order index above its total comes from sampling error, or from dependent inputs.")
@@ -152,6 +160,13 @@ def _notes(summaries: Summaries) -> list[str]:
     notes += dict.fromkeys(note for each in everything for note in each.notes)
     faults = sorted({fault for each in everything for fault in each.faults})
     return notes + [f"{_BOUNDS.get(fault.word, 'nan')} {fault.message}" for fault in faults]
+
+
+def _on_the_fixable(summary: Summary) -> str:
+    limit = f"at most {summary.tolerance:g}, with {100 * summary.level:.6g}% confidence"
+    if summary.fixable.any():
+        return f"Together, the fixable inputs have a total index of {limit}."
+    return f"No input is fixable: none was shown to have a total index of {limit}."
 
 
 def _on_the_surrogate(summaries: list[Summary]) -> list[str]:

@@ -60,7 +60,7 @@ def estimate(given: PlainRuns, surrogate: Surrogate, request: Request, call: Any
     untested = Untested(between, _reach(table, points))
     around = arrays.join(pieces).reshape(-1, n, times, *shape).swapaxes(1, 2).reshape(-1, n, *shape)
     predictions = outputs.failing_with(request.index, y, around[ALL * times][None])
-    found = call(corrections, _joined(y, around), sets.weights)
+    found = call(corrections, _joined(y, arrays.join([around[ALL * times][None], around])), sets.weights)
     r2, precise = explained_share(y, predictions, request.per_output), min(surrogate.precise, AMPLE / n**0.5)
 
     def finish(large: Any) -> Any:

@@ -13,11 +13,12 @@ from jaxsensi.base.pytree import PyTree, is_readable, is_traced
 from jaxsensi.checks.missing_values import FailedRuns, not_finite
 from jaxsensi.designs.layout import Layout
 from jaxsensi.estimators.contrasts import Pair, Scheme
+from jaxsensi.estimators.moments import attached, moments
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.stream import Stream, add_batch, begin_stream, block_sizes, estimate_stream, merge_streams
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import merge
-from jaxsensi.inference.term import each_result
+from jaxsensi.inference.term import each_result, pick_inputs
 from jaxsensi.intake import arrays, devices, functions, gaps, outputs
 from jaxsensi.intake.labels import column_labels, output_labels
 from jaxsensi.intake.request import Request
@@ -39,6 +40,7 @@ class Setup(NamedTuple):
     scheme: Scheme
     options: Options
     labels: tuple[tuple[str, ...] | None, ...]  # of the output's axes
+    degree: int  # the index's
 
 
 class State(PyTree):
@@ -69,11 +71,12 @@ def begin(request: Request, scheme: Scheme, names: tuple[str, ...] | None, runs:
     arrays.check_rows(runs.shape[1], 2, "The first batch")
     labels = tuple(output_labels(given, runs.shape[2:], request.per_output).items())
     shape, kind = (len(runs), *runs.shape[2:]), type(request.index).__name__
-    setup = Setup(names, shape, labels, kind, scheme, request.options(), column_labels(given))
+    setup = Setup(names, shape, labels, kind, scheme, request.options(), column_labels(given), request.index.degree)
     missing = None if is_traced(runs) else request.gaps(runs)
-    index, runs = _through_cdf(request, gaps.filled(runs, missing))
+    filled = gaps.filled(runs, missing)
+    index, runs = _through_cdf(request, filled)
     rescaling = Rescaling(runs, outputs.output_axes(runs, request.per_output), index)
-    arguments = index, rescaling, *rescaling.enter(runs)
+    arguments = index, rescaling, *_entered(rescaling, runs, filled)
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(_begin.eval_shape(*arguments, setup)))
     if size > MAX_STATE:
         raise ValueError(
@@ -88,8 +91,14 @@ def add(request: Request, state: State, runs: Any, start: Any) -> State:
     """The state with one more batch, whose gaps are filled and whose first row has the number `start`."""
     if runs.shape[1] > MAX_BATCH:
         raise ValueError(f"A batch has at most {MAX_BATCH:,} rows; got {runs.shape[1]:,}. Split it.")
-    runs = _through_cdf(request, runs)[1] if isinstance(request.index.q, Continuous) else runs
-    return _add(state, *state.rescaling.enter(runs), start)
+    y = _through_cdf(request, runs)[1] if isinstance(request.index.q, Continuous) else runs
+    return _add(state, *_entered(state.rescaling, y, runs), start)
+
+
+def _entered(rescaling: Rescaling, y: Any, given: Any) -> tuple[Any, bool, Any]:
+    """`Rescaling.enter`, and the first two runs as they were `given`, if the kernel gets others."""
+    y, rescaled = rescaling.enter(y)
+    return y, rescaled, None if y is given else outputs.rounded(given[:2])
 
 
 def failure(bad: np.ndarray, start: int, layout: Layout | None) -> ValueError:
@@ -134,15 +143,16 @@ def _through_cdf(request: Request, runs: Any) -> tuple[Index, Any]:
     return outputs.through_known_cdf(index, runs, request.per_output)
 
 
-@partial(BoundedJit, static_argnums=(3, 4))
-def _begin(index: Index, rescaling: Rescaling, y: Array, rescaled: bool, setup: Setup) -> State:
-    y = y if rescaled else rescaling.apply(y)
-    return State(setup, rescaling, begin_stream(index, y, setup.scheme, setup.options))
+@partial(BoundedJit, static_argnums=(3, 5))
+def _begin(index: Index, rescaling: Rescaling, y: Array, rescaled: bool, given: Any, setup: Setup) -> State:
+    y, given = y if rescaled else rescaling.apply(y), y[:2] if given is None else given
+    return State(setup, rescaling, begin_stream(index, y, given, setup.scheme, setup.options))
 
 
 @partial(BoundedJit, static_argnums=2)
-def _add(state: State, y: Array, rescaled: bool, start: Any) -> State:
-    return state.replace(stream=add_batch(state.stream, y if rescaled else state.rescaling.apply(y), start))
+def _add(state: State, y: Array, rescaled: bool, given: Any, start: Any) -> State:
+    y, given = y if rescaled else state.rescaling.apply(y), y[:2] if given is None else given
+    return state.replace(stream=add_batch(state.stream, y, given, start))
 
 
 @BoundedJit
@@ -160,12 +170,12 @@ def _estimates(state: State) -> dict[str, Estimate]:
     columns = setup.shape[1:] if setup.options.per_output else ()
 
     def arrange(leaf: Array) -> Array:
-        """From `(problems, members)` to the result's shape."""
-        if not leaf.ndim:
-            return leaf
-        if not isinstance(setup.scheme, Pair):
-            return leaf.T.reshape(-1, *columns)
-        return leaf.reshape(columns if setup.names is None else (-1, *columns))
+        """From `(problems, members, ...)` to an axis of inputs, and then the output's."""
+        return leaf.swapaxes(0, 1).reshape(-1, *columns, *leaf.shape[2:]) if leaf.ndim else leaf
 
-    results = jax.tree.map(arrange, estimate_stream(state.stream, state.rescaling.constant(high, -negated_low)))
-    return each_result(lambda each: each.replace(status=merge(each.status, state.status)), results)
+    results, mean = estimate_stream(state.stream, state.rescaling.constant(high, -negated_low))
+    results, scale = jax.tree.map(arrange, results), jnp.ldexp(jnp.ones((), high.dtype), state.rescaling.exponent)
+    scale = scale.reshape(columns) ** setup.degree if setup.degree else None
+    results |= moments(mean, results["variance"], scale)
+    results = attached(each_result(lambda each: each.replace(status=merge(each.status, state.status)), results))
+    return pick_inputs(results, 0) if isinstance(setup.scheme, Pair) and setup.names is None else results

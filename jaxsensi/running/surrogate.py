@@ -17,6 +17,7 @@ from jaxsensi.designs.design import Design, compared_runs
 from jaxsensi.designs.drawing import Quantiles
 from jaxsensi.designs.layout import Layout
 from jaxsensi.estimators.design import estimate_design
+from jaxsensi.estimators.moments import attached
 from jaxsensi.estimators.surrogate import Terms, estimate_with_surrogate
 from jaxsensi.inference.blocks import REPLICATES, Blocks
 from jaxsensi.inference.term import Term, each_result
@@ -69,7 +70,7 @@ class Surrogate(PyTree):
             return call(estimate_design, compared_runs(design, runs), layout.scheme(n))
 
         folds, actual = Blocks(REPLICATES, interleaved=layout.sampler != "sobol"), terms_of(runs)
-        if not is_traced(actual) and all(np.isnan(term.value).all() for term in actual.values()):
+        if not is_traced(actual) and all(np.isnan(term.value).all() for term in attached(actual).values()):
             return each_result(Term.estimate, actual)  # there is nothing to learn from, and the caller says why
         points, fold_of_row = design.replace(form=None)._runs(), folds.of_rows(n)
         predict = self.fitted(layout, points, runs, fold_of_row, missing)

@@ -23,6 +23,13 @@ class Sample(NamedTuple):
     bounds: Array | None = None  # (2, ...) each column's least and largest value in the first two runs, if known
 
 
+class Given(NamedTuple):
+    """What the user's outputs were, where the intake has ranked or rescaled them."""
+
+    y: Any = None  # (runs, n, ...) the first two runs, rounded to 32 bits, if they have a mean
+    factor: Any = None  # what that has divided D by: one number, or with `per_output` one for each cell
+
+
 class Invariance(enum.Enum):
     """The maps of the output that leave an index as it is, if Q goes through them too.
 
@@ -67,6 +74,9 @@ class Index(PyTree, abc.ABC):
     """A family of test functions T_z and a measure Q on z. A subclass must write `embed`, and nothing else."""
 
     q: Any = None  # a `Discrete`, a `Continuous`, or None where Q is the law of Y or is part of the index
+    given = Given()  # set by the intake
+    degree = 0  # multiplying the output by b multiplies D by this power of b, if `invariance` allows that map
+    has_mean = True  # whether outputs are numbers that can be averaged
 
     @abc.abstractmethod
     def embed(self, sample: Sample) -> Space:
