@@ -9,7 +9,9 @@ from jax import Array
 
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.settings import unchecked
+from jaxsensi.inference.rows import Rows
 from jaxsensi.intake import arrays, devices, labels, precision
+from jaxsensi.intake.weights import as_row_weights
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.kernels.dtypes import common_type, float_type
 from jaxsensi.kernels.ecdf import count_below
@@ -17,7 +19,7 @@ from jaxsensi.kernels.ecdf import count_below
 
 @unchecked()
 @devices.on_any_mesh
-def ecdf(sample: Any, z: Any) -> Array:
+def ecdf(sample: Any, z: Any, *, weights: Any = None) -> Array:
     """The share of the rows of `sample` that are at most `z`, in every coordinate.
 
     Scalars cost one sort. Vectors cost O(n · m), in blocks.
@@ -25,6 +27,7 @@ def ecdf(sample: Any, z: Any) -> Array:
     Args:
         sample: `(n,)` or `(n, k)`. NaN in it is an error, or under a transform gives NaN.
         z: `(...)` for scalars, `(..., k)` for vectors. A point with NaN gives NaN.
+        weights: `(n,)`, not negative, on any scale. The share is then one of their total, and has a derivative in them.
 
     Returns:
         An array `(...)`.
@@ -34,6 +37,7 @@ def ecdf(sample: Any, z: Any) -> Array:
         Array([0.  , 0.75], dtype=float32)
     """
     given = sample, z
+    labels.check_aligned(sample, weights)
     sample = arrays.as_numbers(sample, "sample")
     z = arrays.as_numbers(z, "z", rows=False)
     arrays.check_rows(len(sample), 1, "sample")
@@ -46,13 +50,14 @@ def ecdf(sample: Any, z: Any) -> Array:
     z = z.reshape(-1, sample.shape[1])
     if not is_traced(sample) and (rows := np.flatnonzero(np.isnan(np.asarray(sample)).any(1))).size:
         raise ValueError(f"sample has NaN in {rows.size} rows, the first being row {rows[0]}. Drop them.")
-    return _kernel(*precision.comparable(sample, z)).reshape(shape) if len(z) else jnp.zeros(shape)
+    weights, faulty = as_row_weights(weights, (len(sample),), omit=False)
+    return _kernel(*precision.comparable(sample, z), weights, faulty).reshape(shape) if len(z) else jnp.zeros(shape)
 
 
 @jax.jit
-def _kernel(sample: Array, z: Array) -> Array:
+def _kernel(sample: Array, z: Array, weights: Array | None, faulty: Array) -> Array:
     sample, z = no_derivative((sample, z), "ecdf is a step function, so its derivative would be 0. Use stop_gradient.")
-    counts = count_below(sample.astype(common_type(sample, z)), z.astype(common_type(sample, z)))
-    return jnp.where(
-        jnp.isnan(sample).any() | jnp.isnan(z).any(1), jnp.nan, counts.astype(float_type(sample)) / len(sample)
-    )
+    weights = Rows(len(sample), weight=weights).normalised().weight
+    counts = count_below(sample.astype(common_type(sample, z)), z.astype(common_type(sample, z)), weights)
+    shares = counts.astype(float_type(sample)) / len(sample)
+    return jnp.where(jnp.isnan(sample).any() | jnp.isnan(z).any(1) | faulty, jnp.nan, jnp.minimum(shares, 1))

@@ -30,6 +30,7 @@ def given_data(
     per_output: bool = False,
     nan_policy: str = "raise",
     mesh: Mesh | None = None,
+    weights: Any = None,
 ) -> Estimate:
     """Estimate the first-order index of each input, or of each group of inputs, from any table of runs.
 
@@ -48,6 +49,8 @@ def given_data(
         per_output: give each column of the output its own index, in trailing axes.
         nan_policy: for rows with NaN, or infinity where moments are needed: "raise", "omit" or "propagate".
         mesh: split the inputs over these devices. In a direct call, the default is the mesh that `x` is sharded on.
+        weights: `(n,)`, not negative, on any scale. The indices are then those of the law that gives each row this much
+            weight, as for an importance sample, a survey, or another law of an input.
 
     Returns:
         An `Estimate` whose value is `()` for an `x` of shape `(n,)`, else `(inputs,)`.
@@ -57,7 +60,7 @@ def given_data(
         >>> js.given_data(x, x[:, 0] + 2 * x[:, 1]).value.round(1)
         Array([0.2, 0.8], dtype=float32)
     """
-    options = TableOptions(names, groups, categorical, smoother, clusters, mesh)
+    options = TableOptions(names, groups, categorical, smoother, clusters, mesh, weights=weights)
     return analyze_table(x, y, options, Request(index, per_output, nan_policy))
 
 
@@ -75,6 +78,7 @@ def given_data_total(
     nan_policy: str = "raise",
     mesh: Mesh | None = None,
     progress: bool = False,
+    weights: Any = None,
 ) -> Estimate:
     """Estimate total indices: 1 minus the index of all the other columns of `x` together.
 
@@ -86,7 +90,9 @@ def given_data_total(
         >>> js.given_data_total(x, x[:, 0] * x[:, 1]).value.round(1)
         Array([1., 1.], dtype=float32)
     """
-    options = TableOptions(names, groups, categorical, smoother, clusters, mesh, total=True, progress=progress)
+    options = TableOptions(
+        names, groups, categorical, smoother, clusters, mesh, total=True, progress=progress, weights=weights
+    )
     return analyze_table(x, y, options, Request(index, per_output, nan_policy))
 
 

@@ -31,6 +31,7 @@ def pick_freeze(
     names: Iterable[str] | None = None,
     per_output: bool = False,
     nan_policy: str = "raise",
+    weights: Any = None,
 ) -> Influence:
     """The efficient influence functions of `js.pick_freeze`, which has the same arguments and shapes.
 
@@ -39,7 +40,7 @@ def pick_freeze(
         >>> js.influence.pick_freeze(x + w, x + w_again).index.rows.shape
         (100,)
     """
-    return analyze_pairs(y, y_frozen, names, Request(index, per_output, nan_policy, influence=True))
+    return analyze_pairs(y, y_frozen, names, weights, Request(index, per_output, nan_policy, influence=True))
 
 
 def given_data(
@@ -55,6 +56,7 @@ def given_data(
     per_output: bool = False,
     nan_policy: str = "raise",
     plug_in: bool = False,
+    weights: Any = None,
 ) -> Influence:
     """The efficient influence functions of `js.given_data`, which has the same arguments and shapes.
 
@@ -66,7 +68,7 @@ def given_data(
         >>> js.influence.given_data(x, x + w).psi.rows.shape
         (100,)
     """
-    options = TableOptions(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in))
+    options = TableOptions(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in), weights=weights)
     return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
 
 
@@ -82,6 +84,7 @@ def given_data_total(
     clusters: Any = None,
     per_output: bool = False,
     nan_policy: str = "raise",
+    weights: Any = None,
 ) -> Term:
     """The `Term` of `js.given_data_total`, which has the same arguments and shapes.
 
@@ -90,7 +93,7 @@ def given_data_total(
         >>> js.influence.given_data_total(x, x.sum(axis=1)).rows.shape
         (2, 100)
     """
-    options = TableOptions(names, groups, categorical, smoother, clusters, total=True)
+    options = TableOptions(names, groups, categorical, smoother, clusters, total=True, weights=weights)
     return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
 
 
@@ -178,6 +181,7 @@ def given_data_shapley(
     per_output: bool = False,
     nan_policy: str = "raise",
     plug_in: bool = False,
+    weights: Any = None,
 ) -> Term:
     """The `Term` of `js.given_data_shapley`, which has the same arguments and shapes. `plug_in` is as in `given_data`.
 
@@ -186,7 +190,9 @@ def given_data_shapley(
         >>> js.influence.given_data_shapley(x, x.sum(axis=1), plug_in=True).rows.shape
         (2, 100)
     """
-    options = TableOptions(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in), shapley=True)
+    options = TableOptions(
+        names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in), shapley=True, weights=weights
+    )
     return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
 
 

@@ -74,13 +74,14 @@ def profile(
     smoother: Smoother | None = None,
     clusters: Any = None,
     nan_policy: str = "raise",
+    weights: Any = None,
 ) -> Profile:
     """Estimate Var P(Y ≤ z | X) / Var 1{Y ≤ z} at each threshold z, to see whether an input drives the bulk or a tail.
 
     The band needs some tens of rows on each side of a threshold. With none on one side, the index is NaN.
 
     Args:
-        x, names, groups, categorical, smoother, clusters, nan_policy: as in `given_data`.
+        x, names, groups, categorical, smoother, clusters, nan_policy, weights: as in `given_data`.
         y: `(n,)`. Infinities are ordinary values here.
         thresholds: `(m,)`, in the units of `y`.
 
@@ -90,7 +91,7 @@ def profile(
         >>> js.profile(x, y, [0.5, 1.5]).value.argmax(axis=0)
         Array([1, 0], dtype=int32)
     """
-    check_aligned(x, y, clusters)
+    check_aligned(x, y, clusters, weights)
     y, z = as_numbers(y, "y"), as_numbers(thresholds, "thresholds", rows=False)
     if y.ndim != 1:
         raise ValueError(f"y must have shape (n,); got {y.shape}. Profile one output at a time.")
@@ -98,7 +99,7 @@ def profile(
         raise ValueError(f"thresholds must have shape (m,); got {z.shape}. Try np.quantile(y, [0.1, 0.5, 0.9]).")
     if not is_traced(z) and np.isnan(z).any():
         raise ValueError("thresholds holds NaN. If they are quantiles of a y with NaN, use np.nanquantile.")
-    options = TableOptions(names, groups, categorical, smoother, clusters)
+    options = TableOptions(names, groups, categorical, smoother, clusters, weights=weights)
     outcome = table_outcome(x, events(y, z), options, Request(Sobol(), True, nan_policy))
     if not is_traced(outcome.result):  # it is the event that is constant, not the output
         constant = np.asarray(outcome.result.status) == Status.CONSTANT

@@ -83,6 +83,7 @@ def given_data_shapley(
     nan_policy: str = "raise",
     mesh: Mesh | None = None,
     progress: bool = False,
+    weights: Any = None,
 ) -> Estimate:
     """Estimate Shapley effects from any table of runs. Arguments and shapes are those of `given_data`.
     `progress` shows a bar that counts the fits, in a direct call with no mesh. It needs the `progress` extra.
@@ -96,5 +97,7 @@ def given_data_shapley(
         >>> js.given_data_shapley(np.c_[a, 0.8 * a + 0.6 * b], a).value.round(1)
         Array([0.7, 0.3], dtype=float32)
     """
-    options = TableOptions(names, groups, categorical, smoother, clusters, mesh, shapley=True, progress=progress)
+    options = TableOptions(
+        names, groups, categorical, smoother, clusters, mesh, shapley=True, progress=progress, weights=weights
+    )
     return analyze_table(x, y, options, Request(index, per_output, nan_policy))

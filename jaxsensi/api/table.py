@@ -21,7 +21,7 @@ from jaxsensi.base.names import Groups, resolve_groups
 from jaxsensi.base.pytree import is_readable, is_traced
 from jaxsensi.base.settings import unchecked
 from jaxsensi.base.warning import warn
-from jaxsensi.checks.base import Data
+from jaxsensi.checks.base import Data, Finding
 from jaxsensi.checks.grids import SalibOrder, noise_of_single_runs
 from jaxsensi.checks.row_structure import Structure, host_columns, row_structure
 from jaxsensi.checks.suites import check_data
@@ -35,6 +35,7 @@ from jaxsensi.estimators.table_steps import estimate_in_steps
 from jaxsensi.indices.cvm import CramerVonMises
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.status import Status
 from jaxsensi.intake import arrays, devices, gaps, outputs
 from jaxsensi.intake.chains import stack_chains
 from jaxsensi.intake.labels import check_aligned, output_labels
@@ -42,6 +43,7 @@ from jaxsensi.intake.output_trees import each_leaf
 from jaxsensi.intake.request import Request
 from jaxsensi.intake.runs import by_run
 from jaxsensi.intake.table import Table
+from jaxsensi.intake.weights import as_row_weights
 from jaxsensi.kernels.sizes import MOST_SHARED, shared_size
 from jaxsensi.smoothers.base import Smoother
 from jaxsensi.smoothers.choice import Plan
@@ -61,13 +63,14 @@ class TableOptions(NamedTuple):
     total: bool = False
     shapley: bool = False
     progress: bool = False
+    weights: Any = None
 
 
 @unchecked()
 @devices.on_any_mesh
 def analyze_table(x: Any, y: Any, options: TableOptions, request: Request) -> Any:
-    x, y, clusters = stack_chains(x, y, options.clusters)
-    options = options._replace(clusters=clusters)
+    x, y, clusters, weights = stack_chains(x, y, options.clusters, options.weights)
+    options = options._replace(clusters=clusters, weights=weights)
     return each_leaf(lambda y, name: table_outcome(x, y, options, request).raise_or_warn(), y)
 
 
@@ -76,10 +79,12 @@ def table_outcome(x: Any, y: Any, options: TableOptions, request: Request) -> Ou
     arrays.check_rows(runs.shape[1], 1, "y")
     missing = request.gaps(runs)
     runs = gaps.filled(runs, missing)
-    check_aligned(x, y, options.clusters)
+    check_aligned(x, y, options.clusters, options.weights)
     table = Table(x, options.names, options.categorical)
     if table.n != runs.shape[1]:
         raise ValueError(f"x has {table.n} rows and y has {runs.shape[1]}. Give both one row per run, along axis 0.")
+    weights, faulty = as_row_weights(options.weights, (table.n,), omit=request.nan_policy == "omit")
+    options = options._replace(weights=weights)
     groups = (
         table.leaves
         if options.groups is None
@@ -103,8 +108,8 @@ def table_outcome(x: Any, y: Any, options: TableOptions, request: Request) -> Ou
     if not from_design:
         result = _from_rows(table, structure, runs, plan, subsets, options, single, request)
     rows = table.n // structure.design.runs if from_design and structure.design else table.n
-    data = Data(runs, request, table)
-    findings: list[Any] = [*structure.findings, *check_data(data)]
+    data = Data(runs, request, table, weights=weights)
+    findings: list[Any] = [*structure.findings, *check_data(data), Finding(Status.NOT_FINITE, where=faulty)]
     if structure.on_grid and structure.labels and not any(each.status for each in structure.findings):
         findings.append(noise_of_single_runs(structure.labels.blocks[0][:, 0], host_columns(table), runs[0]))
     labels = output_labels(y, runs.shape[2:], request.per_output) | {"names": None if single else tuple(dict(groups))}
@@ -145,7 +150,7 @@ def _from_design(design: SalibOrder | None, groups: Groups, runs: Any, options: 
     wanted = [tuple(sorted(columns)) for _, columns in groups]
     if design is None or options.smoother is not None or request.influence or options.shapley:
         return None
-    if not set(wanted) <= set(design.groups):
+    if options.weights is not None or not set(wanted) <= set(design.groups):
         return None
     by_design = by_run(runs[0], design.runs)
     sampler = "sobol" if design.quasi_random else "random"
@@ -166,15 +171,19 @@ def _from_rows(
     request: Request,
 ) -> Any:
     arrays.check_rows(table.n, plan.least_rows, "y")
-    if not plan.traceable and is_traced(table, runs, request, jnp.zeros(())):
+    if not plan.traceable and is_traced(table, runs, request, options.weights, jnp.zeros(())):
         raise TypeError("CrossFit calls a regressor outside JAX, so it cannot be traced. Use js.Ridge() there.")
     if options.mesh is not None and not plan.traceable:
         warn("CrossFit runs on the host, so mesh= has no effect. Leave it out, or use js.Ridge().")
     mesh = (devices.automatic(options.mesh) or devices.mesh_of(table, runs)) if plan.traceable else None
-    direct = mesh is None and is_readable(table, runs, request, structure.labels, jnp.zeros(()))
+    direct = mesh is None and is_readable(table, runs, request, structure.labels, options.weights, jnp.zeros(()))
     fits, count = math.prod(runs.shape[2:]) if request.per_output else 1, None
     placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves((table, runs))) if direct else True
-    if not placed and structure.labels is None and _may_be_filled(plan.for_outputs(fits), request, runs):
+    if (
+        not placed
+        and structure.labels is options.weights is None
+        and _may_be_filled(plan.for_outputs(fits), request, runs)
+    ):
         count, size = np.int32(table.n), shared_size(table.n)
         table, runs = table.replace(blocks=[_filled(each, size, 0) for each in table.blocks]), _filled(runs, size, 1)
     table = table.narrowed(plan.needs_values, sort=direct and _sorts_long_columns(plan, table, request))
@@ -190,7 +199,7 @@ def _from_rows(
             estimator,
             request,
             runs,
-            *(table, structure.labels and structure.labels.narrowed(), count, plan, subsets),
+            *(table, structure.labels and structure.labels.narrowed(), count, options.weights, plan, subsets),
             mesh=mesh,
             single=single,
             keep_units=request.influence and subsets is None,
@@ -226,6 +235,7 @@ def _estimate(
     table: Table,
     labels: Table | None,
     count: Array | None,
+    weights: Array | None,
     plan: Plan,
     subsets: Subsets | None,
     options: Options,
@@ -233,6 +243,6 @@ def _estimate(
 ) -> Any:
     """Only the first `count` rows are the user's, if it is given."""
     mask = None if count is None else jnp.arange(y.shape[1], dtype=jnp.int32) < count
-    rows = Rows(y.shape[1], mask, None if labels is None else labels.cluster_numbers())
+    rows = Rows(y.shape[1], mask, None if labels is None else labels.cluster_numbers(), weight=weights)
     estimator = by_group if subsets is None else partial(estimate_table_shapley, by_group, subsets)
     return estimator(index, y, table.columns(), rows, plan, options)

@@ -32,6 +32,7 @@ class Data(NamedTuple):
     request: Request
     table: Table | None = None  # the inputs of a Given-Data call
     layout: Layout | None = None  # of a design whose outputs the user has put in order
+    weights: Any = None  # (..., n) of the rows
 
 
 class FirstRuns(NamedTuple):

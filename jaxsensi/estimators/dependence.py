@@ -28,32 +28,38 @@ class Dependence(NamedTuple):
 
 def dependence(space: Space) -> Dependence:
     rows, dtype = space.rows, space.spread.value.dtype
-    size: Any = 1.0 if rows.clusters is None else sorting.take(rows.cluster_sizes(dtype), rows.clusters)
-    mates: Any = 0.0 if rows.clusters is None else rows.mean(size - 1)  # of a typical row
+    own: Any = 1.0 if rows.weight is None else rows.weights(dtype)
+    size: Any = own if rows.clusters is None else sorting.take(rows.cluster_sizes(dtype), rows.clusters)
+    mates: Any = 0.0 if rows.clusters is None else rows.mean(size - own)  # the weight of those of a typical row
     within = 0.0 if rows.clusters is None else _distance_within(space, mates) / safe(space.spread.value)
-    count = rows.size(dtype)
-    factor = (count - mates * within) / safe(count - mates - 1)
+    count, typical = rows.size(dtype), rows.typical_weight(dtype)
+    factor = (count - mates * within) / safe(count - mates - typical)
     likeness = jax.lax.stop_gradient(jnp.clip(1 - within / factor, 0, 1))  # the correlation within a cluster
     self_distance: Any = 0.0
     if space.ties is not None:
         # A value that other clusters have too is an atom of the law, and would be a node anyway.
-        own_nodes = jnp.where(space.ties.astype(dtype) <= size, 1 + (size - 1) * likeness, 0)
+        members = (
+            1 if rows.clusters is None else sorting.take(rows.by_cluster(jnp.ones(rows.n, jnp.int32)), rows.clusters)
+        )
+        own_nodes = jnp.where(space.ties <= members, own + (size - own) * likeness, 0)
         self_distance = rows.mean(own_nodes) / (2 * count)
-    return Dependence(factor, self_distance, count / (1 + mates * likeness), within)
+    return Dependence(factor, self_distance, count / (typical + mates * likeness), within)
 
 
 def _distance_within(space: Space, mates: Array) -> Array:
     order, fresh = sorting.sort(space.rows.clusters.astype(jnp.uint32)[None])
-    cells = Segments(*sorting.run_bounds(fresh))
+    space = space.in_order(order)
+    cells = Segments(*sorting.run_bounds(fresh), space.rows.weight)
 
     def to_mates(geometry: Geometry, t: Array) -> Array:
         return geometry.cell_sums(t[..., 0, :], cells)[0] / safe(mates)
 
-    return space.in_order(order).average(to_mates).value
+    return space.average(to_mates).value
 
 
 def within_cells(term: Term, rows: Rows) -> Term:
     """On a grid, only the differences between runs of the same inputs are random. Those are the clusters of `rows`."""
-    sizes = rows.cluster_sizes(term.rows.dtype)
-    noise = term.rows - sorting.take(rows.by_cluster(term.rows) / safe(sizes), rows.clusters)
+    means = rows.by_cluster(term.rows) / safe(rows.cluster_sizes(term.rows.dtype))
+    noise = term.rows - rows.scaled(sorting.take(means, rows.clusters))
+    sizes = rows.replace(weight=None).cluster_sizes(term.rows.dtype)
     return term.replace(rows=noise * sorting.take(jnp.sqrt(sizes / safe(sizes - 1)), rows.clusters))

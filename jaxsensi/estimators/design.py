@@ -14,7 +14,7 @@ from jaxsensi.estimators import controls, samples
 from jaxsensi.estimators.contrasts import Family, Margins, Scheme
 from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
 from jaxsensi.estimators.options import Options
-from jaxsensi.estimators.terms import flag_undefined, flag_unordered, one_count
+from jaxsensi.estimators.terms import flag_space, flag_undefined, one_count
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.term import with_floors
 from jaxsensi.kernels import loops
@@ -78,7 +78,7 @@ def _all_indices(space: Space, failed: Array, scheme: Scheme, options: Options) 
         term = with_floors(term, own_nodes=controls.own_node_bias(term, space.nodes.own_share, variance))
         term = flag_undefined(term.replace(n=rows.count), variance <= 0, failed, scheme.least_rows)
         term = allow_for_few_rows(term, kurtosis, term.n, controls.fitted_slopes(summary, family, rows.blocks))
-        return options.returned(flag_out_of_range(flag_unordered(term, space)))
+        return options.returned(flag_out_of_range(flag_space(term, space)))
 
     results: dict[str, Any] = {}
     size = 8 * max(of_rows.others.size, space.spread.nodes.size)  # a member has about 8 statistics

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term, with_floors
 from jaxsensi.kernels.derivatives import norm, safe
@@ -29,6 +30,17 @@ def allow_for_few_rows(term: Term, kurtosis: Array, n: Array, slopes: int = 0) -
     term = with_floors(term, unseen_rows=2 * jnp.maximum(kurtosis - ORDINARY, 0) / n)
     term = term.replace(inverse_dof=jnp.maximum(term.inverse_dof, inverse_dof))
     return term.flag((kurtosis > HEAVY) & (n < LEAST_CARRIERS * kurtosis), Status.FEW_ROWS)
+
+
+def allow_for_weights(term: Term, rows: Rows) -> Term:
+    """A few large weights make the standard error itself uncertain, and too few effective rows get a status."""
+    if rows.weight is None:
+        return term
+    squares = jax.lax.stop_gradient(rows.weights(term.value.dtype)) ** 2
+    count = safe(rows.count.astype(squares.dtype))
+    inverse_dof = jnp.clip(((squares / safe(squares.sum())) ** 2).sum() - 1 / count, 0, 0.5)  # Satterthwaite's
+    term = term.replace(inverse_dof=jnp.maximum(term.inverse_dof, inverse_dof))
+    return term.flag(rows.effective(squares.dtype) < jnp.minimum(LEAST_CARRIERS, count / 2), Status.FEW_ROWS)
 
 
 def typical_extreme(residual: Array, n: Array) -> Array:

@@ -149,5 +149,5 @@ def _without_noise(unexplained: Average, variance: Average, fit: Fit, alike: Dep
     noise = alike.within * variance.value / fit.space.rows.size(variance.value.dtype)
     return (
         unexplained._replace(value=unexplained.value + fit.levels * noise),
-        variance._replace(value=variance.value + noise),
+        variance._replace(value=variance.value + noise * fit.space.rows.typical_weight(noise.dtype)),
     )

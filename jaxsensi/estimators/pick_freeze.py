@@ -4,11 +4,12 @@ from typing import Any
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsensi.estimators import samples
-from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
+from jaxsensi.estimators.few_rows import allow_for_few_rows, allow_for_weights, flag_out_of_range
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import flag_undefined, index_term, one_count, with_moments
 from jaxsensi.inference.rows import Rows
@@ -21,18 +22,25 @@ from jaxsensi.spaces.space import Space
 LEAST_ROWS = 4
 
 
-def estimate_pairs(index: Index, y: Array, options: Options) -> Any:
-    """The index `(inputs, ...)` of each input, from runs `(1 + inputs, n, ...)`: the first, then its partners."""
+def estimate_pairs(index: Index, y: Array, weights: Array | None, options: Options) -> Any:
+    """The index `(inputs, ...)` of each input, from runs `(1 + inputs, n, ...)`: the first, then its partners.
+
+    `weights` `(inputs, n)` are those of the pairs.
+    """
     chex.assert_axis_dimension_gteq(y, 0, 2)
     first, rows = y[0], samples.usable_rows(index, y, Rows(y.shape[1]), options)
+    if options.omit and weights is not None:
+        rows = rows.only(~jnp.isnan(weights).any(0))
 
-    def one_input(frozen: Array, ahead: Sorted | None) -> Any:
+    def one_input(frozen: Array, weight: Array | None, ahead: Sorted | None) -> Any:
+        own = rows.replace(weight=weight).normalised()
+
         def one_output(pair: Array) -> Any:
-            return _one_pair(*samples.embed(index, pair, rows, ahead), options)
+            return _one_pair(*samples.embed(index, pair, own, ahead), options)
 
         return samples.each_output(one_output, backend.pair(first, frozen), options, 0)
 
-    return one_count(loops.each(one_input, y[1:], _sorts(index, y, rows)))
+    return one_count(loops.each(one_input, y[1:], weights, _sorts(index, y, rows)))
 
 
 def _one_pair(space: Space, failed: Array, options: Options) -> Any:
@@ -40,7 +48,8 @@ def _one_pair(space: Space, failed: Array, options: Options) -> Any:
     variance = space.variance()  # V, the mean of D over all pairs of the pooled sample
     term = index_term(space, unexplained, variance, centre=options.influence or space.nodes.attribution is not None)
     term = flag_undefined(term, variance.value <= 0, failed, LEAST_ROWS)
-    term = flag_out_of_range(allow_for_few_rows(term, space.kurtosis(), term.n))
+    term = allow_for_few_rows(term, space.kurtosis(), space.rows.effective(term.value.dtype))
+    term = flag_out_of_range(allow_for_weights(term, space.rows))
     return with_moments(space, unexplained, variance, term) if options.influence else term.estimate()
 
 

@@ -18,7 +18,7 @@ from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range, 
 from jaxsensi.estimators.kept_sets import ALL, NONE
 from jaxsensi.estimators.large_design import SCRAMBLES, own_error, usable_or_zero
 from jaxsensi.estimators.options import Options
-from jaxsensi.estimators.terms import as_term, flag_undefined, flag_unordered, one_count
+from jaxsensi.estimators.terms import as_term, flag_space, flag_undefined, one_count
 from jaxsensi.inference.estimate import Remainder, SurrogateEffect
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.status import Status
@@ -78,7 +78,7 @@ def _of_one_output(index: Index, rows: Rows, weights: dict[str, Array], runs: Ar
 
         parts = jax.tree.map(influence, own, (variance.rows, variance.nodes))
         term = flag_undefined(Term(ratio, *parts, n=rows.count), variance.value <= 0, failed, LEAST_RUNS)
-        return allow_for_few_rows(flag_unordered(term, space), space.kurtosis(), term.n)
+        return allow_for_few_rows(flag_space(term, space), space.kurtosis(), term.n)
 
     place = jnp.eye(sets, dtype=value.dtype)
     closed = place[NONE, None] - place  # a set's closed index has the numerator V − U

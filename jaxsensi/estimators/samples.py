@@ -16,8 +16,11 @@ from jaxsensi.spaces.space import Space
 
 
 def usable_rows(index: Index, y: Array, rows: Rows, options: Options) -> Rows:
-    """The `rows`, less those in which a run failed, if such rows are to be dropped."""
-    return rows.only(~screening.failed(y, needs_moments(index)).any(0)) if options.omit else rows
+    """The `rows`, less those in which a run failed or the weight is missing, if such rows are to be dropped."""
+    if not options.omit:
+        return rows
+    rows = rows if rows.weight is None else rows.only(~jnp.isnan(rows.weight))
+    return rows.only(~screening.failed(y, needs_moments(index)).any(0))
 
 
 def embed(index: Index, y: Array, rows: Rows, ahead: Sorted | None = None) -> tuple[Space, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.estimators.dependence import Dependence, within_cells
-from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
+from jaxsensi.estimators.few_rows import allow_for_few_rows, allow_for_weights, flag_out_of_range
 from jaxsensi.estimators.terms import flag_undefined
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.status import Status, flagged
@@ -46,7 +46,7 @@ def assess(term: Term, fit: Fit, variance: Array, facts: OutputFacts, smoother: 
         chi_square = facts.dependence.within * norm(2 * (fit.levels - 1)) / fit.space.rows.size(variance.dtype)
         return with_floors(term, rounding=4 * rounding(variance), second_order=chi_square)
     term = term.flag((inputs > 1) & (smoother.rows_per_input * inputs > count), Status.BIASED)
-    term = allow_for_few_rows(term, facts.kurtosis, count)
+    term = allow_for_weights(allow_for_few_rows(term, facts.kurtosis, count), fit.space.rows)
     bias, floor, per_row = (part / safe(variance) for part in (fit.bias, fit.floor, fit.per_row))
     is_bound = jnp.minimum(bias, 1 - term.value) > jnp.maximum(term.stderr / 2, TOLERANCE)  # no index is above 1
     bound = Status.UPPER_BOUND if facts.plan.complements else Status.LOWER_BOUND

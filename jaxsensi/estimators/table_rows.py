@@ -42,7 +42,7 @@ def usable_first(index: Index, y: Array, columns: Columns, rows: Rows, plan: Pla
         order, orders = sorting.sort((~rows.mask).astype(jnp.uint32)[None]).order, None
         words, values, rows, y = words[..., order], values[..., order], rows.pick(order), y[:, order]
     columns = Columns(sharding.by_column(words, options.mesh), values, columns.categorical, orders)
-    return Usable(y, columns, rows.renumbered(), failed_groups, order)
+    return Usable(y, columns, rows.renumbered().normalised(), failed_groups, order)
 
 
 def put_back(terms: Any, *orders: Array | None) -> Any:

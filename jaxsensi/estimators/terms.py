@@ -22,16 +22,16 @@ def index_term(space: Space, unexplained: Average, variance: Average, *, centre:
     ratio = unexplained.value / denominator
     influence = jax.tree.map(lambda u, v: (ratio * v - u) / denominator, unexplained, variance)
     term = as_term(space, influence._replace(value=1 - ratio), centre)
-    return flag_unordered(with_floors(term, rounding=rounding(ratio)), space)
+    return flag_space(with_floors(term, rounding=rounding(ratio)), space)
 
 
 def as_term(space: Space, average: Average, centre: bool = True) -> Term:
-    """Centre the rows' shares, and add what an estimated Q contributes through its nodes."""
+    """Centre the rows' shares, and add what an estimated Q contributes through its nodes. A weight multiplies both."""
     parts: dict[str, Array] = {}
     if space.nodes.attribution is not None:
         parts = space.nodes.attribution(sums.less_mean(average.nodes, space.nodes.weights))
     influence = (space.rows.centred if centre else space.rows.masked)(average.shares + parts.pop("rows", 0))
-    return Term(average.value, influence, n=space.rows.count, **parts)
+    return Term(average.value, space.rows.scaled(influence), n=space.rows.count, **parts)
 
 
 def with_moments(space: Space, unexplained: Average, variance: Average, index: Term) -> Influence:
@@ -55,8 +55,10 @@ def flag_undefined(term: Term, constant: Array, failed: Array, least_rows: int) 
     return term.flag(failed | (~jnp.isfinite(term.value) & (term.status == Status.OK)), Status.NOT_FINITE)
 
 
-def flag_unordered(term: Term, space: Space) -> Term:
-    return term if space.unordered is False else term.flag(space.unordered, Status.UNORDERED)
+def flag_space(term: Term, space: Space) -> Term:
+    for where, status in space.faults:
+        term = term.flag(where, status)
+    return term
 
 
 def one_count(terms: Any) -> Any:

@@ -10,13 +10,14 @@ from jax import Array
 from jaxsensi.indices.arguments import check_nodes, check_smoothing
 from jaxsensi.indices.measures import Known
 from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.status import Status
 from jaxsensi.intake.nodes import as_thresholds
 from jaxsensi.kernels.derivatives import no_derivative
 from jaxsensi.kernels.dtypes import common_type, float_type
 from jaxsensi.spaces import smoothing
 from jaxsensi.spaces.features import Features, rows_last
 from jaxsensi.spaces.index import Discrete, Index, Invariance, Sample
-from jaxsensi.spaces.line import KnownLine, Thresholds, pooled_count
+from jaxsensi.spaces.line import KnownLine, Thresholds
 from jaxsensi.spaces.nodes import Nodes, cube_nodes, own_nodes
 from jaxsensi.spaces.orthants import Boxes, corners
 from jaxsensi.spaces.ranks import rank_space
@@ -82,7 +83,8 @@ class CramerVonMises(Index):
         if y.shape[2] > 1:
             space = corners(y, rows, nodes or own_nodes(y, rows, self.nodes, dtype))
             if nodes is None:  # V is then about the share of the outputs that lie below a node, its own included
-                space.unordered = space.spread.value * jnp.maximum(pooled_count(y, rows), 40) < 2
+                outputs = len(y[:2]) * rows.effective(dtype)
+                space.faults = ((space.spread.value * jnp.maximum(outputs, 40) < 2, Status.UNORDERED),)
             return space
         if nodes is None:
             return rank_space(sample._replace(y=y[..., 0]), dtype)

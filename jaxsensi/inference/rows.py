@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.base.pytree import PyTree
 from jaxsensi.inference.blocks import Blocks
 from jaxsensi.kernels import backend, sorting, sums
-from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.kernels.derivatives import gram, norm, safe
 from jaxsensi.kernels.hashing import permute
 
 
@@ -21,12 +22,16 @@ class Rows(PyTree):
         mask: `(n,)`, the rows that count, or None for all.
         clusters: `(n,)`, the number of each row's cluster, or None where the rows are independent.
         blocks: those of a quasi-random design, or None.
+        weight: `(n,)`, each row's sampling weight, or None for equal ones. Every `total` and `mean` is weighted. The
+            estimators take them `normalised`.
     """
 
     static = ("n", "blocks")
 
-    def __init__(self, n: int, mask: Any = None, clusters: Any = None, blocks: Blocks | None = None) -> None:
-        self.n, self.mask, self.clusters, self.blocks = n, mask, clusters, blocks
+    def __init__(
+        self, n: int, mask: Any = None, clusters: Any = None, blocks: Blocks | None = None, weight: Any = None
+    ) -> None:
+        self.n, self.mask, self.clusters, self.blocks, self.weight = n, mask, clusters, blocks, weight
 
     @property
     def count(self) -> Array:
@@ -34,19 +39,52 @@ class Rows(PyTree):
         return jnp.int32(self.n) if self.mask is None else self.mask.sum(dtype=jnp.int32)
 
     def size(self, dtype: Any) -> Array:
-        """The divisor of a mean: `count` as a float, and at least 1."""
-        return jnp.maximum(self.count, 1).astype(dtype)
+        """The divisor of a mean: the total weight, which without weights is `count`. It is never 0."""
+        return jnp.maximum(self.count, 1).astype(dtype) if self.weight is None else safe(self.weights(dtype).sum())
+
+    @property
+    def counted(self) -> Array:
+        """`(n,)`: whether each row counts."""
+        return jnp.ones(self.n, bool) if self.mask is None else self.mask
 
     def weights(self, dtype: Any) -> Array:
-        """`(n,)`: 1 for a row that counts, else 0."""
-        return jnp.ones(self.n, dtype) if self.mask is None else self.mask.astype(dtype)
+        """`(n,)`: the weight of a row that counts, else 0."""
+        return self.counted.astype(dtype) if self.weight is None else self.masked(self.weight).astype(dtype)
+
+    def normalised(self) -> "Rows":
+        """The same rows, with weights whose mean is 1."""
+        if self.weight is None:
+            return self
+        weight = self.masked(self.weight)
+        weight /= safe(jax.lax.stop_gradient(weight.max()))  # or their sum could overflow
+        return self.replace(weight=weight / (safe(weight.sum()) / jnp.maximum(self.count, 1).astype(weight.dtype)))
+
+    def typical_weight(self, dtype: Any) -> Any:
+        """The weighted mean of the weights. `size` over it is the effective number of rows: Kish's (Σ w)² / Σ w²."""
+        return 1.0 if self.weight is None else safe(self.mean(self.weights(dtype)))
+
+    def effective(self, dtype: Any) -> Array:
+        """How many rows of equal weight would tell as much."""
+        return self.size(dtype) if self.weight is None else self.size(dtype) / self.typical_weight(dtype)
+
+    def scaled(self, values: Array) -> Array:
+        """`values` times the rows' weights, if they have any."""
+        return values if self.weight is None else values * self.weights(values.dtype)
+
+    def weighted(self, values: Array) -> Array:
+        """`values` times the rows' weights, with zeros in the dropped rows."""
+        return self.masked(self.scaled(values))
+
+    def gram(self, values: Array) -> Array:
+        """The weighted inner products `(k, k)` of `values` `(k, n)`, which are 0 in the dropped rows."""
+        return gram(values) if self.weight is None else backend.inner(self.scaled(values), values)
 
     def masked(self, values: Array) -> Array:
         """`values` with zeros in the dropped rows."""
         return values if self.mask is None else jnp.where(self.mask, values, 0)
 
     def total(self, values: Array) -> Array:
-        return self.masked(values).sum(-1)
+        return self.weighted(values).sum(-1)
 
     def mean(self, values: Array) -> Array:
         return backend.fence(self.total(values)) / self.size(values.dtype)
@@ -56,12 +94,13 @@ class Rows(PyTree):
         return self.masked(values - self.mean(values)[..., None])
 
     def by_cluster(self, values: Array) -> Array:
-        """The sum over each cluster, in the slot of its number modulo n. Without clusters, each row is one."""
+        """The plain sum over each cluster, in the slot of its number modulo n. Without clusters, each row is one."""
         values = self.masked(values)
         return values if self.clusters is None else jnp.zeros_like(values).at[..., self.clusters % self.n].add(values)
 
     def cluster_sizes(self, dtype: Any) -> Array:
-        return self.by_cluster(jnp.ones(self.n, jnp.int32)).astype(dtype)
+        """The total weight of each cluster, in the slots of `by_cluster`."""
+        return self.by_cluster(self.weights(jnp.int32 if self.weight is None else dtype)).astype(dtype)
 
     def by_block(self, values: Array) -> Array:
         """The sum over each block. Without blocks, all rows are one."""
@@ -69,7 +108,7 @@ class Rows(PyTree):
 
     def error_of_total(self, values: Array) -> Array:
         """The standard error of the `total` of values whose true mean is 0."""
-        return norm((self.by_cluster(values) ** 2).sum(-1))
+        return norm((self.by_cluster(self.scaled(values)) ** 2).sum(-1))
 
     def by_unit(self, influence: Array) -> Array:
         """The sums of a centred influence function over independent units, whose squares add up to n² variances.
@@ -84,7 +123,7 @@ class Rows(PyTree):
 
     def independent_pairs(self, lag: int) -> Array:
         """`(n − lag,)`: whether a row and the one `lag` places later both count, and lie in different clusters."""
-        counts = self.weights(bool)
+        counts = self.counted
         apart = True if self.clusters is None else self.clusters[lag:] != self.clusters[:-lag]
         return counts[lag:] & counts[:-lag] & apart
 
@@ -99,15 +138,17 @@ class Rows(PyTree):
     def pick(self, positions: Any) -> "Rows":
         """The rows at some `positions`, a slice or an array."""
         n = len(range(self.n)[positions]) if isinstance(positions, slice) else len(positions)
-        return Rows(n, *(None if each is None else each[positions] for each in (self.mask, self.clusters)))
+        return jax.tree.map(lambda each: each[positions], self).replace(n=n, blocks=None)
 
     def in_order(self, order: Array) -> "Rows":
         """Row `order[i]` at position i. The rows that count must come first, before and after."""
-        return self if self.clusters is None else self.replace(clusters=sorting.take(self.clusters, order))
+        moved = {"clusters": self.clusters, "weight": self.weight}
+        return self.replace(**jax.tree.map(lambda each: sorting.take(each, order), moved))
 
     def pooled(self, runs: int) -> "Rows":
         """The rows of so many runs, one run after another."""
-        return Rows(runs * self.n, None if self.mask is None else jnp.tile(self.mask, runs))
+        mask, weight = jax.tree.map(lambda each: jnp.tile(each, runs), (self.mask, self.weight))
+        return Rows(runs * self.n, mask, weight=weight)
 
     def sort(self, words: Array, *, shuffle_ties: bool = False) -> sorting.Sorted:
         """As `sorting.sort`, with the dropped rows at the end."""

@@ -88,8 +88,8 @@ _UNLEARNT = "the rows are too few to learn how the output depends on the inputs"
 _MESSAGES = {
     Status.OK: "No fault was found.",
     Status.NOT_FINITE: (
-        "The data, or a test function of them, hold NaN or infinity. Mend those rows, or drop them with "
-        "nan_policy='omit'."
+        "The data, or a test function of them, hold NaN or infinity, or a weight is negative. Mend those rows, or drop "
+        "those with NaN with nan_policy='omit'."
     ),
     Status.CONSTANT: (
         "The output is constant up to rounding, or no test function of the index varies over it, so the index is "

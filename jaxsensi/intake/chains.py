@@ -10,13 +10,13 @@ AXES = ("chain", "draw")
 MOST_CHAINS, LEAST_DRAWS = 16, 100  # of arrays without labels that look like draws
 
 
-def stack_chains(x: Any, y: Any, clusters: Any) -> tuple[Any, Any, Any]:
+def stack_chains(x: Any, y: Any, *others: Any) -> tuple[Any, ...]:
     """The same data with a row for each draw of each chain, if some of them name those axes."""
     arrays = [array for data in (x, y) for array in _arrays(data)]
     named = [array.transpose(*AXES, ...) for array in arrays if _has_chains(array)]
     if not named:
         _warn_of_unnamed_chains(arrays)
-        return x, y, clusters
+        return x, y, *others
     check_alike(*(array.isel(dict.fromkeys(array.dims[2:], 0)) for array in named))
     if len(shapes := {array.shape[:2] for array in named}) > 1:
         raise ValueError(f"x and y must have the same chains and draws; got the sizes {sorted(shapes)}.")
@@ -35,7 +35,7 @@ def stack_chains(x: Any, y: Any, clusters: Any) -> tuple[Any, Any, Any]:
             trees.unflatten(data_leaves(data)[1], list(map(stacked, _arrays(data)))) if is_tree(data) else stacked(data)
         )
 
-    return each_stacked(x), each_stacked(y), each_stacked(clusters)
+    return tuple(map(each_stacked, (x, y, *others)))
 
 
 def _arrays(data: Any) -> list[Any]:

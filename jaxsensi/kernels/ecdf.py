@@ -16,15 +16,21 @@ def below(columns: Array, z: Array) -> Array:
     return functools.reduce(jnp.logical_and, map(jnp.less_equal, columns, z))  # fuses, where a reduction does not
 
 
-def count_below(sample: Array, z: Array) -> Array:
-    """How many rows of `sample` `(n, k)` are at most each row of `z` `(m, k)`."""
+def count_below(sample: Array, z: Array, weights: Array | None = None) -> Array:
+    """How many rows of `sample` `(n, k)` are at most each row of `z` `(m, k)`, or the total of their `weights`."""
     chex.assert_shape([sample, z], (None, sample.shape[-1]))
     n, m = len(sample), len(z)
     if sample.shape[1] == 1:
         # One stable sort of both: a node comes after the values that equal it.
         order = sorting.sort(sorting.order_words(jnp.concatenate([sample[:, 0], z[:, 0]]))).order
-        return sorting.unsort(sums.cumsum((order < n).astype(jnp.int32)), order)[n:]
-    if dominance.pays(n, *z.shape):
+        counts = (order < n).astype(jnp.int32) if weights is None else sorting.take(sums.pad(weights, 0, m), order)
+        return sorting.unsort(sums.cumsum(counts), order)[n:]
+    if weights is None and dominance.pays(n, *z.shape):
         tables = dominance.Dominance(z)
         return tables.count_below(tables.place(tables.bins(sample.T)), None)
-    return sums.over_nodes(lambda z: (jnp.zeros(()), below(sample.T, z).sum(dtype=jnp.int32)), z, jnp.ones(m), n)[1]
+
+    def count(z: Array) -> tuple[Array, Array]:
+        inside = below(sample.T, z)
+        return jnp.zeros(()), inside.sum(dtype=jnp.int32) if weights is None else jnp.where(inside, weights, 0).sum()
+
+    return sums.over_nodes(count, z, jnp.ones(m), n)[1]

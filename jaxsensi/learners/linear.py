@@ -41,7 +41,9 @@ class Linear(Learner):
 
     def coefficients(self, features: Array, t: Array, rows: Rows) -> Array:
         """`(p, k)`, for centred targets `(k, n)`. The features are 0 in the dropped rows."""
-        return cho_solve((cholesky(self.system(gram(features), rows.size(t.dtype))), True), inner(features, t))
+        return cho_solve(
+            (cholesky(self.system(rows.gram(features), rows.size(t.dtype))), True), inner(features, rows.scaled(t))
+        )
 
     def penalties(self, products: Array, count: Array) -> Array:
         """Each coefficient's penalty. The second term keeps the rounded Gram matrix positive definite."""
@@ -61,7 +63,7 @@ class Hat(NamedTuple):
 
     def unfitted(self, t: Array) -> Array:
         """t − H t."""
-        moments = inner(self.features, t[None])[:, 0]
+        moments = inner(self.features, self.rows.scaled(t)[None])[:, 0]
         coefficients = einsum("ba,b->a", self.root, einsum("ba,a->b", self.root, moments))
         return t - einsum("a,an->n", coefficients, self.features)
 
@@ -75,16 +77,16 @@ class Hat(NamedTuple):
 
 
 def hat(learner: Linear, features: Array, rows: Rows) -> Hat:
-    products, count = gram(features), rows.size(features.dtype)
+    products, count = rows.gram(features), rows.size(features.dtype)
     root = inverse_cholesky(learner.system(products, count))
     # The shrinkage is the diagonal of (I − H)², and 2 H − H² = features' root' (I + root diag(penalties) root') root
     # features. A factor of the small matrix in the middle leaves one product over the rows.
     middle = jnp.eye(len(root), dtype=root.dtype) + gram(root * jnp.sqrt(learner.penalties(products, count)))
     factor = einsum("ca,cb->ab", cholesky(middle), root)
-    fitted = (barrier(einsum("ab,bn->an", factor, features)) ** 2).sum(0)
+    fitted = rows.scaled((barrier(einsum("ab,bn->an", factor, features)) ** 2).sum(0))
     smoother = Hat(features, root, 1 - fitted, rows)
     # Centring the target is part of the fit too, as far as the penalty keeps the features from doing it.
-    unfitted = smoother.unfitted(rows.weights(features.dtype)) ** 2 / count
+    unfitted = rows.scaled(smoother.unfitted(rows.counted.astype(features.dtype)) ** 2) / count
     return smoother._replace(shrinkage=jnp.maximum(1 - fitted - unfitted, 1e-2))
 
 
@@ -93,7 +95,7 @@ class FoldFits(NamedTuple):
 
     features: Array  # (p, n)
     roots: Array  # (folds, p, p) the inverse Cholesky factor of each fit's system
-    train: Array  # (folds, n) 1 for a row that the fit has seen
+    train: Array  # (folds, n) the weight of a row that the fit has seen
     own: Array  # (folds, n) 1 for the fit that judges each row
 
     def fits(self, t: Array) -> Array:
@@ -119,15 +121,15 @@ class FoldFits(NamedTuple):
 
 def fold_products(features: Array, train: Rows) -> Array:
     """The Gram matrix `(folds, p, p)` of each fit to the rows of `train`."""
-    return loops.each(lambda seen: gram(features * seen[None]), _outside_each_fold(train, features))
+    return loops.each(lambda seen: train.gram(features * seen[None]), _outside_each_fold(train, features))
 
 
 def fold_fits(learner: Linear, features: Array, products: Array, train: Rows, judged: Rows) -> FoldFits:
     """The fits to the rows of `train`, whose `fold_products` are given, which are to predict the rows of `judged`."""
-    seen = _outside_each_fold(train, features)
+    seen = train.scaled(_outside_each_fold(train, features))
     roots = loops.each(lambda *fold: inverse_cholesky(learner.system(*fold)), products, safe(seen.sum(1)))
-    return FoldFits(features, roots, seen, judged.weights(features.dtype) - _outside_each_fold(judged, features))
+    return FoldFits(features, roots, seen, judged.counted.astype(features.dtype) - _outside_each_fold(judged, features))
 
 
 def _outside_each_fold(rows: Rows, like: Array) -> Array:
-    return jnp.where(rows.folds(FOLDS) != sums.counters(FOLDS)[:, None], rows.weights(like.dtype), 0)
+    return jnp.where(rows.folds(FOLDS) != sums.counters(FOLDS)[:, None], rows.counted.astype(like.dtype), 0)

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import importlib
+import inspect
 import sys
 from typing import Any
 
@@ -22,7 +23,8 @@ class Regressor(Learner):
 
     def fit(self, x: Any, t: Any, rows: Rows) -> Predictor:
         x, t = kept(rows, x, t)
-        return _Fitted([_fitted(self.regressor, x, part) for part in ([t] if self.joint else t.T[..., None])])
+        options = {} if rows.weight is None else {_weights_argument(self.regressor): kept(rows, rows.weight)[0]}
+        return _Fitted([_fitted(self.regressor, x, part, options) for part in ([t] if self.joint else t.T[..., None])])
 
 
 class _Fitted(Predictor):
@@ -52,12 +54,25 @@ def _takes_several_targets(regressor: Any) -> bool:
     return _target_tag(regressor, "multi_output")
 
 
-def _fitted(regressor: Any, x: np.ndarray, t: np.ndarray) -> Any:
+def _weights_argument(regressor: Any) -> str:
+    """What `fit` calls the rows' weights. A pipeline hands them to its last step."""
+    if getattr(regressor, "steps", None):
+        name, final = regressor.steps[-1]
+        return f"{name}__{_weights_argument(final)}"
+    if "sample_weight" not in inspect.signature(regressor.fit).parameters:
+        raise TypeError(
+            f"With weights=, the regressor's fit must take sample_weight, and that of {type(regressor).__name__} does "
+            "not. Use one that does, or js.Ridge()."
+        )
+    return "sample_weight"
+
+
+def _fitted(regressor: Any, x: np.ndarray, t: np.ndarray, options: dict[str, Any]) -> Any:
     """A fresh copy, fitted to the targets `t` `(n, k)`."""
     final = regressor.steps[-1][1] if getattr(regressor, "steps", None) else regressor
     needs_columns = _target_tag(final, "multi_output") and not _target_tag(final, "single_output")
     model = _unfitted(regressor)
-    model.fit(x, t if t.shape[1] > 1 or needs_columns else t[:, 0])
+    model.fit(x, t if t.shape[1] > 1 or needs_columns else t[:, 0], **options)
     return model
 
 

@@ -83,7 +83,7 @@ class KernelRidge(Learner):
 
     def features(self, points: Array, rows: Rows, metric: Array) -> tuple[Array, Array]:
         """The features `(centres + d + 1, n)`, whose coefficients get one penalty, and their map from the kernels."""
-        use, centres = rows.weights(points.dtype), points[:, : self.centres]
+        use, centres = rows.counted.astype(points.dtype), points[:, : self.centres]
         active = use[: self.centres]
         active = active if self.used is None else jnp.where(sums.counters(self.centres) < self.used, active, 0)
         kernel = _kernel(centres, points, metric) * active[:, None]
@@ -115,7 +115,7 @@ class KernelRidge(Learner):
         chex.assert_shape([points, t], (None, rows.n))
         t = rows.centred(t)
         t /= jnp.sqrt(safe(rows.mean(t**2).sum()))
-        covariance = inner(rows.masked(points), points) / rows.size(t.dtype)
+        covariance = inner(rows.weighted(points), points) / rows.size(t.dtype)
         identity = jnp.eye(len(points), dtype=t.dtype)
 
         def unit(metric: Array) -> Array:
@@ -144,7 +144,7 @@ class KernelRidge(Learner):
 
     def _search(self, points: Array, t: Array, rows: Rows, metric: Array, scales: Array) -> tuple[Array, Array]:
         """Pick a scale for `metric`, and a penalty, by cross-validation of the targets `t` `(k, n)`."""
-        points, t, metric = jax.lax.stop_gradient((points, t, metric))
+        points, t, rows, metric = jax.lax.stop_gradient((points, t, rows, metric))
         penalties = jnp.array(FINE_PENALTIES if self.fine else PENALTIES, t.dtype)
 
         def across_folds(scale: Array) -> Array:
@@ -152,15 +152,14 @@ class KernelRidge(Learner):
             products = fold_products(features, rows)
 
             def error(penalty: Array) -> Array:
-                return (
-                    jax.vmap(fold_fits(self.linear(penalty), features, products, rows, rows).residuals)(t) ** 2
-                ).sum()
+                fits = fold_fits(self.linear(penalty), features, products, rows, rows)
+                return rows.scaled(jax.vmap(fits.residuals)(t) ** 2).sum()
 
             return jnp.nan_to_num(loops.each(error, penalties), nan=jnp.inf, posinf=jnp.inf)
 
         def generalised(scale: Array) -> Array:
             features = self.features(points, rows, scale * metric)[0]
-            products, moments, count = gram(features), inner(features, t), rows.size(t.dtype)
+            products, moments, count = rows.gram(features), inner(features, rows.scaled(t)), rows.size(t.dtype)
             signs = self._probes(len(products), t.dtype)
 
             def solve(penalty: Array) -> tuple[Array, Array]:
@@ -171,9 +170,9 @@ class KernelRidge(Learner):
                 return solved[:, : len(t)].T, len(products) - (probes * solved[:, len(t) :]).sum()
 
             coefficients, freedom = loops.each(solve, penalties)
-            residual = ((t - einsum("pka,an->pkn", coefficients, features)) ** 2).sum((1, 2))
+            residual = rows.scaled((t - einsum("pka,an->pkn", coefficients, features)) ** 2).sum((1, 2))
             # Counting each degree of freedom 1.4 times is the usual guard against the criterion's overfitting.
-            room = 1 - 1.4 * freedom / count
+            room = 1 - 1.4 * freedom / rows.effective(t.dtype)
             return jnp.where((room > 0.1) & jnp.isfinite(residual), residual / room**2, jnp.inf)
 
         best = jnp.argmin(loops.each(generalised if rows.clusters is None else across_folds, scales))

@@ -16,7 +16,7 @@ from jax.scipy.special import ndtri
 
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels.backend import einsum, inner
-from jaxsensi.kernels.derivatives import gram, safe
+from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.solving import cholesky
 from jaxsensi.smoothers.base import SKETCH, Fit, Smoother
 from jaxsensi.smoothers.columns import Columns
@@ -58,7 +58,9 @@ class Additive(Smoother):
         waves = jnp.cos(np.pi * np.arange(1, count - 1, dtype=ranks.dtype)[:, None] * ranks[:, None])
         terms = jnp.concatenate([ranks[:, None], ndtri(ranks)[:, None], waves], axis=1)
         terms = standardised(terms.reshape(-1, n), rows)
-        series = Series(terms.reshape(d, count, n), gram(terms) / rows.size(terms.dtype), ByInput.of(columns, rows))
+        series = Series(
+            terms.reshape(d, count, n), rows.gram(terms) / rows.size(terms.dtype), ByInput.of(columns, rows)
+        )
         return series, members.argmax(1)
 
     def informed_by(self, shared: Series, space: Space) -> Self:
@@ -70,10 +72,10 @@ class Additive(Smoother):
         terms, products, count = (
             shared.terms.reshape(-1, n).astype(dtype),
             shared.products.astype(dtype),
-            rows.size(dtype),
+            rows.effective(dtype),
         )
         sketch = rows.centred(jax.lax.stop_gradient(space.sketch(SKETCH)))
-        moments, variance = inner(terms, sketch) / count, safe(rows.mean(sketch**2).sum())
+        moments, variance = inner(terms, rows.scaled(sketch)) / rows.size(dtype), safe(rows.mean(sketch**2).sum())
         decay, slow = np.maximum(np.arange(p, dtype=dtype) - 1, 1) ** -2, min(p, SLOW)
 
         def refine(state: tuple[Array, Array], _: None) -> tuple[Any, Any]:
@@ -103,14 +105,14 @@ class Additive(Smoother):
         terms, products, count = (
             shared.terms.astype(dtype),
             shared.products.astype(dtype).reshape(d, p, d, p)[own],
-            rows.size(dtype),
+            rows.effective(dtype),
         )
         # An input that is correlated with this one passes on the part of its effect that this one predicts.
         correlated = (jnp.abs(products[0, :, 0]) > 4 / jnp.sqrt(count)) & (np.arange(d) != own)
         factor = cholesky(products[:, own] + 1e-3 * jnp.eye(p, dtype=dtype))
         passed = cho_solve((factor, True), (products * correlated[:, None]).reshape(p, -1))
         solver = jnp.concatenate([tuning.inverse.reshape(d, p, -1)[own], einsum("pa,ab->pb", passed, tuning.inverse)])
-        to_coefficients = einsum("pa,an->pn", solver, terms.reshape(-1, n)) / count
+        to_coefficients = rows.scaled(einsum("pa,an->pn", solver, terms.reshape(-1, n))) / rows.size(dtype)
 
         def shares(geometry: Any, t: Array) -> Array:
             t = rows.centred(t[0])

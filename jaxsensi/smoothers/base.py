@@ -14,6 +14,7 @@ from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers.columns import Columns
 from jaxsensi.spaces.space import Average, Space
 
+RESOLVED = 1e-4  # the least share of a sum of weights that float32 finds as a difference
 SKETCH = 16  # test functions on which a smoother of several inputs is tuned
 
 
@@ -90,15 +91,29 @@ def one_step(near: Array, neighbours: Array, among: Array, pairs: Array) -> Arra
     return jnp.where(pairs > 0, 2 * to_neighbours - among / safe(pairs), to_neighbours)
 
 
-def one_step_within(near: Array, inner: Array, size: Array) -> Array:
-    """`one_step` from the sums that a `Geometry` gives, over `size` rows that include the row itself."""
-    return one_step(near, size - 1, inner - near, (size - 1) * (size - 2) / 2)
+def one_step_within(near: Array, inner: Array, size: Array, weight: Any = None, squares: Any = None) -> Array:
+    """`one_step` from the sums that a `Geometry` gives, over `size` rows that include the row itself.
+
+    Rows with a `weight` also give the sum of their weights' `squares`.
+    """
+    if weight is None:
+        return one_step(near, size - 1, inner - near, (size - 1) * (size - 2) / 2)
+    pairs = ((size - weight) ** 2 - (squares - weight**2)) / 2
+    return one_step(near, size - weight, inner - weight * near, jnp.where(pairs > RESOLVED * size**2, pairs, 0))
+
+
+def bias_of_weights(errors: Array, rows: Rows) -> Array:
+    """How much too large U is for uneven weights, from a sketch's `errors` `(k, n)` about its neighbours' mean.
+
+    A weighted mean of few rows leans towards their plain mean. The errors then have a mean, whose square is in U.
+    """
+    return jax.lax.stop_gradient(rows.mean(errors) ** 2).sum()
 
 
 def count_as_unexplained(found: Average, alone: Array, space: Space) -> tuple[Average, Array]:
     """Give the rows that have no neighbour their share of V. Returns U, and how much of it those rows make up."""
     spread, rows = space.spread, space.rows
     count, weight = rows.size(found.shares.dtype), alone.astype(found.shares.dtype)
-    to_sample = (2 * spread.shares[0] - spread.value) * count / safe(count - 1)
+    to_sample = (2 * spread.shares[0] - spread.value) * count / safe(count - rows.typical_weight(count.dtype))
     shares, nodes = jnp.where(alone, to_sample, found.shares), found.nodes + rows.mean(weight) * spread.nodes
     return Average(rows.mean(shares), shares, nodes), rows.mean(weight * to_sample)

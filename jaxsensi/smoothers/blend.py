@@ -46,12 +46,13 @@ class RidgeOrNeighbours(Ridge):
     def _blend(self, shared: Points, own: tuple[Array, Array], space: Space) -> tuple[Average, Array, Array, Array]:
         sketch, rows = space.sketch(SKETCH), space.rows
         smooth = self.regress(shared, own, sketch, space)
-        points, dimension = _learnt_coordinates(*jax.lax.stop_gradient((smooth.points, smooth.relevance)), rows)
+        points, dimension = _learnt_coordinates(*jax.lax.stop_gradient((smooth.points, smooth.relevance, rows)))
         near = neighbours.find_in_random_order(points, rows, jnp.round(dimension), shared.order)
         sharp, noise = fit_neighbours(near, dimension, sketch, space)
         # The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence.
         gain = smooth.unexplained.shares - (sharp.unexplained.shares - noise)
         weight = jnp.clip(rows.total(gain) / safe(rows.error_of_total(gain)) / 1.5, 0, 1)
+        sharp = sharp._replace(bias=sharp.bias + sharp.floor)
         both = [(each.unexplained, each.bias, each.per_row, each.residuals) for each in (sharp, smooth)]
         unexplained, bias, per_row, residuals = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
         # The weight grows with the gain that it multiplies, which doubles the gain's influence, up to all of it.

@@ -5,6 +5,8 @@ second difference is noise, whose energy per row is the same for every g. The fi
 curvature that a block would smooth away, and the length is a quarter of that g.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +15,10 @@ from jax import Array
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend, sums
 from jaxsensi.kernels.derivatives import gram, safe
+from jaxsensi.spaces.geometry import EqualBlocks
 
 SHORTEST = 4  # rows. In a block of two, the rows' shares would be equal, and so hide their variance.
+STRETCH = 4  # how many times as long the longest block may be where the rows have weights
 
 
 def longest_length(n: int) -> int:
@@ -22,9 +26,34 @@ def longest_length(n: int) -> int:
     return max(1 << (n.bit_length() + 1) // 2, SHORTEST)
 
 
-def choose_length(sketch: Array, rows: Rows, longest: int) -> tuple[Array, Array]:
-    """The length for test functions `(k, n)` in the input's order, and its likely bias in E D(Y, Y')."""
-    t, count, size = jax.lax.stop_gradient(sketch), rows.count, rows.size(sketch.dtype)
+def choose_blocks(sketch: Array, rows: Rows, limit: int) -> tuple[int, Array, Array]:
+    """The longest that the blocks may be, their length, and its likely bias in E D(Y, Y').
+
+    `sketch` `(k, n)` has test functions in the input's order. Blocks of equal weights have at most `limit` rows.
+    """
+    longest = min(longest_length(rows.n), limit)
+    if rows.weight is None:
+        return longest, *choose_length(sketch, rows, longest)
+    # Uneven weights make a block worth fewer rows, so it is longer by as much.
+    sketch, rows = jax.lax.stop_gradient((sketch, rows))
+    unevenness = jnp.maximum(rows.typical_weight(sketch.dtype), 1)
+    stretch = 1 << jnp.minimum(jnp.round(jnp.log2(unevenness)).astype(jnp.int32), 16)
+    # To first order, a weighted mean is the plain mean of these.
+    wide = EqualBlocks.of(rows.weights(sketch.dtype), longest * jnp.minimum(stretch, STRETCH), longest * STRETCH)
+    around = jax.vmap(wide.total)(wide.tiled(sketch)) / safe(wide.total(jnp.ones_like(wide.weights)))
+    around = around.reshape(len(sketch), -1)[:, : rows.n]
+    linearised = around + rows.scaled(sketch - around)
+    length, bias = choose_length(
+        linearised, rows.replace(weight=None), longest * STRETCH, unevenness, SHORTEST * stretch, wide.length
+    )
+    return longest * STRETCH, length, bias / unevenness
+
+
+def choose_length(
+    sketch: Array, rows: Rows, longest: int, unevenness: Any = 1.0, least: Any = None, most: Any = None
+) -> tuple[Array, Array]:
+    """The length and its likely bias, where `unevenness` rows are worth one. `least` and `most` are traced limits."""
+    t, count, size = jax.lax.stop_gradient(sketch), rows.count, rows.size(sketch.dtype) / unevenness
     step = 1 if rows.n <= 2**13 else SHORTEST  # a long table measures the noise on some of its rows
     first, middle, last = (t[:, j : rows.n - 2 + j : step] for j in range(3))
     triples = rows.pick(slice(2, None, step))
@@ -38,8 +67,13 @@ def choose_length(sketch: Array, rows: Rows, longest: int) -> tuple[Array, Array
     # Neighbouring second differences are correlated, which gives the mean of m squares the variance 3.9 / m.
     # The last term keeps a chance pattern in a short table from shortening the blocks, which would then fit it.
     allowed = 0.15 + 2 * jnp.sqrt(3.9 * concentration * sizes.astype(t.dtype) / size) + 12 / jnp.sqrt(size)
-    curved = (excess > allowed * baseline) | ((sizes // 4) ** 2 > count) | (3 * sizes > count)
+    curved = (excess > allowed * baseline) | (3 * sizes > count)
+    reach = (
+        count if most is None else jnp.round(jnp.minimum(count.astype(t.dtype) * unevenness, 2.0**30)).astype(jnp.int32)
+    )
+    curved |= (sizes // 4) ** 2 > reach
     length = jnp.where(curved, np.maximum(sizes // 4, SHORTEST), longest).min()
+    length = length if most is None else jnp.clip(length, least, most)
     # A step of height Δ has an excess of about (Δ g)² / 4n, and moves U by up to Δ² · length / 3n. Where even the
     # shortest blocks are too long, most of the larger size's excess is curvature that they do follow.
     own, next_up = jnp.maximum(excess, 0) * 0.6, jnp.minimum(excess, allowed * baseline) / 3

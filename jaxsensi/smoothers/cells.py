@@ -9,8 +9,17 @@ from jax import Array
 
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import loops, sorting
-from jaxsensi.kernels.derivatives import norm
-from jaxsensi.smoothers.base import Fit, Smoother, count_as_unexplained, one_step, one_step_within
+from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.smoothers.base import (
+    RESOLVED,
+    SKETCH,
+    Fit,
+    Smoother,
+    bias_of_weights,
+    count_as_unexplained,
+    one_step,
+    one_step_within,
+)
 from jaxsensi.smoothers.columns import Columns, member_lists
 from jaxsensi.spaces.geometry import Geometry, Segments
 from jaxsensi.spaces.space import Space
@@ -54,15 +63,20 @@ class Cells(Smoother):
     def fit(self, shared: Any, own: tuple[Array, Segments, Segments | None], space: Space) -> Fit:
         order, cells, kin = own  # `kin` are the rows of a cell that share a cluster
         space = space.in_order(order)
+        rows, dtype = space.rows, space.spread.value.dtype
+        weight = None if rows.weight is None else rows.weights(dtype)
+        cells, kin = cells._replace(weights=weight), kin and kin._replace(weights=weight)
         size = cells.size(space.spread.value)
-        neighbours = size - (1 if kin is None else kin.size(size))
+        share = rows.scaled(1 / safe(size))  # of its level, that each row makes up
+        neighbours = size - (rows.scaled(jnp.ones_like(size)) if kin is None else kin.size(size))
+        alone = neighbours <= (0 if weight is None else RESOLVED * size)
 
         def shares(geometry: Geometry, t: Array) -> Array:
             near, inner = geometry.cell_sums(t[..., 0, :], cells)
             if self.plug_in:
-                return 2 * near / size - 2 * inner / size**2
+                return 2 * (near - inner / safe(size)) / safe(size)
             if kin is None:
-                return one_step_within(near, inner, size)
+                return one_step_within(near, inner, size, weight, weight is not None and cells.total(weight))
 
             def among_neighbours(to_other_clusters: Array) -> Array:
                 return cells.total(to_other_clusters) / 2 - kin.total(to_other_clusters)
@@ -73,8 +87,14 @@ class Cells(Smoother):
 
         within = space.average(shares)
         if self.plug_in:
-            return Fit(within, space, levels=space.rows.total(1 / size))
-        unexplained, lost = count_as_unexplained(within, neighbours == 0, space)
+            return Fit(within, space, levels=rows.total(share))
+        unexplained, lost = count_as_unexplained(within, alone, space)
         # At an index of 0 the estimate is a centred χ², whose variance the rows can miss when levels are few.
-        levels = space.rows.total(jnp.where(neighbours > 0, 1 / size, 0))
-        return Fit(unexplained, space, bias=lost, per_row=within.value * norm(2 * jnp.minimum(levels - 1, 8)))
+        levels = rows.total(jnp.where(alone, 0, share))
+        floor: Any = 0.0
+        if weight is not None:
+            t = space.sketch(SKETCH)
+            floor = bias_of_weights(jnp.where(alone, 0, (size * t - cells.total(t)) / safe(size - weight)), rows)
+        return Fit(
+            unexplained, space, bias=lost, floor=floor, per_row=within.value * norm(2 * jnp.minimum(levels - 1, 8))
+        )

@@ -27,10 +27,10 @@ def fit_across_clusters(space: Space, half_width: int | None) -> Fit:
     """U for a space whose rows are sorted by the input. A `half_width` counts stretches."""
     rows, n, clusters = space.rows, space.rows.n, space.rows.clusters
     count, stretches = rows.count, Segments(*sorting.run_bounds(jnp.diff(clusters, prepend=-1) != 0))
-    typical = jnp.ceil(rows.mean(stretches.size(space.spread.value))).astype(jnp.int32)
+    typical = jnp.ceil(rows.replace(weight=None).mean(stretches.size(space.spread.value))).astype(jnp.int32)
 
     def within(reach: Array) -> Neighbourhood:
-        return _neighbours(clusters, stretches, count, jnp.maximum(reach, typical), typical)
+        return _neighbours(clusters, stretches, count, jnp.maximum(reach, typical), typical).weighted_by(rows)
 
     if half_width is None:
         reaches = count // 8 >> 2 * sums.counters(max((n // 8).bit_length() // 2 + 1, 2))
@@ -39,14 +39,14 @@ def fit_across_clusters(space: Space, half_width: int | None) -> Fit:
         near = within(reaches[choice])
     else:
         near, floor = within(half_width * typical), jnp.zeros_like(space.spread.value)
-    fit = near.fit(lambda geometry, t: near.shares(geometry, t[..., 0, :], 2 * EACH_SIDE), space)
+    fit = near.fit(lambda geometry, t: near.shares(geometry, t[..., 0, :], 2 * EACH_SIDE), space, 2 * EACH_SIDE)
     # Quasi-random inputs spread a window's outputs too evenly, which adds up to one stretch's share to U.
     too_even = fit.unexplained.value * jnp.minimum(4 * typical.astype(floor.dtype) / rows.size(floor.dtype), 0.1)
-    return fit._replace(floor=jnp.maximum(floor, too_even))
+    return fit._replace(floor=jnp.maximum(jnp.maximum(floor, too_even), fit.floor))
 
 
 def _neighbours(clusters: Array, stretches: Segments, count: Array, reach: Array, least: Array) -> Neighbourhood:
-    n, (start, stop) = len(clusters), stretches
+    n, start, stop = len(clusters), stretches.start, stretches.stop
     # Near an end the window shrinks on both sides, as a lopsided one would mistake a slope for noise.
     reach = jnp.clip(jnp.minimum(start, count - stop), least, reach).astype(jnp.float32)
     draws = mix(
@@ -70,7 +70,10 @@ def _widest_unbiased(
         return loops.each(lambda t: near.trial_shares(t, (2 * EACH_SIDE,))[0], sketch).sum(0)
 
     trials = loops.each(trial, reaches)
-    products, means = gram(rows.by_cluster(rows.centred(trials)) / rows.size(trials.dtype)), rows.mean(trials)
+    products, means = (
+        gram(rows.by_cluster(rows.scaled(rows.centred(trials))) / rows.size(trials.dtype)),
+        rows.mean(trials),
+    )
     rise = means[:, None] - means[None]  # of each window over each other one
     noise = norm(jnp.diag(products)[:, None] + jnp.diag(products)[None] - 2 * products)
     beaten = jnp.triu(rise > 3 * noise + 1e-6 * means[0], 1).any(1)

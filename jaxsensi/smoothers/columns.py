@@ -31,7 +31,9 @@ class Columns(NamedTuple):
             order, fresh = rows.sort(words)
             return sorting.unsort(jnp.add(*sorting.run_bounds(fresh)).astype(self.values.dtype), order)
 
-        return loops.each(rank, jnp.moveaxis(self.words, 1, 0)) / (2 * rows.size(self.values.dtype))
+        return loops.each(rank, jnp.moveaxis(self.words, 1, 0)) / (
+            2 * rows.replace(weight=None).size(self.values.dtype)
+        )
 
     def subset(self, columns: np.ndarray) -> "Columns":
         categorical = tuple(self.categorical[j] for j in columns)

@@ -75,6 +75,7 @@ class CrossFit(Smoother):
                 f"CrossFit would fit its regressor to each of {len(weights)} nodes. Give the index at most "
                 f"{MAX_SINGLE_FITS}, with `nodes` or a smaller q, or use a scikit-learn regressor of several outputs."
             )
+        weight = None if space.rows.weight is None else np.asarray(space.rows.weight, float)[order]
         shares, nodes = np.zeros((2, space.rows.n)), np.zeros(len(weights))
         sketched, factors = map(np.asarray, importance_sample_nodes(space.nodes.weights, space.spread.nodes, SKETCH))
         residuals = np.zeros((len(sketched), space.rows.n))
@@ -82,9 +83,9 @@ class CrossFit(Smoother):
         for first in range(0, len(weights), step):
             block = slice(first, first + step)
             t = np.asarray(jax.vmap(space.at)(jax.tree.map(lambda z, b=block: z[b], space.nodes.z)), float)
-            errors = [self._errors(x, t[:, 0, order].T, units, stride) for stride in (1, 4)]
+            errors = [self._errors(x, t[:, 0, order].T, units, weight, stride) for stride in (1, 4)]
             shares[:, order] += np.dot(np.square(errors), weights[block])
-            nodes[block] = (errors[0] ** 2).mean(0)
+            nodes[block] = np.average(errors[0] ** 2, 0, weight)
             within = sketched // step == first // step
             residuals[within, : len(order)] = (errors[0][:, sketched[within] - first] * factors[within]).T
         noise = space.average(lambda geometry, t: 0 * t[0])  # what a smoothed index adds to any distance
@@ -93,11 +94,11 @@ class CrossFit(Smoother):
         bias = drift(fewer, full, space.rows, halvings=2)
         return Fit(unexplained, space, bias, residuals=jnp.asarray(residuals[:, :CHECKED], weights.dtype))
 
-    def _errors(self, x: np.ndarray, t: np.ndarray, units: np.ndarray, stride: int) -> np.ndarray:
+    def _errors(self, x: np.ndarray, t: np.ndarray, units: np.ndarray, weight: Any, stride: int) -> np.ndarray:
         """The held-out errors of the targets `(n, k)`, learning from every `stride`-th unit of each fold."""
         if not np.isfinite(t).all() or (t == t[0]).all():
             return t * 0
         t = t - t.mean(0)
-        folds, train = units % self.folds, Rows(len(t), units // self.folds % stride == 0)
+        folds, train = units % self.folds, Rows(len(t), units // self.folds % stride == 0, weight=weight)
         fits = cross_fit(self.learner, x, t / t.std(), train, folds, range(self.folds))
         return t - t.std() * np.asarray(predict_by_fold(fits, x, folds))

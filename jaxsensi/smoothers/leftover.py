@@ -35,15 +35,17 @@ class ByInput(NamedTuple):
     @jax.jit
     def missed(self, residuals: Array, inputs: Array) -> Array:
         """The most of U that one of `inputs` still explains, given the `residuals` `(k, m)` of a sketch."""
-        residuals = self.rows.centred(jax.lax.stop_gradient(residuals))
+        residuals = jax.lax.stop_gradient(self.rows.centred(residuals))
         return loops.each(lambda order: self._explained(residuals, order), self.orders[inputs]).max()
 
     def _explained(self, residuals: Array, order: Array) -> Array:
         """The covariance of the residuals of nearby rows in `order`, or 0 if it is not evident."""
         residuals, rows = sorting.take(residuals, order), self.rows.in_order(order)
+        weights = jax.lax.stop_gradient(rows.weights(residuals.dtype))
         products, pairs = jnp.zeros_like(residuals[0]), jnp.zeros((), residuals.dtype)
         for lag in range(1, LAGS + 1):
-            counts = rows.independent_pairs(lag)
-            product = jnp.where(counts, (residuals[:, lag:] * residuals[:, :-lag]).sum(0), 0)
-            products, pairs = products + sums.pad(product, 0, lag), pairs + counts.sum(dtype=pairs.dtype)
-        return jnp.where(products.sum() > EVIDENT * rows.error_of_total(products), products.sum() / safe(pairs), 0)
+            both = jnp.where(rows.independent_pairs(lag), weights[lag:] * weights[:-lag], 0)
+            product = both * (residuals[:, lag:] * residuals[:, :-lag]).sum(0)
+            products, pairs = products + sums.pad(product, 0, lag), pairs + both.sum()
+        chance = rows.replace(weight=None).error_of_total(products)
+        return jnp.where(products.sum() > EVIDENT * chance, products.sum() / safe(pairs), 0)

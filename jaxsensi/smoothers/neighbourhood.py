@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsensi.kernels import backend, sums
+from jaxsensi.inference.rows import Rows
+from jaxsensi.kernels import backend, loops, sums
 from jaxsensi.kernels.derivatives import safe
-from jaxsensi.smoothers.base import Fit, count_as_unexplained, one_step
+from jaxsensi.smoothers.base import SKETCH, Fit, bias_of_weights, count_as_unexplained, one_step
 from jaxsensi.smoothers.leftover import CHECKED
 from jaxsensi.spaces.geometry import Geometry
 from jaxsensi.spaces.space import Space, Statistic
@@ -24,6 +26,21 @@ class Neighbourhood(NamedTuple):
     positions: Array  # (k, n)
     weights: Array | None = None  # (k, n) how many rows of its cluster a neighbour stands for; 0 where there is none
     clusters: Array | None = None  # (n,)
+
+    def weighted_by(self, rows: Rows) -> "Neighbourhood":
+        """With each neighbour counting as much more as its row's weight says."""
+        if rows.weight is None:
+            return self
+        weights = rows.weights(rows.weight.dtype)[self.positions]
+        weights = weights if self.weights is None else weights * self.weights.astype(weights.dtype)
+        return Neighbourhood(
+            self.positions, weights, jnp.arange(rows.n, dtype=jnp.int32) if self.clusters is None else self.clusters
+        )
+
+    def errors(self, t: Array, k: Any) -> Array:
+        """Test functions `(m, n)`, less their weighted mean over the first k neighbours."""
+        weights = jnp.where(sums.counters(len(self.positions))[:, None] < k, self.weights, 0).astype(t.dtype)
+        return loops.each(lambda t: (weights * (t - t[self.positions])).sum(0) / safe(weights.sum(0)), t)
 
     def shares(self, geometry: Geometry, t: Array, k: int) -> Array:
         """The a_i of formula (5) for points `(..., n)`, from the first k neighbours."""
@@ -61,12 +78,17 @@ class Neighbourhood(NamedTuple):
             shares.append(jnp.where(pairs > 0, products / safe(pairs), totals[4] / safe(2 * totals[0])))
         return jnp.stack(shares)
 
-    def fit(self, shares: Statistic, space: Space, bias: Any = 0.0) -> Fit:
-        """U from the rows' `shares`."""
+    def fit(self, shares: Statistic, space: Space, k: Any, bias: Any = 0.0) -> Fit:
+        """U from the rows' `shares`, which read the first k neighbours."""
+        rough = None if space.rows.clusters is not None else lambda geometry, t: self.shares(geometry, t[..., 0, :], 2)
         if self.weights is None:
-            return Fit(space.average(shares, lambda geometry, t: self.shares(geometry, t[..., 0, :], 2)), space, bias)
-        unexplained, lost = count_as_unexplained(space.average(shares), self.weights.max(0) == 0, space)
-        return Fit(unexplained, space, bias + lost)
+            return Fit(space.average(shares, rough), space, bias)
+        alone = jnp.where(sums.counters(len(self.weights))[:, None] < k, self.weights, 0).max(0) == 0
+        unexplained, lost = count_as_unexplained(space.average(shares, rough), alone, space)
+        if space.rows.weight is None:
+            return Fit(unexplained, space, bias + lost)
+        errors = self.errors(space.sketch(SKETCH), k)
+        return Fit(unexplained, space, bias + lost, floor=bias_of_weights(errors, space.rows))
 
 
 def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: Space) -> tuple[Fit, Array]:
@@ -74,7 +96,7 @@ def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: 
 
     Also returns the noise `(n,)` that using fewer than 16 adds to the rows' shares, as far as `sketch` shows it.
     """
-    rows, n = space.rows, space.rows.n
+    rows, n, near = space.rows, space.rows.n, near.weighted_by(space.rows)
 
     def add(total: Array, t: Array) -> tuple[Array, None]:
         return total + near.trial_shares(t, SIZES), None
@@ -92,6 +114,8 @@ def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: 
     rise, noise = means[4] - means[2], stderr(trials[4] - trials[2])
     likely, evident = (jnp.maximum(each, 0) * growth / (growth[4] - growth[2]) for each in (rise, rise - noise))
     choice = jnp.clip((likely < 0.3 * stderr(influence)).sum() - 1, 0, 3)
+    if rows.weight is not None:  # the neighbours must be worth two of equal weight
+        choice = jnp.maximum(choice, (np.array(SIZES[:3]) < 1.5 * rows.typical_weight(sketch.dtype)).sum())
 
     def chosen(geometry: Geometry, t: Array) -> Array:
         each_size = [partial(near.shares, geometry, t[..., 0, :], k) for k in SIZES[:-1]]
@@ -99,6 +123,6 @@ def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: 
             return jax.lax.select_n(choice.astype(jnp.int32), *(shares() for shares in each_size))
         return jax.lax.switch(choice, each_size)
 
-    fit = near.fit(chosen, space, jnp.where(rise > 3 * noise, evident[choice], 0))
+    fit = near.fit(chosen, space, 2 << choice, jnp.where(rise > 3 * noise, evident[choice], 0))
     fit = fit._replace(residuals=sketch[:, :CHECKED] - sketch[:, near.positions[:2, :CHECKED]].mean(1))
     return fit, trials[choice] - evident[choice] - (trials[3] - evident[3])

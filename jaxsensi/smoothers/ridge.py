@@ -112,11 +112,11 @@ class Ridge(Smoother):
 
         def fit(part: Part) -> tuple[Average, Array, Array, Array]:
             own_sketch = part.pick(sketch)
-            own_rows = Rows(own_sketch.shape[1], part.pick(rows.weights(bool)), jax.tree.map(part.pick, rows.clusters))
+            own_rows = jax.tree.map(part.pick, rows.replace(mask=rows.counted)).replace(n=own_sketch.shape[1])
             fitted, fewer = _held_out(learner, tuned, part.pick(points), own_sketch, own_rows)
             sketched = jax.vmap(fitted.unexplained)(own_sketch).sum(0)[: len(fewer)]
             found = space.features().part(part, own_rows).average(lambda geometry, t: fitted.unexplained(t[0]))
-            share = own_rows.count.astype(dtype) / rows.size(dtype)
+            share = own_rows.weights(dtype).sum() / rows.size(dtype)
             unexplained = Average(share * found.value, part.place(own_rows.masked(found.shares)), share * found.nodes)
             residuals = part.place(jax.vmap(fitted.residuals)(own_sketch))[:, :CHECKED]
             return unexplained, part.place(fewer), part.place(sketched), residuals

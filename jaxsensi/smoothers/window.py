@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,8 +11,8 @@ from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend, sorting, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.loops import SortAhead
-from jaxsensi.smoothers.base import Fit, Smoother, one_step_within
-from jaxsensi.smoothers.block_length import SHORTEST, choose_length, longest_length
+from jaxsensi.smoothers.base import RESOLVED, Fit, Smoother, bias_of_weights, one_step_within
+from jaxsensi.smoothers.block_length import SHORTEST, choose_blocks
 from jaxsensi.smoothers.clustered_window import fit_across_clusters
 from jaxsensi.smoothers.columns import Columns
 from jaxsensi.spaces.geometry import EqualBlocks, Geometry
@@ -74,34 +75,54 @@ class Window(Smoother):
 
     def _in_blocks(self, space: Space) -> Fit:
         rows, n, dtype = space.rows, space.rows.n, space.spread.value.dtype
+        sketch = space.sketch(min(max(2**20 >> (n - 1).bit_length(), 4), 8 if self.many else 64))
         if self.half_width is None:
-            longest = min(longest_length(n), space.geometry.longest_block)
-            sketch = space.sketch(min(max(2**20 >> (n - 1).bit_length(), 4), 8 if self.many else 64))
-            length, bias = choose_length(sketch, rows, longest)
+            longest, length, bias = choose_blocks(sketch, rows, space.geometry.longest_block)
         else:
             longest = max(2 * self.half_width, SHORTEST)
             length, bias = jnp.int32(longest), jnp.zeros((), dtype)
-        blocks = EqualBlocks(length, sums.pad(rows.weights(dtype), 0, -n % longest).reshape(-1, longest))
-        start = (
-            longest * jnp.arange(len(blocks.weights), dtype=jnp.int32)[:, None]
-            + (sums.counters(longest) & -length)[None]
-        )
-        size = jnp.clip(rows.count - start, 0, length).astype(dtype)  # the total of the weights, which are 0 or 1
+        blocks = EqualBlocks.of(rows.weights(dtype), length, longest)
+        weight = squares = None
+        if rows.weight is None:
+            start = longest * jnp.arange(len(blocks.weights), dtype=jnp.int32)[:, None]
+            start += (sums.counters(longest) & -length)[None]
+            size = jnp.clip(rows.count - start, 0, length).astype(dtype)
+            paired = size > 1
+        else:
+            weight, size = blocks.weights, blocks.total(jnp.ones_like(blocks.weights))
+            squares, paired = blocks.total(weight), size - weight > RESOLVED * size
+            bias = jnp.maximum(bias, bias_of_weights(_errors(sketch, blocks, size, paired), rows))
+        # A pair's second row counts with its weight over the mean of its block.
+        relative = None if weight is None else _over_block_mean(rows, blocks, size)
 
         def in_block(geometry: Geometry, t: Array) -> Array:
             t = t[..., 0, :]
             tiles = _extended(t, -n % longest).reshape(*t.shape[:-1], -1, longest)
-            shares = backend.stored(one_step_within(*geometry.block_sums(tiles, blocks, size), size)).ravel()[:n]
-            if rows.mask is not None or n % SHORTEST == 1:  # the last row may be alone in its block
-                paired = rows.only(size.ravel()[:n] > 1)
-                shares = jnp.where(paired.mask, shares, paired.mean(shares))
-            return shares - _trend(geometry, t, shares, rows, length, longest)
+            shares = one_step_within(*geometry.block_sums(tiles, blocks, size), size, weight, squares)
+            shares = backend.stored(shares).ravel()[:n]
+            if rows.mask is not None or weight is not None or n % SHORTEST == 1:  # a row may be alone in its block
+                others = rows.only(paired.ravel()[:n])
+                shares = jnp.where(others.mask, shares, others.mean(shares))
+            return shares - _trend(geometry, t, shares, rows, length, longest, relative)
 
         def next_row(geometry: Geometry, t: Array) -> Array:
             steps = geometry.distance(t[..., 0, :-1], t[..., 0, 1:])
+            steps = steps if relative is None else steps * relative[1:]
             return sums.pad(jnp.where(rows.independent_pairs(1), steps, 0), 0, 1)
 
         return Fit(space.average(in_block, next_row), space, floor=bias, block=length.astype(dtype))
+
+
+def _over_block_mean(rows: Rows, blocks: EqualBlocks, size: Array) -> Array:
+    """Each row's weight `(n,)` over the mean weight in its block, whose total is `size`."""
+    counted = EqualBlocks.of(rows.counted.astype(size.dtype), blocks.length, size.shape[1])
+    return (blocks.weights * counted.total(jnp.ones_like(size)) / safe(size)).ravel()[: rows.n]
+
+
+def _errors(sketch: Array, blocks: EqualBlocks, size: Array, paired: Array) -> Array:
+    """Test functions `(k, n)`, less their mean over the other rows of each block."""
+    from_mean = jax.vmap(lambda t: size * t - blocks.total(t))(blocks.tiled(sketch))
+    return jnp.where(paired, from_mean / safe(size - blocks.weights), 0).reshape(len(sketch), -1)[:, : sketch.shape[1]]
 
 
 def _dropped_last(words: Array, rows: Rows) -> Array:
@@ -116,7 +137,9 @@ def _dropped_last(words: Array, rows: Rows) -> Array:
     return words.at[0].set(jnp.where(rows.mask, kept, largest))
 
 
-def _trend(geometry: Geometry, t: Array, shares: Array, rows: Rows, length: Array, longest: int) -> Array:
+def _trend(
+    geometry: Geometry, t: Array, shares: Array, rows: Rows, length: Array, longest: int, relative: Any
+) -> Array:
     """Terms `(n,)` whose mean is the part of U that is due to a slope within the blocks.
 
     A slope adds to the distance at lag k in proportion to k (k + 1), so one longer lag shows how much it adds within a
@@ -134,6 +157,7 @@ def _trend(geometry: Geometry, t: Array, shares: Array, rows: Rows, length: Arra
 
     # Each pair is compared with the shares of its own two rows, as the noise may differ along the input.
     rise = geometry.distance(t, later(t)) - (shares + later(shares)) / 2
+    rise = rise if relative is None else rise * later(relative)
     return jnp.where(jnp.arange(rows.n, dtype=jnp.int32) < pairs, backend.barrier(factor) * rise, 0)
 
 

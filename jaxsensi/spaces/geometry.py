@@ -16,18 +16,26 @@ from jaxsensi.kernels.derivatives import safe, self_adjoint
 
 
 class Segments(NamedTuple):
-    """Consecutive cells."""
+    """Consecutive cells. A row counts in every sum with its weight, and a pair with their product."""
 
     start: Array  # (n,) the first position of each row's cell
     stop: Array  # (n,) the position after its last
+    weights: Array | None = None  # (n,)
+
+    def weighted(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.weights.astype(values.dtype)
 
     def total(self, values: Array) -> Array:
         """The sum of `values` `(..., n)` over each row's cell."""
         # The transpose of the gather would add a whole cell into one float, term by term.
+        values = self.weighted(values)
         return self_adjoint(lambda each: sorting.take(sums.segment_cumsum(each, self.start), self.stop - 1), values)
 
     def size(self, like: Array) -> Array:
-        return (self.stop - self.start).astype(like.dtype)
+        """The total weight of each row's cell."""
+        if self.weights is None:
+            return (self.stop - self.start).astype(like.dtype)
+        return self.total(jnp.ones(len(self.start), like.dtype))
 
 
 class EqualBlocks(NamedTuple):
@@ -35,6 +43,15 @@ class EqualBlocks(NamedTuple):
 
     length: Array  # () a power of two, from 4 to the width of a tile
     weights: Array  # (tiles, width) the rows stand in tiles, each of which holds one block or several
+
+    @classmethod
+    def of(cls, weights: Array, length: Array, width: int) -> "EqualBlocks":
+        """For rows of these `weights` `(n,)`."""
+        return cls(length, sums.pad(weights, 0, -len(weights) % width).reshape(-1, width))
+
+    def tiled(self, values: Array) -> Array:
+        """From `(k, n)` to `(k, tiles, width)`."""
+        return sums.pad(values, 0, self.weights.size - values.shape[1]).reshape(len(values), *self.weights.shape)
 
     def total(self, values: Array) -> Array:
         """The weighted sum of `values` `(tiles, width)` over each row's block."""
@@ -73,7 +90,7 @@ class Geometry(abc.ABC):
         def to_row(j: Array) -> tuple[Array, Array]:
             return jnp.where(cells.start == cells.start[j], self.distance(t, t[..., j, None]), 0), j
 
-        near = sums.over_nodes(to_row, jnp.arange(n), jnp.ones(n, t.dtype), t.size)[0]
+        near = sums.over_nodes(to_row, jnp.arange(n), cells.weighted(jnp.ones(n, t.dtype)), t.size)[0]
         return near, cells.total(near) / 2
 
     def inner_sum(self, t: Array) -> Array:
@@ -98,7 +115,7 @@ class Squared(Geometry):
 
     def cell_sums(self, t: Array, cells: Segments) -> tuple[Array, Array]:
         size = cells.size(t)
-        square = (t - cells.total(t) / size) ** 2
+        square = (t - cells.total(t) / safe(size)) ** 2
         scatter = cells.total(square)
         return (size * square + scatter) / 2, size * scatter / 2
 
@@ -117,8 +134,12 @@ class Absolute(Geometry):
         order = sorting.sort(words).order
         t = sorting.take(t, order)
         t -= lax.stop_gradient(sorting.take(t, (cells.start + cells.stop) // 2))
-        below = sums.segment_cumsum(t, cells.start)
-        rank = (jnp.arange(1, len(t) + 1, dtype=jnp.int32) - cells.start).astype(t.dtype)
+        if cells.weights is None:
+            rank = (jnp.arange(1, len(t) + 1, dtype=jnp.int32) - cells.start).astype(t.dtype)
+        else:
+            cells = cells._replace(weights=sorting.take(cells.weights, order))
+            rank = sums.segment_cumsum(cells.weighted(jnp.ones_like(t)), cells.start)
+        below = sums.segment_cumsum(cells.weighted(t), cells.start)
         near = ((2 * rank - cells.size(t)) * t - 2 * below + cells.total(t)) / 2
         return sorting.unsort(near, order), cells.total(near) / 2
 

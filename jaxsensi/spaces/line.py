@@ -50,6 +50,12 @@ def pooled_count(points: Array, rows: Rows) -> Array:
     return jnp.maximum(len(points[:2]) * rows.count, 1)
 
 
+def by_value(rows: Rows, points: Array, order: Array) -> Rows:
+    """The rows of the outputs that stand for the law of Y, in their ascending `order`. Only their weights are kept."""
+    pooled = rows.pooled(len(points[:2]))
+    return Rows(pooled.n, weight=None if rows.weight is None else take(pooled.weights(rows.weight.dtype), order))
+
+
 class KnownLine(Space):
     """A known, continuous Q. The points `(runs, n)` are the scores."""
 
@@ -68,8 +74,14 @@ class KnownLine(Space):
         rank = sorting.unsort(position, self.by_score).reshape(scores[:2].shape)
         if len(scores) > 2:
             rank = jnp.concatenate([rank, locate(jnp.where(position < count, u, 2), scores[2:])])
-        below = sums.pad(sums.cumsum(jnp.where(position < count, u - middle, 0)), 1, 0)
-        total = (2 * rank - count).astype(u.dtype) * (scores - middle) - 2 * take(below, rank) + below[-1]
+        pooled = by_value(self.rows, scores, self.by_score)
+        below = sums.pad(sums.cumsum(pooled.scaled(jnp.where(position < count, u - middle, 0))), 1, 0)
+        balance = 2 * rank - count  # of the outputs below, over those above
+        if pooled.weight is not None:
+            balance = 2 * take(sums.pad(sums.cumsum(pooled.scaled(jnp.ones_like(u))), 1, 0), rank) - count.astype(
+                u.dtype
+            )
+        total = balance.astype(u.dtype) * (scores - middle) - 2 * take(below, rank) + below[-1]
         shares = total / (2 * count.astype(u.dtype))
         return Average(self.pooled_mean(shares), shares, self.nodes.weights)
 
@@ -122,7 +134,7 @@ class Steps(Space):
         def one(pair: Any) -> Average:
             u, bins = scores[pair], self.points[pair]
             shares = self.geometry.distance(u[0], u[1])
-            rising = self.rows.masked(jnp.sign(bins[1] - bins[0]))
+            rising = self._weighted(jnp.sign(bins[1] - bins[0]))
             straddling = self._cumulate(jnp.stack([rising, -rising]), pair).astype(shares.dtype)
             return Average(self.rows.mean(shares), shares, straddling / self.count.astype(shares.dtype))
 
@@ -136,15 +148,28 @@ class Steps(Space):
 
     def _cumulate(self, values: Array, runs: Any = slice(2)) -> Array:
         """At each node z, the sum of `values` over the outputs y ≤ z of some runs."""
-        return sums.cumsum(sums.scatter(values, self.points[runs], len(self.nodes.weights) + 1)[:-1])
+        return sums.cumsum(self._by_bin(values, runs)[:-1])
+
+    def _by_bin(self, values: Array, runs: Any = slice(2)) -> Array:
+        return sums.scatter(values, self.points[runs], len(self.nodes.weights) + 1)
+
+    def _weighted(self, counts: Array) -> Array:
+        """Whole numbers `(..., n)` stay exact, unless the rows have weights."""
+        return self.rows.weighted(counts if self.rows.weight is None else counts.astype(self.dtype))
 
     def _counts(self) -> Array:
-        return self._cumulate(self.rows.masked(jnp.ones(self.points[:2].shape, jnp.int32)))
+        return self._cumulate(self._weighted(jnp.ones(self.points[:2].shape, jnp.int32)))
+
+    def _counts_above(self) -> Array:
+        """Weights are summed from above, as a difference would lose a rare event."""
+        if self.rows.weight is None:
+            return self.count - self._counts()
+        return sums.cumsum(self._by_bin(self._weighted(jnp.ones(self.points[:2].shape, jnp.int32)))[:0:-1])[::-1]
 
     def _cdf(self) -> tuple[Array, Array]:
-        """P(Y ≤ z) and P(Y > z) at each node, both from exact counts."""
-        below, count = self._counts(), self.count.astype(self.dtype)
-        return below.astype(self.dtype) / count, (self.count - below).astype(self.dtype) / count
+        """P(Y ≤ z) and P(Y > z) at each node."""
+        count = self.count.astype(self.dtype)
+        return self._counts().astype(self.dtype) / count, self._counts_above().astype(self.dtype) / count
 
     def _spread(self) -> Average:
         (below, above), q = self._cdf(), self.nodes.weights

@@ -57,10 +57,14 @@ def own_nodes(y: Array, rows: Rows, cap: int | None, dtype: Any, *, paired: bool
     members = [k % size, (k % size + size // 3 + 1 + k // size) % size] if paired else [k % size]
     sources = [order[member % count] for member in members]
     z = [y[(member % count + member // count) % runs, row] for member, row in zip(members, sources, strict=True)]
+    if rows.weight is not None:
+        weights *= rows.weights(dtype)[jnp.stack(sources)].prod(0)
+        weights /= safe(weights.sum())
 
     def attribution(effect: Array) -> dict[str, Array]:
         share = weights * effect
-        parts = {"rows": jnp.zeros(n, dtype).at[jnp.stack(sources)].add(share * count.astype(dtype))}
+        of_rows = jnp.zeros(n, dtype).at[jnp.stack(sources)].add(share * count.astype(dtype))
+        parts = {"rows": of_rows if rows.weight is None else of_rows / safe(rows.weights(dtype))}  # per unit of weight
         return {**parts, "overlap": share * m} if paired and m < available else parts
 
     return Nodes(tuple(z) if paired else z[0], weights, attribution, len(members) / (2 * size.astype(dtype)))

@@ -25,7 +25,7 @@ def corners(y: Array, rows: Rows, nodes: Nodes) -> Features:
     def test(columns: Array, z: Array) -> Array:
         return below(columns, z).astype(nodes.weights.dtype)
 
-    if dominance.pays(y.shape[1], *nodes.z.shape):
+    if rows.weight is None and dominance.pays(y.shape[1], *nodes.z.shape):
         return _Tabulated(test, columns, rows, nodes)
     return Features(test, columns, rows, nodes, size=columns[0].size)
 

@@ -13,7 +13,7 @@ from jaxsensi.kernels.runs import pick_runs
 from jaxsensi.kernels.sorting import take
 from jaxsensi.spaces.features import Features
 from jaxsensi.spaces.index import Sample
-from jaxsensi.spaces.line import Quadrature, Steps, indicators, pooled_count
+from jaxsensi.spaces.line import Quadrature, Steps, by_value, indicators, pooled_count
 from jaxsensi.spaces.nodes import Nodes, importance_sample_nodes
 from jaxsensi.spaces.space import Average, Statistic
 
@@ -37,10 +37,18 @@ class Ranks(Steps):
             others = sorting.locate(jnp.where(used, take(pooled, self.by_value), pooled.max()), y[2:])
             bins = jnp.concatenate([bins, jnp.minimum(others, count)])
         self.ties = take(self.stops - self.starts, bins[0])
-        super().__init__(bins, rows, Nodes(None, used.astype(dtype) / count.astype(dtype), self._to_rows))
+        self.ascending = by_value(rows, y, self.by_value)
+        weights = self.ascending.scaled(used.astype(dtype)) / count.astype(dtype)
+        super().__init__(bins, rows, Nodes(None, weights, self._to_rows))
 
     def scores(self) -> Array:
-        return self.points.astype(self.dtype) / self.count.astype(self.dtype)
+        return self._below(self.points) / self.count.astype(self.dtype)
+
+    def _below(self, ranks: Array) -> Array:
+        """The total weight of the lowest outputs, so many of them."""
+        if self.rows.weight is None:
+            return ranks.astype(self.dtype)
+        return take(sums.pad(sums.cumsum(self.ascending.weights(self.dtype)), 1, 0), ranks)
 
     def _to_rows(self, effect: Array) -> dict[str, Array]:
         return {"rows": sums.pool(take(effect, self.points[:2]))}
@@ -59,7 +67,8 @@ class Ranks(Steps):
         # Each row is a node, so this too can be summed in sorted order.
         q, value = self.nodes.weights, jax.lax.stop_gradient(self.spread.value)
         twice_the_spread = backend.dot(self._cdf()[1], q) + self._gap(self.starts)
-        return backend.dot((twice_the_spread / safe(value) - 1) ** 2, q)
+        squares = self.ascending.scaled((twice_the_spread / safe(value) - 1) ** 2)
+        return backend.dot(squares, q) / self.rows.typical_weight(self.dtype)
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
         # Tied rows add their slopes to one bin, term by term. Those of `rough` are halves, whose sum is exact for long.
@@ -73,7 +82,8 @@ class Ranks(Steps):
         return take(sums.cumsum(take(values.ravel(), self.by_value)), self.stops - 1)
 
     def _counts(self) -> Array:
-        return jnp.minimum(self.stops, self.count)
+        ranks = jnp.minimum(self.stops, self.count)
+        return ranks if self.rows.weight is None else self._below(ranks)
 
     def sketch(self, size: int) -> Array:
         chosen, factors = importance_sample_nodes(self.nodes.weights, self.spread.nodes, size)
@@ -81,7 +91,7 @@ class Ranks(Steps):
 
     def features(self) -> Features:
         scores = self.scores()
-        left, nodes = Quadrature.of(self.starts.astype(self.dtype) / self.count.astype(self.dtype), self.count)
+        left, nodes = Quadrature.of(self._below(self.starts) / self.count.astype(self.dtype), self.count)
         cell = jnp.searchsorted(left, scores[:2], side="right") - 1
         own = nodes._replace(attribution=lambda effect: {"rows": sums.pool(take(effect, cell))})
         return indicators(scores, self.rows, own)
@@ -95,9 +105,9 @@ class PairRanks(Ranks):
         rising = self.rows.masked(sorting.compare(sorting.order_words(self.y[1]), sorting.order_words(self.y[0])))
         lower = take(backend.pair(rising, -rising).ravel(), self.by_value).astype(self.dtype)
         count = self.count.astype(self.dtype)
-        straddling = take(sums.cumsum(lower), self.stops - 1) / count
-        own = -lower * self.starts.astype(self.dtype) / count
-        value, shares = backend.fence(straddling.sum()) / count, jnp.zeros(self.y.shape[1], self.dtype)
+        straddling = take(sums.cumsum(self.ascending.scaled(lower)), self.stops - 1) / count
+        own = -lower * self._below(self.starts) / count
+        value, shares = backend.fence(self.ascending.total(straddling)) / count, jnp.zeros(self.y.shape[1], self.dtype)
         return Average(value[None], shares[None], (straddling + own)[None])
 
     def _to_rows(self, effect: Array) -> dict[str, Array]:

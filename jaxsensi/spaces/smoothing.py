@@ -13,6 +13,7 @@ from jaxsensi.kernels.derivatives import norm, safe
 from jaxsensi.kernels.runs import pick_runs
 from jaxsensi.spaces.features import Features
 from jaxsensi.spaces.geometry import Geometry
+from jaxsensi.spaces.line import by_value, pooled_count
 from jaxsensi.spaces.nodes import Nodes
 from jaxsensi.spaces.space import Average, Statistic
 
@@ -69,11 +70,13 @@ def strata(y: Array, rows: Rows, cap: int | None = None) -> Nodes:
     pooled = y[:2].ravel()
     m, count = min(STRATA, cap or STRATA, len(pooled)), rows.pooled(len(y[:2])).size(y.dtype)
     order = rows.sort_pooled(y).order
-    stratum = ((jnp.arange(len(pooled), dtype=y.dtype) + 0.5) * (m / count)).astype(jnp.int32)
+    position, weights = jnp.arange(len(pooled), dtype=y.dtype) + 0.5, by_value(rows, y, order).weights(y.dtype)
+    position = position if rows.weight is None else jax.lax.stop_gradient(sums.cumsum(weights) - weights / 2)
+    stratum = (position * jax.lax.stop_gradient(m / count)).astype(jnp.int32)
     ascending = sorting.take(pooled, order)
-    middle = jax.lax.stop_gradient(ascending[count.astype(jnp.int32) // 2])
-    size = jax.ops.segment_sum(jnp.ones_like(stratum), stratum, m).astype(y.dtype)  # dropped rows fall past the last
-    means = middle + jax.ops.segment_sum(ascending - middle, stratum, m) / safe(size)
+    middle = jax.lax.stop_gradient(ascending[pooled_count(y, rows) // 2])
+    size = jax.ops.segment_sum(weights, stratum, m)  # dropped rows fall past the last
+    means = middle + jax.ops.segment_sum(weights * (ascending - middle), stratum, m) / safe(size)
     of_row = sorting.unsort(jnp.minimum(stratum, m - 1), order).reshape(y[:2].shape)
     return Nodes(means, size / count, lambda effect: {"rows": sums.pool(sorting.take(effect, of_row))})
 

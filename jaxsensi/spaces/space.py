@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.status import Status
 from jaxsensi.kernels import sorting, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.runs import pick_runs
@@ -46,7 +47,9 @@ class Space(abc.ABC):
 
     order: Array | None = None  # (n,) the row of the sample at each position, once `in_order` has moved them
     ties: Array | None = None  # (n,) where each row is a node on a line, how many rows have its output
-    unordered: Any = False  # whether the nodes are rows, and no other rows lie below them
+    faults: tuple[
+        tuple[Array, Status], ...
+    ] = ()  # each status that the index may have on this sample, and whether it does
     unit: Any = 1.0  # D in the output's own units, over D as computed
 
     def __init__(self, geometry: Geometry, points: Array, rows: Rows, nodes: Nodes | None = None) -> None:
@@ -70,7 +73,7 @@ class Space(abc.ABC):
             return self.geometry.distance(self.points, point[..., None, None]), jnp.zeros(())
 
         sample = self.points[..., :2, :]
-        weights = self.rows.masked(jnp.ones(sample.shape[-2:], sample.dtype)).ravel()
+        weights = self.rows.weighted(jnp.ones(sample.shape[-2:], sample.dtype)).ravel()
         pooled = jnp.moveaxis(sample.reshape(*sample.shape[:-2], -1), -1, 0)
         shares = sums.over_nodes(to_point, pooled, weights / safe(weights.sum()), self.points.size)[0]
         return Average(self.pooled_mean(shares), shares, self.nodes.weights)
@@ -119,7 +122,9 @@ class Space(abc.ABC):
     def kurtosis(self) -> Array:
         """How unevenly the rows carry V: 3 for a normal output, and 1/p for an event of probability p."""
         value, shares, _ = jax.lax.stop_gradient(self.spread)
-        return self.pooled_mean((2 * shares[:2] / safe(value) - 1) ** 2)
+        return self.pooled_mean(self.rows.scaled((2 * shares[:2] / safe(value) - 1) ** 2)) / self.rows.typical_weight(
+            value.dtype
+        )
 
     def pooled_mean(self, values: Array) -> Array:
         """The mean of `values` `(runs, n)` under the sample's law of Y."""
