@@ -7,7 +7,7 @@ from jaxsensi.api.analyze_design import analyze_design
 from jaxsensi.api.convergence import convergence
 from jaxsensi.api.ecdf import ecdf
 from jaxsensi.api.from_runs import from_runs
-from jaxsensi.api.given_data import find_clusters, given_data, given_data_total
+from jaxsensi.api.given_data import find_clusters, given_data, given_data_importance, given_data_total
 from jaxsensi.api.peers import from_salib, from_scipy
 from jaxsensi.api.pick_freeze import pick_freeze
 from jaxsensi.api.profile import Profile, profile
@@ -20,6 +20,7 @@ from jaxsensi.designs.copula import Correlated
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.distributions import LogNormal, LogUniform, Normal, Triangular, Uniform
 from jaxsensi.indices.balls import Balls
+from jaxsensi.indices.classes import Classes
 from jaxsensi.indices.cvm import CramerVonMises
 from jaxsensi.indices.measures import Atoms, Known, Sampled
 from jaxsensi.indices.sobol import Sobol
@@ -36,6 +37,7 @@ __all__ = [
     "Atoms",
     "Balls",
     "Choice",
+    "Classes",
     "Correlated",
     "CramerVonMises",
     "CrossFit",
@@ -66,6 +68,7 @@ __all__ = [
     "from_salib",
     "from_scipy",
     "given_data",
+    "given_data_importance",
     "given_data_shapley",
     "given_data_total",
     "influence",

@@ -15,7 +15,8 @@ from jaxsensi.checks.suites import check_data
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.layout import Layout
 from jaxsensi.estimators.contrasts import Pair
-from jaxsensi.indices.sobol import Sobol
+from jaxsensi.indices.classes import Classes
+from jaxsensi.indices.sobol import DEFAULT
 from jaxsensi.inference.status import flagged
 from jaxsensi.intake import arrays, devices, gaps, outputs
 from jaxsensi.intake.labels import check_order, column_labels
@@ -29,8 +30,9 @@ from jaxsensi.spaces.index import Index
 class Accumulator(PyTree):
     """Pick-Freeze or design estimates from batches of rows, through pure functions of a pytree state.
 
-    It serves `Sobol`, any index on `Atoms` or `Sampled`, and a scalar `CramerVonMises` through a histogram. A batch is
-    `(y, y_frozen)` as in `pick_freeze`, or with `design` just `y`, the outputs of whole rows of `design.x`.
+    It serves `Sobol`, any index on `Atoms` or `Sampled`, `Classes`, and a scalar `CramerVonMises` through a
+    histogram. A batch is `(y, y_frozen)` as in `pick_freeze`, or with `design` just `y`, the outputs of whole rows of
+    `design.x`.
 
     Args:
         index: what to measure.
@@ -52,7 +54,7 @@ class Accumulator(PyTree):
 
     def __init__(
         self,
-        index: Index = Sobol(),
+        index: Index = DEFAULT,
         *,
         design: Design | None = None,
         names: Iterable[str] | None = None,
@@ -135,7 +137,7 @@ class Accumulator(PyTree):
     def _own(self, state: State) -> State:
         if not isinstance(state, State):
             raise TypeError(f"state must come from `init`, `update` or `merge`; got {type(state).__name__}.")
-        if state.setup.kind != type(self.index).__name__:
+        if state.setup.kind not in (type(each).__name__ for each in (self.index.resolved(), self.index.for_labels())):
             raise ValueError(f"The state is one of {state.setup.kind}. Use the accumulator that began it.")
         return state
 
@@ -146,7 +148,7 @@ class Accumulator(PyTree):
             parts, names = pair_runs(y, y_frozen, self.names)
             runs = arrays.join(parts)
         else:
-            values = arrays.as_numbers(y, "y")
+            values = arrays.as_outputs(y, "y")
             if len(values) % self.layout.runs:
                 raise ValueError(
                     f"A batch must hold whole rows of {self.layout.runs} runs each; got {len(values)} outputs."
@@ -157,6 +159,7 @@ class Accumulator(PyTree):
 
 def analyze_state(state: State, layout: Layout | None, request: Request, first: Any = None) -> Outcome:
     """`first` has the runs of the first batch, if they were kept."""
+    request = request.for_labels() if state.setup.kind == Classes.__name__ else request
     results, labels = stream.estimates(state), dict(state.setup.output_labels)
     result = results["pair"].replace(names=state.setup.names) if layout is None else named(results, layout)
     return conclude(result, Data(first, request), labels, state.seen, state.gaps, [], lambda: {"A batch": None})

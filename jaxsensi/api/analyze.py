@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from jaxsensi.api.study import analyze_model
 from jaxsensi.designs.planning import Inputs, rows_or_runs
-from jaxsensi.indices.sobol import Sobol
+from jaxsensi.indices.sobol import DEFAULT
 from jaxsensi.intake import devices
 from jaxsensi.intake.request import Request
 from jaxsensi.running.checkpoint import sampler_of
@@ -23,7 +23,7 @@ from jaxsensi.spaces.index import Index
 def analyze(
     model: Callable[..., Any],
     inputs: Inputs,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     n: int | None = None,
     runs: int | None = None,

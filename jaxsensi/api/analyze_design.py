@@ -17,7 +17,7 @@ from jaxsensi.designs.design import Design, compared_runs
 from jaxsensi.designs.planning import Inputs
 from jaxsensi.estimators.contrasts import Scheme
 from jaxsensi.estimators.design import estimate_design
-from jaxsensi.indices.sobol import Sobol
+from jaxsensi.indices.sobol import DEFAULT
 from jaxsensi.intake import arrays, devices, gaps, outputs
 from jaxsensi.intake.labels import output_labels
 from jaxsensi.intake.output_trees import each_leaf
@@ -29,7 +29,7 @@ from jaxsensi.spaces.index import Index
 def analyze_design(
     design: Design,
     y: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     per_output: bool = False,
     nan_policy: str = "raise",
@@ -92,7 +92,7 @@ def design_runs(design: Design, y: Any) -> Any:
         raise TypeError(f"design must come from js.sample; got {type(design).__name__}. For a table use js.given_data.")
     if design.layout.plain:
         raise TypeError("This design has plain runs. Use js.from_runs(design.x, y, inputs).")
-    values, expected = arrays.as_numbers(y, "y"), design.n * design.layout.runs
+    values, expected = arrays.as_outputs(y, "y"), design.n * design.layout.runs
     if len(values) != expected:
         raise ValueError(
             f"y has {len(values)} outputs, but the design has {expected} rows to run. Give one output per row of "
@@ -116,6 +116,7 @@ def analyze_runs(
     needs no check.
     """
     arrays.check_rows(runs.shape[1], Scheme.least_rows, "The design")
+    request = request.for_outputs(runs, given)
     missing = request.gaps(runs)
     runs = gaps.filled(runs, missing)
 

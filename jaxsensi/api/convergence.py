@@ -14,7 +14,7 @@ from jaxsensi.checks import rare_values
 from jaxsensi.checks.laws import laws_of
 from jaxsensi.designs.design import Design, first_rows
 from jaxsensi.designs.planning import MIN_ROWS, Inputs
-from jaxsensi.indices.sobol import Sobol
+from jaxsensi.indices.sobol import DEFAULT
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.intake import devices
 from jaxsensi.intake.output_trees import each_leaf
@@ -50,7 +50,7 @@ class History(Estimate):
 def convergence(
     design: Design,
     y: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     nan_policy: str = "raise",
     surrogate: Any = None,
@@ -74,9 +74,12 @@ def convergence(
     """
     warn_if_unused(surrogate, inputs=inputs)
     request, laws = Request(index, False, nan_policy), partial(laws_of, design, inputs)
-    return each_leaf(
-        lambda y, name: _history(design, design_runs(design, y), request, Surrogate.of(surrogate, laws, output=name)), y
-    )
+
+    def of_leaf(y: Any, name: str) -> Any:
+        runs = design_runs(design, y)
+        return _history(design, runs, request.for_outputs(runs, y), Surrogate.of(surrogate, laws, output=name))
+
+    return each_leaf(of_leaf, y)
 
 
 def _history(design: Design, runs: Any, request: Request, helper: Surrogate | None) -> Any:

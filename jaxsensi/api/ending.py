@@ -48,8 +48,13 @@ class Outcome(NamedTuple):
         codes = {Status(code) for each in self.members for code in set(np.asarray(each.status).ravel().tolist())}
         if Status.NOT_FINITE in codes and self.data.request.nan_policy != "propagate":
             raise missing_values.not_finite(self.search() if self.data.request.nan_policy == "raise" else {})
-        if Status.TOO_FEW_ROWS in codes:
-            raise ValueError(f"{int(self.members[0].n)} rows have no missing value. {Status.TOO_FEW_ROWS.message}")
+        # Where each input has its own rows, one that has too few does not cost the others their result.
+        if Status.TOO_FEW_ROWS in codes and not (
+            self.data.request.pairwise and np.any(np.asarray(self.members[-1].status) != Status.TOO_FEW_ROWS)
+        ):
+            raise ValueError(
+                f"{int(np.max(self.members[0].n))} rows have no missing value. {Status.TOO_FEW_ROWS.message}"
+            )
         return codes - {Status.OK, Status.NOT_FINITE, Status.MISSING}
 
     def raise_or_warn(self) -> Any:
@@ -84,8 +89,11 @@ def conclude(
     """
     request = data.request
     outcome = Outcome(each_result(lambda each: each.replace(**labels), result), data, search)
+    if request.chose_classes:
+        findings = [*findings, Finding(note="The output holds labels, so the index is js.Classes().")]
     if request.nan_policy == "omit":
-        findings = [*findings, missing_values.dropped_rows(outcome.members[0].n, rows, data.table is not None)]
+        if not np.ndim(outcome.members[0].n):  # where each input has its own rows, the estimator sets that status
+            findings = [*findings, missing_values.dropped_rows(outcome.members[0].n, rows, data.table is not None)]
         if is_readable(rows) and not request.influence:
             outcome = outcome._replace(
                 result=each_result(lambda each: each.replace(rows_given=int(rows)), outcome.result)

@@ -13,7 +13,7 @@ from jaxsensi.checks.plain_runs import check_points
 from jaxsensi.designs.planning import MIN_ROWS, Inputs
 from jaxsensi.designs.reading import plan_for, read_gradients, read_points
 from jaxsensi.designs.tabulated import tabulate
-from jaxsensi.indices.sobol import Sobol
+from jaxsensi.indices.sobol import DEFAULT
 from jaxsensi.intake import arrays, devices
 from jaxsensi.intake.labels import check_aligned, is_tree
 from jaxsensi.intake.output_trees import each_leaf
@@ -26,7 +26,7 @@ def from_runs(
     x: Any,
     y: Any,
     inputs: Inputs,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     gradients: Any = None,
     groups: Mapping[Any, Any] | None = None,
@@ -93,7 +93,7 @@ def analyze_table_of_runs(
     by_leaf = _gradients_by_leaf(gradients, y)
 
     def analyse(y: Any, name: str) -> Any:
-        values = arrays.as_numbers(y, "y")
+        values = arrays.as_outputs(y, "y")
         if len(values) != len(points):
             raise ValueError(f"x has {len(points)} rows and y has {len(values)}. Give both one row per run.")
         helper = plain_surrogate(surrogate, laws, gradients is not None, output=name)

@@ -12,7 +12,7 @@ from jaxsensi.api.study import analyze_model
 from jaxsensi.api.table import TableOptions, analyze_table
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.planning import Inputs
-from jaxsensi.indices.sobol import Sobol
+from jaxsensi.indices.sobol import DEFAULT
 from jaxsensi.inference.term import Influence, Term
 from jaxsensi.intake import devices
 from jaxsensi.intake.request import Request
@@ -26,7 +26,7 @@ from jaxsensi.spaces.index import Index
 def pick_freeze(
     y: Any,
     y_frozen: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     names: Iterable[str] | None = None,
     per_output: bool = False,
@@ -46,7 +46,7 @@ def pick_freeze(
 def given_data(
     x: Any,
     y: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     names: Iterable[str] | None = None,
     groups: Mapping[str, Any] | None = None,
@@ -69,13 +69,13 @@ def given_data(
         (100,)
     """
     options = TableOptions(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in), weights=weights)
-    return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
+    return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True, by_group=True))
 
 
 def given_data_total(
     x: Any,
     y: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     names: Iterable[str] | None = None,
     groups: Mapping[str, Any] | None = None,
@@ -97,8 +97,35 @@ def given_data_total(
     return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
 
 
+def given_data_importance(
+    x: Any,
+    y: Any,
+    index: Index = DEFAULT,
+    *,
+    names: Iterable[str] | None = None,
+    groups: Mapping[str, Any] | None = None,
+    categorical: Any = None,
+    smoother: Smoother | None = None,
+    clusters: Any = None,
+    per_output: bool = False,
+    nan_policy: str = "raise",
+    plug_in: bool = False,
+    weights: Any = None,
+) -> Term:
+    """The `Term` of `js.given_data_importance`, with the same arguments and shapes. `plug_in` is as in `given_data`.
+
+    Example:
+        >>> x = np.random.default_rng(0).integers(0, 3, size=(100, 2))
+        >>> js.influence.given_data_importance(x, x.sum(axis=1), plug_in=True).rows.shape
+        (2, 100)
+    """
+    smoother, clusters = _or_plug_in(smoother, clusters, plug_in)
+    options = TableOptions(names, groups, categorical, smoother, clusters, importance=True, weights=weights)
+    return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
+
+
 def analyze_design(
-    design: Design, y: Any, index: Index = Sobol(), *, per_output: bool = False, nan_policy: str = "raise"
+    design: Design, y: Any, index: Index = DEFAULT, *, per_output: bool = False, nan_policy: str = "raise"
 ) -> Any:
     """As `js.analyze_design`, but with `Term`s, which have one entry of `rows` per design row.
 
@@ -116,7 +143,7 @@ def analyze_design(
 def shapley(
     model: Callable[..., Any],
     inputs: Inputs,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     n: int,
     key: Array,
@@ -145,7 +172,7 @@ def from_runs(
     x: Any,
     y: Any,
     inputs: Inputs,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     gradients: Any = None,
     groups: Mapping[Any, Any] | None = None,
@@ -171,7 +198,7 @@ def from_runs(
 def given_data_shapley(
     x: Any,
     y: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     names: Iterable[str] | None = None,
     groups: Mapping[str, Any] | None = None,

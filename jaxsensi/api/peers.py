@@ -16,7 +16,7 @@ from jaxsensi.checks.laws import laws_of
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.distributions import Uniform
 from jaxsensi.designs.layout import Layout
-from jaxsensi.indices.sobol import Sobol
+from jaxsensi.indices.sobol import DEFAULT
 from jaxsensi.inference.estimate import Indices
 from jaxsensi.intake import arrays, devices
 from jaxsensi.intake.labels import column_names
@@ -31,7 +31,7 @@ from jaxsensi.spaces.index import Index
 def from_salib(
     problem: Mapping[str, Any],
     y: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     calc_second_order: bool | None = None,
     sampler: str = "sobol",
@@ -69,7 +69,7 @@ def from_salib(
     if len(set(labels)) == 1:  # SALib then samples each input alone
         labels = names
     groups = tuple((name, tuple(j for j in range(count) if labels[j] == name)) for name in dict.fromkeys(labels))
-    values = arrays.as_numbers(y, "y")
+    values = arrays.as_outputs(y, "y")
     second = _salib_order(values, len(groups), calc_second_order)
     if second and len(groups) == 1:  # BA is A again, and there is no pair
         kept = np.arange(len(values)) % 4 != 2
@@ -141,7 +141,7 @@ def from_scipy(
     f_A: Any,
     f_B: Any,
     f_AB: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     names: Iterable[str] | None = None,
     sampler: str = "sobol",

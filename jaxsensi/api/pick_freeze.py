@@ -11,7 +11,7 @@ from jaxsensi.base.settings import unchecked
 from jaxsensi.checks.base import Data, Finding
 from jaxsensi.checks.suites import check_data
 from jaxsensi.estimators.pick_freeze import LEAST_ROWS, estimate_pairs
-from jaxsensi.indices.sobol import Sobol
+from jaxsensi.indices.sobol import DEFAULT
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import Status
 from jaxsensi.intake import arrays, devices, outputs
@@ -25,7 +25,7 @@ from jaxsensi.spaces.index import Index
 def pick_freeze(
     y: Any,
     y_frozen: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     names: Iterable[str] | None = None,
     per_output: bool = False,
@@ -60,6 +60,7 @@ def analyze_pairs(y: Any, y_frozen: Any, names: Any, weights: Any, request: Requ
     check_aligned(y, weights if np.ndim(weights) == 1 else None)
     runs, names = pair_runs(y, y_frozen, names)
     arrays.check_rows(runs[0].shape[1], LEAST_ROWS, "y")
+    request = request.for_outputs(runs[0], y)
     shape = sum(map(len, runs[1:])), runs[0].shape[1]
     weights, faulty = as_row_weights(weights, shape, omit=request.nan_policy == "omit")
     data = Data(runs[0], request, weights=weights)

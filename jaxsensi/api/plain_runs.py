@@ -36,6 +36,7 @@ def analyze_plain_runs(
     given: plain_runs.PlainRuns, surrogate: Surrogate, request: Request, labelled: Any, unknown: Any = None
 ) -> Outcome:
     """`labelled` is the object that the outputs came in, or just their axes. `unknown` `(n, d)` marks gaps in x."""
+    request = request.for_outputs(given.runs, labelled)
     layout, missing = given.layout, request.gaps(given.runs)
     runs = y = gaps.filled(given.runs, missing)
 

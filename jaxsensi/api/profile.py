@@ -100,7 +100,7 @@ def profile(
     if not is_traced(z) and np.isnan(z).any():
         raise ValueError("thresholds holds NaN. If they are quantiles of a y with NaN, use np.nanquantile.")
     options = TableOptions(names, groups, categorical, smoother, clusters, weights=weights)
-    outcome = table_outcome(x, events(y, z), options, Request(Sobol(), True, nan_policy))
+    outcome = table_outcome(x, events(y, z), options, Request(Sobol(), True, nan_policy, by_group=True))
     if not is_traced(outcome.result):  # it is the event that is constant, not the output
         constant = np.asarray(outcome.result.status) == Status.CONSTANT
         outside = some(list(map(label, np.asarray(z)[constant.reshape(-1, len(z)).any(0)])))

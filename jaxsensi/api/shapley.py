@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxsensi.api.study import analyze_model
 from jaxsensi.api.table import TableOptions, analyze_table
 from jaxsensi.designs.planning import Inputs, rows_or_runs
-from jaxsensi.indices.sobol import Sobol
+from jaxsensi.indices.sobol import DEFAULT
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.intake import devices
 from jaxsensi.intake.request import Request
@@ -26,7 +26,7 @@ from jaxsensi.spaces.index import Index
 def shapley(
     model: Callable[..., Any],
     inputs: Inputs,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     n: int | None = None,
     runs: int | None = None,
@@ -72,7 +72,7 @@ def shapley(
 def given_data_shapley(
     x: Any,
     y: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     names: Iterable[str] | None = None,
     groups: Mapping[str, Any] | None = None,

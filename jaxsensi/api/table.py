@@ -29,7 +29,9 @@ from jaxsensi.estimators.contrasts import Scheme
 from jaxsensi.estimators.design import estimate_design
 from jaxsensi.estimators.given_data import estimate_table
 from jaxsensi.estimators.options import Options
+from jaxsensi.estimators.pairwise import estimate_pairwise
 from jaxsensi.estimators.subsets import Subsets, subsets_of
+from jaxsensi.estimators.table_importance import estimate_importance
 from jaxsensi.estimators.table_shapley import estimate_table_shapley
 from jaxsensi.estimators.table_steps import estimate_in_steps
 from jaxsensi.indices.cvm import CramerVonMises
@@ -62,6 +64,7 @@ class TableOptions(NamedTuple):
     mesh: Mesh | None = None
     total: bool = False
     shapley: bool = False
+    importance: bool = False
     progress: bool = False
     weights: Any = None
 
@@ -75,8 +78,9 @@ def analyze_table(x: Any, y: Any, options: TableOptions, request: Request) -> An
 
 
 def table_outcome(x: Any, y: Any, options: TableOptions, request: Request) -> Outcome:
-    runs = arrays.as_numbers(y, "y")[None]
+    runs = arrays.as_outputs(y, "y")[None]
     arrays.check_rows(runs.shape[1], 1, "y")
+    request = request.for_outputs(runs, y)
     missing = request.gaps(runs)
     runs = gaps.filled(runs, missing)
     check_aligned(x, y, options.clusters, options.weights)
@@ -100,6 +104,8 @@ def table_outcome(x: Any, y: Any, options: TableOptions, request: Request) -> Ou
         complements=options.total,
         on_grid=structure.on_grid,
         even=structure.even,
+        importance=options.importance,
+        pairwise=request.pairwise,
     )
 
     single = table.single and options.groups is None
@@ -141,14 +147,14 @@ def _structure(table: Table, runs: Any, options: TableOptions, request: Request)
     kept = None
     if request.nan_policy == "omit":
         kept = np.zeros(table.n, bool) if is_traced(runs) else ~outputs.failed_rows(request.index, runs)[0]
-    totals = options.total or options.shapley
+    totals = options.total or options.shapley or options.importance
     return row_structure(table, options.clusters, default=options.smoother is None, totals=totals, kept=kept)
 
 
 def _from_design(design: SalibOrder | None, groups: Groups, runs: Any, options: TableOptions, request: Request) -> Any:
     """The design's own estimate, which is far better than a smoother's. It is None if the design cannot answer."""
     wanted = [tuple(sorted(columns)) for _, columns in groups]
-    if design is None or options.smoother is not None or request.influence or options.shapley:
+    if design is None or options.smoother is not None or request.influence or options.shapley or options.importance:
         return None
     if options.weights is not None or not set(wanted) <= set(design.groups):
         return None
@@ -202,7 +208,7 @@ def _from_rows(
             *(table, structure.labels and structure.labels.narrowed(), count, options.weights, plan, subsets),
             mesh=mesh,
             single=single,
-            keep_units=request.influence and subsets is None,
+            keep_units=request.influence and subsets is None and not plan.importance,
             compiled=plan.traceable and not in_steps,
         )
         return jax.block_until_ready(result) if direct else result
@@ -211,7 +217,9 @@ def _from_rows(
 def _may_be_filled(plan: Plan, request: Request, runs: Any) -> bool:
     """Whether the table may get dropped rows up to its `shared_size`. Other indices draw nodes by its length."""
     index, scalar = request.index, request.per_output or math.prod(runs.shape[2:]) == 1
-    same_nodes = type(index) is Sobol or (type(index) is CramerVonMises and scalar and index.smoothing is None)
+    same_nodes = (
+        type(index) is Sobol or index.labels or (type(index) is CramerVonMises and scalar and index.smoothing is None)
+    )
     short = runs.shape[1] <= MOST_SHARED and not request.influence
     return short and same_nodes and all(each.ignores_filler for each in plan.smoothers)
 
@@ -244,5 +252,9 @@ def _estimate(
     """Only the first `count` rows are the user's, if it is given."""
     mask = None if count is None else jnp.arange(y.shape[1], dtype=jnp.int32) < count
     rows = Rows(y.shape[1], mask, None if labels is None else labels.cluster_numbers(), weight=weights)
-    estimator = by_group if subsets is None else partial(estimate_table_shapley, by_group, subsets)
-    return estimator(index, y, table.columns(), rows, plan, options)
+    arguments = index, y, table.columns(), rows, plan, options
+    if subsets is not None:
+        return estimate_table_shapley(by_group, subsets, *arguments)
+    if plan.importance:
+        return estimate_importance(by_group, *arguments)
+    return estimate_pairwise(by_group, *arguments) if plan.pairwise else by_group(*arguments)

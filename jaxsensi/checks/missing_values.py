@@ -8,12 +8,11 @@ import numpy as np
 from jaxsensi.base.pytree import is_readable
 from jaxsensi.base.warning import some, stretches
 from jaxsensi.checks.base import Finding
-from jaxsensi.inference.status import Status
+from jaxsensi.inference.status import LEAST_KEPT, Status
 from jaxsensi.intake.runs import run_numbers
 
 _REMEDY = "Mend them, drop them with nan_policy='omit', or get NaN with nan_policy='propagate'."
 _LISTED = 100  # stretches of failed runs that an error spells out
-_LEAST_KEPT = 0.8999  # of the rows: nine tenths, less the rounding
 
 
 class FailedRuns(NamedTuple):
@@ -24,14 +23,14 @@ class FailedRuns(NamedTuple):
 def dropped_rows(kept: Any, given: Any, of_a_table: bool) -> Finding:
     """Whether too few of the rows that were `given` were `kept`."""
     if not is_readable(kept, given):
-        return Finding(Status.MANY_DROPPED, where=jnp.asarray(kept, float) < _LEAST_KEPT * given)
+        return Finding(Status.MANY_DROPPED, where=jnp.asarray(kept, float) < LEAST_KEPT * given)
     message = f"{int(given) - int(kept):,} of {int(given):,} rows have a missing value. {Status.MANY_DROPPED.message}"
     message += (
-        " Fill the gaps, or leave out the columns that have most."
+        " Fill the gaps, leave out the columns that have most, or for first-order indices use nan_policy='pairwise'."
         if of_a_table
         else " Mend the failed runs, or narrow the inputs to where the model works."
     )
-    return Finding(Status.MANY_DROPPED, message, where=int(kept) < _LEAST_KEPT * given)
+    return Finding(Status.MANY_DROPPED, message, where=int(kept) < LEAST_KEPT * given)
 
 
 def missing_cells(gaps: Any, per_output: bool) -> Finding:

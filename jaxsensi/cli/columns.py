@@ -24,33 +24,37 @@ _QUANTITY = r"[^\w#]{0,3}[0-9][0-9.,' ]*[^0-9]{0,10}"  # such as $12, 5%, (3.5) 
 _MANY_LEVELS = 20
 
 
-def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any, Any]:
-    """The frame of inputs, whose categorical columns have that dtype, that of outputs, and the clusters or None.
+def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any, Any, Any]:
+    """The frames of inputs and of outputs, whose categorical columns have that dtype, and any clusters and weights.
 
     With `--drop-missing`, a row that lacks a value has NaN as its outputs, and is left for the estimators to drop.
     """
     names = list(cells.columns)
     outputs = find_all(options.output, names, "--output") or [find("", names, "--output")]
     clusters = [] if options.clusters is None else [find(options.clusters, names, "--clusters")]
+    weights = [] if options.weights is None else [find(options.weights, names, "--weights")]
     chosen = find_all(options.inputs, names, "--inputs")
     listed = find_all(options.categorical, names, "--categorical")
-    if misplaced := [name for name in outputs if name in chosen + listed + clusters]:
-        raise ValueError(f"{misplaced[0]!r} is the output. Take it out of --inputs, --categorical and --clusters.")
+    listed += outputs * (options.index == "classes")
+    if misplaced := [name for name in outputs if name in chosen + clusters + weights]:
+        raise ValueError(f"{misplaced[0]!r} is the output. Take it out of --inputs, --clusters and --weights.")
+    if set(weights) & set(listed + clusters):
+        raise ValueError(f"{weights[0]!r} holds the weights. Take it out of --categorical and --clusters.")
     decimal = options.decimal or decimal_of(cells, usual_decimal)
-    columns, inputs = {}, chosen or [name for name in names if name and name not in outputs + clusters]
+    columns, inputs = {}, chosen or [name for name in names if name and name not in outputs + clusters + weights]
     missing = codes_by_column(options.missing, names, outputs)
     for option, named in ("--categorical", listed), ("--missing", missing):
-        for name in (name for name in named if name not in inputs + outputs + clusters):
+        for name in (name for name in named if name not in inputs + outputs + clusters + weights):
             warn(f"{option} has no effect on {name!r}, which is not used. To use it, list it in --inputs.")
-    for name in dict.fromkeys(inputs + outputs + clusters):
+    for name in dict.fromkeys(inputs + outputs + clusters + weights):
         if names.count(name) > 1:
             raise ValueError(f"{names.count(name)} columns are called {name!r}. Rename them, or choose with --inputs.")
-        as_labels = name in listed or name not in inputs + outputs
+        as_labels = name in listed or name not in inputs + outputs + weights
         as_column = partial(
             convert, decimal=decimal, certain=bool(options.decimal), listed=as_labels, is_output=name in outputs
         )
         column = codes.without_codes(cells[name], missing.get(name, []), as_column)
-        if reason := not (chosen or as_labels or name in outputs) and _no_input(column, cells[name]):
+        if reason := not (chosen or as_labels or name in outputs + weights) and _no_input(column, cells[name]):
             warn(f"Left out the column {name!r}, which {reason}. To use it, list it in --inputs.")
         else:
             codes.notice_likely_codes(column, name in outputs)
@@ -60,12 +64,24 @@ def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any
     if not (inputs := [name for name in inputs if name in columns]):
         raise ValueError(f"No column besides {outputs[0]!r} looks like an input. List the inputs in --inputs.")
     frame = require("pandas", "tables").DataFrame(columns)
-    if (incomplete := _incomplete(frame, cells, options.drop_missing)).any():
-        frame[outputs] = frame[outputs].mask(incomplete, axis=0).astype(float)
+    for name in weights:
+        if frame[name].dtype == "category" or (frame[name] < 0).any():
+            wrong = frame[name].notna() if frame[name].dtype == "category" else frame[name] < 0
+            raise ValueError(f"{place_of(cells.loc[wrong, name])} is no weight. Give numbers that are not negative.")
+    if len({frame[name].dtype == "category" for name in outputs}) > 1:
+        raise ValueError("Some outputs hold labels and some numbers. Analyse the two kinds one after the other.")
+    needed = frame[outputs + clusters + weights] if options.pairwise else frame
+    if (incomplete := _incomplete(needed, cells, options.drop_missing or options.pairwise)).any():
+        for name in outputs:
+            frame[name] = (frame[name] if frame[name].dtype == "category" else frame[name].astype(float)).mask(
+                incomplete
+            )
         # The estimators take no NaN among clusters, and long whole numbers would merge as floats.
-        for name in (name for name in inputs + clusters if name in clusters or frame[name].dtype == "Int64"):
+        for name in (
+            name for name in inputs + clusters if name in clusters or (name in needed and frame[name].dtype == "Int64")
+        ):
             frame[name] = frame[name].ffill().bfill()
-    return frame[inputs], frame[outputs], frame[clusters[0]] if clusters else None
+    return frame[inputs], frame[outputs], *(frame[each[0]] if each else None for each in (clusters, weights))
 
 
 def codes_by_column(given: list[str], names: list[str], outputs: list[str]) -> dict[str, list[str]]:
@@ -99,7 +115,7 @@ def find_all(given: list[str], names: list[str], option: str) -> list[str]:
 
 def convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: bool) -> Any:
     """A column as numbers or as a categorical, with NaN where a value is missing."""
-    if cells.dtype == "category" and not is_output:
+    if cells.dtype == "category":
         return cells
     if listed and cells.map(type).isin([str]).any():  # 1.1 and 1.10 are two labels
         return _labels(cells.where(cells.notna() & ~_missing_numbers(cells, decimal), ""), listed)
@@ -122,9 +138,9 @@ def convert(cells: Any, decimal: str, certain: bool, listed: bool, is_output: bo
                         f"{place} is not a date or a duration. Mend it, or list the column in --categorical."
                     )
                 return seconds.reindex(cells.index)
-            if not (is_output or _meant_as_numbers(words, cells.drop(text.index[~valid]))):
+            if not ((is_output and valid.any()) or _meant_as_numbers(words, cells.drop(text.index[~valid]))):
                 return _labels(cells, listed)
-            remedy = "" if is_output else ", or list the column in --categorical if it holds labels"
+            remedy = ", or list the column in --categorical if it holds labels"
             raise ValueError(f"{place_of(words)} is not a number with a decimal {decimal}. Mend it{remedy}.")
         plain = _plain(text[valid], decimal, certain)
         numbers = cells.mask(is_text).astype(float).fillna(plain.astype(float))

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxsensi.api.analyze_design import analyze_design
 from jaxsensi.api.from_runs import from_runs
-from jaxsensi.api.given_data import given_data, given_data_total
+from jaxsensi.api.given_data import given_data, given_data_importance, given_data_total
 from jaxsensi.api.shapley import given_data_shapley
 from jaxsensi.base.extras import require
 from jaxsensi.base.warning import SensitivityWarning
@@ -22,6 +22,7 @@ from jaxsensi.checks.row_structure import host_columns
 from jaxsensi.cli import cache, columns, files, inputs_file, output, plain_runs, returned
 from jaxsensi.cli.options import parse
 from jaxsensi.cli.sampling import write_design
+from jaxsensi.indices.classes import Classes
 from jaxsensi.indices.cvm import CramerVonMises
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.inference.estimate import Estimate, Indices
@@ -72,32 +73,35 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _analyse(options: Namespace) -> str:
     if options.plot:
         _check_plot(options.plot)
-    index = Sobol() if options.index == "sobol" else CramerVonMises()
     analyse = _of_a_design if options.design else _of_plain_runs if options.laws else _of_a_table
-    result, outputs, categorical = analyse(index, options)
+    result, outputs, categorical = analyse(options)
     if options.plot:
         output.save_plot(result, ", ".join(outputs), options)
     return output.render(result, categorical, outputs, options)
 
 
-def _of_a_table(index: Index, options: Namespace) -> tuple[Estimate | Indices, list[str], list[str]]:
+def _of_a_table(options: Namespace) -> tuple[Estimate | Indices, list[str], list[str]]:
     """The result, and the names of the outputs and of the categorical inputs."""
-    x, y, clusters = columns.select(*files.read(options), options)
+    x, y, clusters, weights = columns.select(*files.read(options), options)
     if arrow := sys.modules.get("pyarrow"):
         arrow.default_memory_pool().release_unused()  # or it keeps several times the size of a long file
-    arguments = x, _to_explain(y), index
+    arguments = x, _to_explain(y), _index(y, options)
     groups = None if options.no_clusters or options.shapley or clusters is not None else _groups_of_a_design(x)
     shared = {"groups": groups, "clusters": False if options.no_clusters else clusters, **_about_outputs(y, options)}
-    first = (given_data_shapley if options.shapley else given_data)(*arguments, **shared)
+    shared["weights"] = weights
+    estimator: Any = (
+        given_data_shapley if options.shapley else given_data_importance if options.importance else given_data
+    )
+    first = estimator(*arguments, **shared)
     result = Indices(first, given_data_total(*arguments, **shared)) if options.total else first
     return result, list(y.columns), list(x.select_dtypes("category").columns)
 
 
 @jax.enable_x64(True)
-def _of_a_design(index: Index, options: Namespace) -> tuple[Estimate | Indices, list[str], list[str]]:
+def _of_a_design(options: Namespace) -> tuple[Estimate | Indices, list[str], list[str]]:
     design = returned.load_design(options.design)
     if design.layout.plain:
-        return _of_plain_runs(index, options, design)
+        return _of_plain_runs(options, design)
     if options.laws:
         raise ValueError("--laws is for plain runs, and this design has rows. Give the file of inputs as --surrogate.")
     if options.shapley and not design.layout.shapley:
@@ -108,14 +112,12 @@ def _of_a_design(index: Index, options: Namespace) -> tuple[Estimate | Indices, 
     inputs = options.surrogate and inputs_file.read(options.surrogate, options.encoding).inputs
     design, y = returned.outputs_in_order(*files.read(options), design, options)
     chosen = {"surrogate": inputs is not None, "inputs": inputs, **_about_outputs(y, options)}
-    result = analyze_design(design, _to_explain(y), index, **chosen)
+    result = analyze_design(design, _to_explain(y), _index(y, options), **chosen)
     return jax.tree.map(np.asarray, result), list(y.columns), []
 
 
 @jax.enable_x64(True)
-def _of_plain_runs(
-    index: Index, options: Namespace, design: Any = None
-) -> tuple[Estimate | Indices, list[str], list[str]]:
+def _of_plain_runs(options: Namespace, design: Any = None) -> tuple[Estimate | Indices, list[str], list[str]]:
     if not (options.laws or options.surrogate):
         raise ValueError("Plain runs are analysed with the laws that they were drawn from. Give their file as --laws.")
     inputs, groups = inputs_file.read(options.laws or options.surrogate, options.encoding)
@@ -126,19 +128,29 @@ def _of_plain_runs(
         x = design.x
     options.total = not options.shapley
     wanted = {"groups": groups, "second_order": options.second_order, "shapley": options.shapley}
-    result = from_runs(x, _to_explain(y), inputs, index, **wanted, **_about_outputs(y, options))
+    result = from_runs(x, _to_explain(y), inputs, _index(y, options), **wanted, **_about_outputs(y, options))
     return jax.tree.map(np.asarray, result), list(y.columns), []
+
+
+def _index(y: Any, options: Namespace) -> Index:
+    """The index for a frame of outputs. It is left in `options`, for the titles."""
+    labels = y.select_dtypes("category")
+    options.index = options.index or ("sobol" if labels.empty else "classes")
+    if options.index != "classes" and any(labels[name].cat.categories.dtype.kind not in "iufb" for name in labels):
+        raise ValueError(f"The output {labels.columns[0]!r} holds labels. Give --index classes, or leave out --index.")
+    return {"sobol": Sobol, "cvm": CramerVonMises, "classes": Classes}[options.index]()
 
 
 def _to_explain(y: Any) -> Any:
     """The frame of outputs, or its one column. If none varies, they are surely the wrong columns."""
-    if len(y) > 1 and (y.min() == y.max()).all():
+    if len(y) > 1 and (y.nunique() == 1).all():
         raise ValueError(f"The output {y.columns[0]!r} is the same in every row, so it has no indices. Check --output.")
     return y.squeeze(axis=1)
 
 
 def _about_outputs(y: Any, options: Namespace) -> dict[str, Any]:
-    return {"per_output": y.shape[1] > 1, "nan_policy": "omit" if options.drop_missing else "raise"}
+    nan_policy = "pairwise" if options.pairwise else "omit" if options.drop_missing else "raise"
+    return {"per_output": y.shape[1] > 1, "nan_policy": nan_policy}
 
 
 def _groups_of_a_design(x: Any) -> dict[str, list[str]] | None:
@@ -159,6 +171,8 @@ def _for_the_command(message: str) -> str:
             "Pass the inputs that the rows were drawn from, or use js.given_data, which needs no laws.",
             "Check --laws, or leave it out.",
         )
+        .replace("nan_policy='pairwise'", "--pairwise")
+        .replace("js.given_data_importance", "--importance")
         .replace("clusters=False", "--no-clusters")
         .replace("clusters=", "--clusters COLUMN")
     )

@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 from jaxsensi.base.warning import warn
 from jaxsensi.cli.files import MAX_BYTES, SEPARATORS
 
+_OF_A_TABLE = "inputs", "categorical", "clusters", "no_clusters", "importance", "weights", "pairwise"
+
 
 class _StoreOne(argparse.Action):
     """Keeps an option's last value, as argparse does, but says so if there was another."""
@@ -86,16 +88,20 @@ def _analysis(argv: list[str]) -> argparse.Namespace:
     add("--output", required=True, nargs="+", action="append", metavar="COLUMN", help="the columns to explain")
     add("--version", action="version", version=f"jaxsensi {_version()}")
     add("--inputs", **columns, help="default: the other columns, without row numbers and identifiers")
-    add("--index", choices=["sobol", "cvm"], default="sobol", help="Sobol' (default) or Cramer-von Mises")
+    add("--index", choices=["sobol", "cvm", "classes"], help="default: sobol, or classes for an output of labels")
     either = parser.add_mutually_exclusive_group().add_argument
     either("--total", action="store_true", help="also estimate total indices")
     either("--shapley", action="store_true", help="estimate Shapley effects in place of first-order indices")
+    either("--importance", action="store_true", help="estimate what each input adds to the others, net of noise")
+    add("--weights", metavar="COLUMN", help="the rows' sampling weights")
     add("--categorical", **columns, help="columns whose values are labels, whatever they look like")
     add("--c", **columns, dest="categorical", help=argparse.SUPPRESS)  # an abbreviation from before --clusters
     either = parser.add_mutually_exclusive_group().add_argument
     either("--clusters", metavar="COLUMN", help="rows with one value in it are not independent, as in repeated runs")
     either("--no-clusters", action="store_true", help="form no clusters, and look for no grid or design")
-    add("--drop-missing", action="store_true", help="leave out rows with a missing or infinite value")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--drop-missing", action="store_true", help="leave out rows with a missing or infinite value")
+    either("--pairwise", action="store_true", help="for each input, leave out only the rows that lack it or the output")
     add(
         "--missing",
         nargs="+",
@@ -114,6 +120,7 @@ def _analysis(argv: list[str]) -> argparse.Namespace:
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--format", choices=["table", "csv", "json"], default="table", help="of standard output (default: table)")
     add("--plot", metavar="PICTURE", help="also save a plot, such as out.png, out.svg or out.pdf")
+    add("--p", dest="plot", help=argparse.SUPPRESS)  # an abbreviation from before --pairwise
     add = parser.add_argument_group("for the runs of jaxsensi sample").add_argument
     add("--design", metavar="NPZ", help="the design that it wrote; the table then needs only run numbers and outputs")
     add("--run", metavar="COLUMN", help="the column of the runs' numbers (default: run)")
@@ -134,15 +141,15 @@ def _analysis(argv: list[str]) -> argparse.Namespace:
     for name, value in vars(options).items():  # as from a shell variable that is not set
         if value == "" or (isinstance(value, list) and value and not "".join(value).strip(", ")):
             parser.error(f"{'FILE' if name == 'file' else f'--{name}'} is empty. Give it a value")
-    for name in ("inputs", "categorical", "clusters", "no_clusters") if options.design else ("run", "surrogate"):
+    if options.pairwise and (options.total or options.shapley or options.importance):
+        parser.error("--pairwise is for first-order indices. The others need all columns, so give --drop-missing")
+    for name in _OF_A_TABLE if options.design else ("run", "surrogate"):
         if getattr(options, name):
             hint = ". For a table of plain runs, give the file of inputs as --laws" * (name == "surrogate")
             parser.error(
                 f"--{name.replace('_', '-')} {'does not go with' if options.design else 'needs'} --design{hint}"
             )
-    for name in (
-        ("inputs", "categorical", "clusters", "no_clusters", "surrogate") if options.laws else ("second_order",)
-    ):
+    for name in (*_OF_A_TABLE, "surrogate") if options.laws else ("second_order",):
         if getattr(options, name):
             parser.error(f"--{name.replace('_', '-')} {'does not go with' if options.laws else 'needs'} --laws")
     if not 0 < options.level < 1:

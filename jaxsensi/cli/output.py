@@ -12,7 +12,7 @@ from jaxsensi.cli.cells import as_text
 from jaxsensi.inference.estimate import Estimate, Indices
 from jaxsensi.report.tables import label
 
-_INDICES = {"sobol": "Sobol'", "cvm": "Cramer-von Mises"}
+_INDICES = {"sobol": "Sobol'", "cvm": "Cramer-von Mises", "classes": "class"}
 
 
 def render(result: Estimate | Indices, categorical: list[str], outputs: list[str], options: Namespace) -> str:
@@ -22,7 +22,7 @@ def render(result: Estimate | Indices, categorical: list[str], outputs: list[str
         return f"{_title(', '.join(outputs), options)}{kinds}\n\n{result.to_text(options.level)}\n"
     frame = result.to_frame(options.level).reset_index()
     if not options.total:
-        frame.insert(0, "order", "shapley" if options.shapley else "first")
+        frame.insert(0, "order", "shapley" if options.shapley else "importance" if options.importance else "first")
     if options.format == "csv":
         for names in frame.columns.intersection(["input", "output"]):
             frame[names] = frame[names].map(as_text)
@@ -45,9 +45,9 @@ def save_plot(result: Estimate | Indices, output: str, options: Namespace) -> No
 
 
 def _title(output: str, options: Namespace) -> str:
-    if options.shapley:
-        return f"{_INDICES[options.index]} Shapley effects of {label(output)}"
-    return f"{'' if options.total else 'First-order '}{_INDICES[options.index]} indices of {label(output)}"
+    kind = "Shapley effects" if options.shapley else "importances" if options.importance else "indices"
+    title = f"{'First-order ' * (kind == 'indices' and not options.total)}{_INDICES[options.index]} {kind} of {label(output)}"
+    return title[0].upper() + title[1:]
 
 
 def _for_json(value: Any) -> Any:

@@ -20,5 +20,5 @@ def read(inputs: Any, options: Namespace) -> tuple[Any, Any]:
     own = {name: columns.find(name, list(cells.columns), "--laws") for name in laws}
     texts = [own[name] for name, law in laws.items() if isinstance(law, Choice) and isinstance(law.values[0], str)]
     chosen = Namespace(**vars(options) | {"inputs": list(own.values()), "categorical": texts})
-    x, y, _ = columns.select(cells, decimal, chosen)
+    x, y, *_ = columns.select(cells, decimal, chosen)
     return x[list(own.values())].set_axis(list(own), axis=1), y

@@ -29,9 +29,17 @@ def outputs_in_order(cells: Any, usual_decimal: str, design: Design, options: Na
     names, decimal = list(cells.columns), options.decimal or decimal_of(cells, usual_decimal)
 
     def as_numbers(column: Any) -> Any:
+        if options.index == "classes" and column.name in outputs:
+            return columns.convert(column, decimal, bool(options.decimal), True, True)
+        column = column.astype(object) if column.dtype == "category" else column
         if column.dtype == object:  # a word such as "failed" is no output
             column = column.mask(column.astype(str).str.fullmatch(r"(?i)(?!true$|false$)[^\d]+"), "")
-        return columns.convert(column, decimal, bool(options.decimal), False, True).astype(float)
+        numbers = columns.convert(column, decimal, bool(options.decimal), False, True)
+        if numbers.dtype == "category":
+            raise ValueError(
+                f"{columns.place_of(column)} is not a number. For an output of labels, give --index classes."
+            )
+        return numbers.astype(float)
 
     def numbers_in(name: str) -> Any:
         if names.count(name) > 1:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxsensi.estimators.dependence import Dependence, within_cells
 from jaxsensi.estimators.few_rows import allow_for_few_rows, allow_for_weights, flag_out_of_range
 from jaxsensi.estimators.terms import flag_undefined
+from jaxsensi.inference.estimate import Remainder
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.status import Status, flagged
 from jaxsensi.inference.term import Term, over_units, rounding, with_floors
@@ -25,6 +26,7 @@ TOLERANCE = 0.005  # a smaller bias sets no status
 UNEXPLAINED = 0.02  # nor does a smaller share that no fit explains
 # A bias is extrapolated for smooth test functions. That of indicators falls at half the rate, and is 4 times as large.
 UNDERSTATED = 5
+TUNING = 0.1  # the share of its likely bias by which the chances of tuning move a fit, as bench/importance.py sets it
 
 
 class OutputFacts(NamedTuple):
@@ -52,6 +54,11 @@ def assess(term: Term, fit: Fit, variance: Array, facts: OutputFacts, smoother: 
     bound = Status.UPPER_BOUND if facts.plan.complements else Status.LOWER_BOUND
     # On quasi-random rows, some inputs can stand in for another, so a fit may also explain too much.
     term = term.flag(is_bound, Status.BIASED if facts.plan.even else bound)
+    if facts.plan.importance:  # a difference of two indices reads their biases
+        likely = jax.lax.stop_gradient(jnp.maximum(fit.likely_bias, 0) / safe(variance))
+        above = jax.lax.stop_gradient(jnp.maximum(likely, bias))
+        term = term.replace(remainder=Remainder(jnp.zeros_like(above), above))
+        return with_floors(term, second_order=1.5 * (1 - term.value) / count, bias=floor, tuning=TUNING * likely)
     bias = jnp.maximum(floor, jnp.minimum(bias, TOLERANCE) / 2)
     return flag_out_of_range(with_floors(term, second_order=jnp.maximum(per_row, 0.5) / count, bias=bias))
 

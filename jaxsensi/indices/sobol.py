@@ -1,5 +1,6 @@
 """The Sobol' index."""
 
+from jaxsensi.indices.classes import Classes
 from jaxsensi.spaces.columns import ColumnSpace
 from jaxsensi.spaces.features import rows_last
 from jaxsensi.spaces.index import Index, Invariance, Sample
@@ -27,3 +28,19 @@ class Sobol(Index):
 
     def tally(self, first_batch: Sample) -> Tally:
         return MomentTally(None, first_batch)
+
+
+class _Default(Sobol):
+    """Where no index is given: `Sobol` for numbers, and `Classes` for labels."""
+
+    def for_labels(self) -> Index:
+        return Classes()
+
+    def resolved(self) -> Index:
+        return Sobol()
+
+    def __repr__(self) -> str:
+        return "Sobol()"
+
+
+DEFAULT = _Default()

@@ -48,13 +48,13 @@ class Estimate(Result):
             sampling error can take it outside [0, 1].
         stderr: the standard error, shaped as `value`.
         status: a `Status` code for each value.
-        n: the number of rows that were used.
+        n: the number of rows that were used. With `nan_policy="pairwise"` it is shaped as `value`.
         dropped: the number of rows that `nan_policy="omit"` left out.
         names: the inputs' names, or None where `value` has no axis of inputs. `estimate["load"]` picks one.
         surrogate: None, or with a surrogate its `r2`, the share of the variance that it predicts at runs it has not
             seen, and its `gain`, by which it divided each standard error of a design.
-        remainder: None, or from plain runs how far the truth may lie `below` and `above` each value because of what the
-            surrogate misses. It is part of `interval` and `pvalue`, and not of `stderr`.
+        remainder: None, or for plain runs and importances how far the truth may lie `below` and `above` each value
+            because of what a fit misses. It is part of `interval` and `pvalue`, and not of `stderr`.
         unexplained: for total indices from a table, the share of each that no fit explains, where that is clearly above
             0, and else 0. It is None for other estimates.
 
@@ -100,7 +100,9 @@ class Estimate(Result):
             raise KeyError(f"There is no index of {name!r}. The names are {list(names)}.")
         chosen = names.index(key) if isinstance(key, str) else np.array([names.index(name) for name in wanted], int)
         shape, at = np.shape(self.value), (..., chosen, *[slice(None)] * len(self.output_shape))
-        fields = {name: getattr(self, name) for name in ("value", "stderr", "status", "inverse_dof", "unexplained")}
+        fields = {
+            name: getattr(self, name) for name in ("value", "stderr", "status", "inverse_dof", "unexplained", "n")
+        }
         picked = {name: each[at] for name, each in fields.items() if each is not None and np.shape(each) == shape}
         gain, remainder = jax.tree.map(lambda each: each[at], (self.surrogate and self.surrogate.gain, self.remainder))
         surrogate = self.surrogate and self.surrogate._replace(gain=gain)

@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     ROUND_OFF = 16
     POOR_FIT = 17
     NOT_SMOOTH = 18
+    MANY_CLASSES = 19
 
     @property
     def message(self) -> str:
@@ -45,6 +46,7 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+LEAST_KEPT = 0.8999  # of the rows, for no `MANY_DROPPED`: nine tenths, less the rounding
 UNDEFINED = Status.MISSING, Status.NOT_FINITE, Status.TOO_FEW_ROWS, Status.CONSTANT  # the value is then NaN
 BOUNDS = Status.BIASED, Status.LOWER_BOUND, Status.UPPER_BOUND
 # A cause comes before its symptoms, and a bound holds only if the data have no fault.
@@ -55,6 +57,7 @@ _OF_THE_DATA = (
     Status.MANY_DROPPED,
     Status.DEPENDENT,
     Status.UNORDERED,
+    Status.MANY_CLASSES,
     Status.NOT_SMOOTH,
     Status.FEW_ROWS,
 )
@@ -110,8 +113,8 @@ _MESSAGES = {
         "design."
     ),
     Status.COARSE: (
-        "The origin and the histogram's edges, which come from the first batch, are too coarse for the rest, so the "
-        "value may be off by more than 0.02. Start from a larger or more typical batch."
+        "The origin, the histogram's edges or the classes, which come from the first batch, do not fit the rest, so "
+        "the value may be off by more than 0.02. Start from a larger or more typical batch."
     ),
     Status.MISMATCHED: (
         "The outputs do not behave as a model's values at the design's points, or plain runs do not follow their laws. "
@@ -137,7 +140,7 @@ _MESSAGES = {
     Status.MISSING: "This cell of the output is missing in every run, so it has no index.",
     Status.UNEXPLAINED: (
         "Part of the output is explained by no fit, even to all the inputs. It is noise, a missing input or a pattern "
-        "that was not learnt, and it is in every total. Compare the totals with it, add rows, or use a sampling design."
+        "that was not learnt, and it is in every total. For importance net of it, use js.given_data_importance."
     ),
     Status.ROUND_OFF: (
         "The output varies only in its last digits, so the indices may be those of rounding errors. If it should vary, "
@@ -150,6 +153,10 @@ _MESSAGES = {
     Status.NOT_SMOOTH: (
         "The gradients do not account for how the output changes, as with a jump, a round or a stop_gradient, so the "
         "bounds do not hold. Smooth that step, or use js.analyze."
+    ),
+    Status.MANY_CLASSES: (
+        "The output has too many classes: most rows have their own, or a regression could not keep them all apart. "
+        "Merge the rare ones, or raise js.Classes(most=...). If it is a quantity, use js.Sobol() on its numbers."
     ),
     Status.UNORDERED: (
         "Hardly any row is below another in all columns of the output, so CramerVonMises cannot compare them. Use "

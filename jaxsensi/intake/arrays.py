@@ -8,18 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsensi.base.pytree import is_traced
+from jaxsensi.intake.classes import as_codes
 from jaxsensi.intake.labels import check_alike, column_names, nested_arrays
 from jaxsensi.intake.precision import is_wide
 
 MAX_ROWS = 2**29  # a pooled pair of samples must have int32 positions, with room to add two of them
 
 
-def as_numbers(values: Any, argument: str, *, rows: bool = True) -> Any:
+def as_outputs(values: Any, argument: str, *, rows: bool = True) -> Any:
+    """`as_numbers`, with the codes of `intake/classes.py` in place of strings."""
+    return as_numbers(values, argument, rows=rows, labels=True)
+
+
+def as_numbers(values: Any, argument: str, *, rows: bool = True, labels: bool = False) -> Any:
     """A real array, by default with an axis of rows. JAX arrays stay where they are, and the rest go to NumPy."""
     on_device = is_traced(values) or isinstance(values, jax.Array)
     if isinstance(values, list | tuple):
         check_alike(values)
-    array: Any = jnp.asarray(unmasked(values)) if on_device else _from_host(values, argument)
+    array: Any = jnp.asarray(unmasked(values)) if on_device else _from_host(values, argument, labels)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{argument} is complex. Pass its modulus, or its real and imaginary parts as two columns.")
     if rows and (array.ndim == 0 or 0 in array.shape[1:]):
@@ -47,15 +53,18 @@ def as_host_array(values: Any) -> np.ndarray:
     return array
 
 
-def _from_host(values: Any, argument: str) -> np.ndarray:
+def _from_host(values: Any, argument: str, labels: bool) -> np.ndarray:
     try:
         array = as_host_array(values)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{argument} must be a regular array of numbers; got {type(values).__name__}: {error}"
         ) from None
+    if labels and array.dtype.kind in "OUST":
+        # NumPy makes strings of any numbers that a list has among them.
+        return as_codes(np.asarray(values, object) if isinstance(values, list | tuple) else array, argument)
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool) or array.dtype.kind == "m":
-        raise TypeError(f"{argument} must hold numbers; got dtype {array.dtype}. Encode labels as numbers first.")
+        raise TypeError(f"{argument} must hold numbers; got dtype {array.dtype}.")
     return array.astype(
         float if array.dtype.itemsize > 8 and array.dtype.kind == "f" else array.dtype.newbyteorder("="), copy=False
     )

@@ -10,20 +10,20 @@ import numpy as np
 
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.intake.arrays import as_numbers
+from jaxsensi.intake.classes import LABEL_TYPES, is_missing
 
-_LABEL_TYPES = ("categor", "enum", "dictionary")  # how pandas, polars and Arrow begin the names of theirs
 _MICROSECOND = datetime.timedelta(microseconds=1)
 
 
 def encode(block: Any, label: Any) -> tuple[Any, bool]:
     """A numeric block `(n, d)`, and whether it is categorical by its type."""
     dtype = str(getattr(block, "dtype", getattr(block, "type", ""))).lower()
-    discrete = dtype.startswith(("bool", *_LABEL_TYPES))
+    discrete = dtype.startswith(("bool", *LABEL_TYPES))
     if not isinstance(block, jax.Array) and not is_traced(block):
         array, missing = _on_host(block, dtype)
         if array.dtype.kind in "mM":
             block = _with_gaps(array.astype(np.int64), missing | np.isnat(array))
-        elif array.dtype.kind in "OUST" or dtype.startswith(_LABEL_TYPES):
+        elif array.dtype.kind in "OUST" or dtype.startswith(LABEL_TYPES):
             block, discrete = _codes(
                 np.where(missing, np.array(None), array) if np.any(missing) else array, label, discrete
             )
@@ -67,7 +67,7 @@ def _codes(column: np.ndarray, label: Any, discrete: bool) -> tuple[np.ndarray, 
     levels: dict[Any, int] = {}
     entries = [None if value is np.ma.masked else value for value in column.tolist()]
     codes = np.fromiter((levels.setdefault(value, len(levels)) for value in entries), np.int64, len(column))
-    missing = np.array([_is_missing(level) for level in levels], bool)
+    missing = np.array([is_missing(level) for level in levels], bool)
     present = [level for level, gone in zip(levels, missing, strict=True) if not gone]
     quantities = [] if discrete else [_quantity(level) for level in present]
     kinds = [kind for kind, _ in quantities]
@@ -114,7 +114,3 @@ def _clock(time: Any) -> int:
     """Nanoseconds since midnight, in UTC if the time has a zone."""
     since = datetime.timedelta(hours=time.hour, minutes=time.minute, seconds=time.second, microseconds=time.microsecond)
     return 1000 * ((since - (time.utcoffset() or 0 * since)) // _MICROSECOND) + getattr(time, "nanosecond", 0)
-
-
-def _is_missing(value: Any) -> bool:
-    return value is None or type(value).__name__ == "NAType" or bool(value != value)

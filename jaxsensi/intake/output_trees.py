@@ -10,6 +10,7 @@ from jaxsensi.base.axes import Axes
 from jaxsensi.base.pytree import PyTree, is_traced
 from jaxsensi.base.warning import for_each_output
 from jaxsensi.intake import arrays
+from jaxsensi.intake.classes import MIXED, are_codes
 from jaxsensi.intake.labels import data_leaves, is_listed_array, is_tree, labelled_axes
 
 
@@ -55,7 +56,7 @@ class Outputs(PyTree):
             raise TypeError("The model returned no numbers. It must return an array, or a dict or a pytree of them.")
         names = tuple(leaf.name for leaf in leaves)
         parts = [
-            arrays.as_numbers(leaf.value, f"The model's output{f' {name!r}' if name else ''}", rows=False)
+            arrays.as_outputs(leaf.value, f"The model's output{f' {name!r}' if name else ''}", rows=False)
             for leaf, name in zip(leaves, names, strict=True)
         ]
         return cls(parts, structure, names, tuple(labelled_axes(leaf.value, first_axis) for leaf in leaves))
@@ -90,6 +91,13 @@ class Outputs(PyTree):
                 "The runs' outputs have different labels, such as times or names, or have them in different orders. "
                 "Put them on common ones, as with .reindex or .interp, or return .to_numpy() if positions are right."
             )
+        for name, part in zip(other.names, other.parts, strict=True):
+            if (
+                name in own
+                and are_codes(own[name][0]) != are_codes(part)
+                and not any(map(_is_all_nan, (own[name][0], part)))
+            ):
+                raise TypeError(f"The model's output {MIXED}")
         runs = len(self.parts[0])
         return other.replace(
             parts=[
@@ -100,14 +108,18 @@ class Outputs(PyTree):
 
 
 def _is_bare_nan(part: Any) -> bool:
-    return part.ndim == 1 and not is_traced(part) and bool(np.isnan(np.asarray(part, float)).all())
+    return part.ndim == 1 and _is_all_nan(part)
+
+
+def _is_all_nan(part: Any) -> bool:
+    return not is_traced(part) and bool(np.isnan(np.asarray(part, float)).all())
 
 
 def joined(pieces: Sequence[Outputs]) -> Outputs:
     """The runs of all the pieces, one after another."""
     if len(pieces) == 1:
         return pieces[0]
-    fullest = max(reversed(pieces), key=lambda piece: piece.fullness)
+    fullest = max(reversed(pieces), key=lambda piece: (piece.fullness, any(map(are_codes, piece.parts))))
     return fullest.replace(
         parts=list(map(arrays.join, zip(*(piece.like(fullest).parts for piece in pieces), strict=True)))
     )

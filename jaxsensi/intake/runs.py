@@ -15,6 +15,7 @@ import numpy as np
 from jaxsensi.base.names import input_names
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.intake import arrays
+from jaxsensi.intake.classes import are_codes
 from jaxsensi.intake.labels import check_alike
 from jaxsensi.kernels import backend
 from jaxsensi.kernels.derivatives import no_derivative
@@ -28,15 +29,15 @@ _STEP = (
 def pair_runs(y: Any, y_frozen: Any, names: Any) -> tuple[list[Any], tuple[str, ...] | None]:
     """The runs, in parts that join to `(1 + inputs, n, ...)`, and the inputs' names if they have an axis."""
     check_alike(y, y_frozen)
-    y = arrays.as_numbers(y, "y")
+    y = arrays.as_outputs(y, "y")
     arrays.check_rows(len(y), 0, "y")
     if isinstance(y_frozen, Mapping):
         if names is not None:
             raise ValueError("y_frozen is a dict, whose keys are its names and have no order. Leave out `names`.")
-        names, parts = list(y_frozen), [arrays.as_numbers(part, "y_frozen")[None] for part in y_frozen.values()]
+        names, parts = list(y_frozen), [arrays.as_outputs(part, "y_frozen")[None] for part in y_frozen.values()]
         single = False
     else:
-        frozen = arrays.as_numbers(y_frozen, "y_frozen", rows=len(y) > 0)
+        frozen = arrays.as_outputs(y_frozen, "y_frozen", rows=len(y) > 0)
         single = frozen.shape == y.shape
         parts = [frozen[None] if single else frozen]
     if not sum(map(len, parts)) or any(part.shape[1:] != y.shape for part in parts):
@@ -45,6 +46,8 @@ def pair_runs(y: Any, y_frozen: Any, names: Any) -> tuple[list[Any], tuple[str, 
             f"y_frozen must have the shape of y, {y.shape}, or {('inputs', *y.shape)} with the inputs first; "
             f"got {got}. If the runs do not come in pairs, use js.given_data."
         )
+    if any(are_codes(part) != are_codes(y) for part in parts):
+        raise TypeError("One of y and y_frozen holds labels and the other numbers. Give both in one form.")
     labels = input_names(names, sum(map(len, parts)))
     return [y[None], *parts], None if single else labels
 
@@ -90,7 +93,7 @@ def run_numbers(runs: int, rows: int, start: int = 0) -> np.ndarray:
 def scipy_runs(f_A: Any, f_B: Any, f_AB: Any) -> Any:
     """From SciPy's `(s, n)`, `(s, n)` and `(d, s, n)` to the runs `(2 + d, n, s)`. One output has no last axis."""
     check_alike(f_A, f_B, f_AB)
-    a, b, c = arrays.as_numbers(f_A, "f_A"), arrays.as_numbers(f_B, "f_B"), arrays.as_numbers(f_AB, "f_AB")
+    a, b, c = arrays.as_outputs(f_A, "f_A"), arrays.as_outputs(f_B, "f_B"), arrays.as_outputs(f_AB, "f_AB")
     shapes = f"{a.shape}, {b.shape} and {c.shape}"
     if 1 in (a.ndim, b.ndim, c.ndim - 1):  # one output, whose axis the others may still have
         a, b = (part[0] if part.ndim == 2 and len(part) == 1 else part for part in (a, b))

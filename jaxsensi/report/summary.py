@@ -97,7 +97,7 @@ def summarise(estimate: Any, level: float) -> Summary:
     faults = estimate._faults()
     words = {0: "ok"} | {fault.code: fault.word for fault in faults}
     status = np.array([words[code] for code in np.broadcast_to(estimate.status, shape).ravel().tolist()], str)
-    n = flat(estimate.n, -1, 1, 1)
+    n = np.ravel(estimate.n) if np.shape(estimate.n) == shape else flat(estimate.n, -1, 1, 1)
     return Summary(
         labels,
         value,
@@ -110,7 +110,11 @@ def summarise(estimate: Any, level: float) -> Summary:
         level,
         grid[2],
         faults,
-        (*estimate.notes, *_on_the_unexplained(estimate.unexplained), *_on_the_remainder(estimate.remainder)),
+        (
+            *estimate.notes,
+            *_on_the_unexplained(estimate.unexplained),
+            *_on_the_remainder(estimate.remainder, estimate.surrogate),
+        ),
         estimate.surrogate,
         estimate._axes(),
         int(np.max(estimate.dropped, initial=0)),
@@ -124,10 +128,12 @@ def _on_the_unexplained(shares: Any) -> list[str]:
     return [f"No fit explains {amount} of the output's variation, and that much is in every total."]
 
 
-def _on_the_remainder(remainder: Any) -> list[str]:
+def _on_the_remainder(remainder: Any, surrogate: Any) -> list[str]:
     most = 0 if remainder is None else np.fmax.reduce(np.ravel(remainder.below + remainder.above), initial=0)
     if most < 0.01:
         return []
+    if surrogate is None:
+        return [f"What the fit may not have learnt adds up to {most:.2f} to each interval. More rows cut that."]
     return [
         f"What the surrogate misses adds up to {most:.2f} to each interval. More runs cut that, unless it is noise."
     ]

@@ -22,6 +22,7 @@ _BOUNDS = {
     "few_rows": "?",
     "unexplained": "?",
     "unordered": "!",
+    "many_classes": "!",
     "round_off": "!",
     "poor_fit": "?",
     "not_smooth": "!",
@@ -84,7 +85,10 @@ def _layout(summaries: Summaries, max_rows: int | None) -> tuple[list[list[_Colu
             _Column("pair" if pairs and axis == "input" else axis, [label(name) for name in names[rows]])
             for axis, names in labels.items()
         ]
-        tables.append(table + [column for title, each in group.items() for column in _columns(title, each, rows)])
+        table += [column for title, each in group.items() for column in _columns(title, each, rows)]
+        if "batch" not in last.labels and np.ptp(last.n):  # each input has its own rows
+            table.append(_Column("n", [f"{n:,.0f}" for n in last.n[rows]], True))
+        tables.append(table)
         if cut:
             notes.append(f"{len(rows)} of {len(last.value):,} rows are shown ({cut}). to_text() gives them all.")
     return tables, notes

@@ -21,7 +21,7 @@ from jaxsensi.intake.request import Request
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.hashing import mix
 from jaxsensi.running.large_design import LargeDesign
-from jaxsensi.running.surrogate import Surrogate, explained_share
+from jaxsensi.running.surrogate import Surrogate, as_quantities, explained_share
 
 REDRAWS = 8  # around each row, for each set. Their noise adds at most a quarter to a correction's variance.
 MOST_NUMBERS = 2**21  # that their outputs, or an eighth of their points, may hold before there are fewer redraws
@@ -44,7 +44,7 @@ def estimate(given: PlainRuns, surrogate: Surrogate, request: Request, call: Any
     layout, table, points, y, gradients, missing = given
     n, shape = y.shape[1], y.shape[2:]
     folds = np.random.default_rng(0).permutation(n) % REPLICATES  # rows in a sequence's order would form stripes
-    predict = surrogate.fitted(layout, points, y, folds, missing, gradients)
+    predict = surrogate.fitted(layout, points, y, folds, missing, request, gradients)
 
     sets = kept_sets(layout.members, second_order=layout.second_order, shapley=layout.shapley)
     numbers = len(sets.members) * n * max(math.prod(shape), points.shape[1] // 8)
@@ -56,12 +56,16 @@ def estimate(given: PlainRuns, surrogate: Surrogate, request: Request, call: Any
         if not pieces:  # the first set keeps no input, so its points are fresh
             by_next_fold = predict(flat[: n * times], (folds.repeat(times) + 1) % REPLICATES)
         pieces.append(predict(flat, np.tile(folds.repeat(times), len(some))))
-    between = _missed_between(y[0], pieces[0][: n * times], by_next_fold, table, request.per_output)
+    by_column = request.per_output and bool(shape)
+    between = _missed_between(*as_quantities(request, y[0], pieces[0][: n * times], by_next_fold), table, by_column)
     untested = Untested(between, _reach(table, points))
     around = arrays.join(pieces).reshape(-1, n, times, *shape).swapaxes(1, 2).reshape(-1, n, *shape)
     predictions = outputs.failing_with(request.index, y, around[ALL * times][None])
     found = call(corrections, _joined(y, around), sets.weights)
-    r2, precise = explained_share(y, predictions, request.per_output), min(surrogate.precise, AMPLE / n**0.5)
+    r2, precise = (
+        explained_share(*as_quantities(request, y, predictions), by_column),
+        min(surrogate.precise, AMPLE / n**0.5),
+    )
 
     def finish(large: Any) -> Any:
         return estimate_plain_runs(found, large, untested, r2, precise, request.influence)

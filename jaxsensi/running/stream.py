@@ -19,6 +19,7 @@ from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.status import merge
 from jaxsensi.inference.term import each_result
 from jaxsensi.intake import arrays, devices, functions, gaps, outputs
+from jaxsensi.intake.classes import MIXED, are_codes
 from jaxsensi.intake.labels import column_labels, output_labels
 from jaxsensi.intake.request import Request
 from jaxsensi.intake.rescaling import Rescaling
@@ -36,6 +37,7 @@ class Setup(NamedTuple):
     shape: tuple[int, ...]  # (runs, ...) of one row
     output_labels: tuple[tuple[str, Any], ...]  # as items
     kind: str  # the index's class
+    coded: bool  # whether the outputs came as strings
     scheme: Scheme
     options: Options
     labels: tuple[tuple[str, ...] | None, ...]  # of the output's axes
@@ -67,9 +69,10 @@ class State(PyTree):
 def begin(request: Request, scheme: Scheme, names: tuple[str, ...] | None, runs: Any, given: Any) -> State:
     """An empty state for batches like `runs` `(runs, n, ...)`, which came in the object `given`."""
     arrays.check_rows(runs.shape[1], 2, "The first batch")
+    request = request.for_outputs(runs, given)
     labels = tuple(output_labels(given, runs.shape[2:], request.per_output).items())
     shape, kind = (len(runs), *runs.shape[2:]), type(request.index).__name__
-    setup = Setup(names, shape, labels, kind, scheme, request.options(), column_labels(given))
+    setup = Setup(names, shape, labels, kind, are_codes(runs), scheme, request.options(), column_labels(given))
     missing = None if is_traced(runs) else request.gaps(runs)
     index, runs = _through_cdf(request, gaps.filled(runs, missing))
     rescaling = Rescaling(runs, outputs.output_axes(runs, request.per_output), index)
@@ -88,6 +91,8 @@ def add(request: Request, state: State, runs: Any, start: Any) -> State:
     """The state with one more batch, whose gaps are filled and whose first row has the number `start`."""
     if runs.shape[1] > MAX_BATCH:
         raise ValueError(f"A batch has at most {MAX_BATCH:,} rows; got {runs.shape[1]:,}. Split it.")
+    if are_codes(runs) != state.setup.coded and not (isinstance(runs, np.ndarray) and np.isnan(runs).all()):
+        raise TypeError(f"The stream {MIXED}")
     runs = _through_cdf(request, runs)[1] if isinstance(request.index.q, Continuous) else runs
     return _add(state, *state.rescaling.enter(runs), start)
 

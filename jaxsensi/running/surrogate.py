@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,12 @@ from jaxsensi.estimators.surrogate import Terms, estimate_with_surrogate
 from jaxsensi.inference.blocks import REPLICATES, Blocks
 from jaxsensi.inference.term import Term, each_result
 from jaxsensi.intake import devices, outputs, precision
+from jaxsensi.intake.classes import are_codes
 from jaxsensi.intake.output_trees import Outputs
 from jaxsensi.intake.request import Request
 from jaxsensi.intake.runs import by_run
 from jaxsensi.learners.base import predict_by_fold
+from jaxsensi.learners.scales import Bounded
 from jaxsensi.learners.surrogate import fit_folds
 from jaxsensi.running.large_design import LargeDesign, Predict
 from jaxsensi.running.model import Model, ModelOptions
@@ -72,11 +74,14 @@ class Surrogate(PyTree):
         if not is_traced(actual) and all(np.isnan(term.value).all() for term in actual.values()):
             return each_result(Term.estimate, actual)  # there is nothing to learn from, and the caller says why
         points, fold_of_row = design.replace(form=None)._runs(), folds.of_rows(n)
-        predict = self.fitted(layout, points, runs, fold_of_row, missing)
+        predict = self.fitted(layout, points, runs, fold_of_row, missing, request)
         predictions = by_run(predict(points, fold_of_row.repeat(layout.runs)), layout.runs)
         if request.nan_policy == "omit":
             predictions = outputs.failing_with(request.index, runs, predictions)
-        predicted, r2 = terms_of(predictions), explained_share(runs, predictions, request.per_output)
+        predicted, r2 = (
+            terms_of(predictions),
+            explained_share(*as_quantities(request, runs, predictions), request.per_output and runs.ndim > 2),
+        )
 
         def finish(large: Any) -> Any:
             terms = {kind: Terms(actual[kind], predicted[kind], *large[kind]) for kind in actual}
@@ -86,15 +91,25 @@ class Surrogate(PyTree):
         return large.refined(finish, traced=is_traced(actual, predicted))
 
     def fitted(
-        self, layout: Layout, points: Any, runs: Any, folds: np.ndarray, missing: Any, gradients: Any = None
+        self,
+        layout: Layout,
+        points: Any,
+        runs: Any,
+        folds: np.ndarray,
+        missing: Any,
+        request: Request,
+        gradients: Any = None,
     ) -> Predict:
         """The surrogate of the `runs` `(runs, n, ...)` at the `points` `(n * runs, d)`, whose rows are in `folds`."""
+        if request.index.labels and runs.ndim > 2:
+            raise ValueError("A surrogate takes one label for each run. Give several as a dict of outputs.")
         if callable(self.given):
             model = Model(self.given, layout, self.laws.form, ModelOptions(vectorized=self.vectorized))
             return partial(self._run, lambda points, folds: self._own_output(model(points), missing), runs)
         self.check_learnable(points, runs, self.laws)
         learner = None if self.given is True else self.given.learner
-        predict = _learnt(learner, devices.to_host(points), devices.to_host(runs), folds, gradients, self.advance)
+        learn = _classifier if request.index.labels else _learnt
+        predict = learn(learner, devices.to_host(points), devices.to_host(runs), folds, gradients, self.advance)
         return partial(self._run, predict, runs)
 
     def _run(self, predict: Predict, runs: Any, points: Any, folds: np.ndarray) -> Any:
@@ -150,7 +165,13 @@ def _checked(predictions: Any, runs: Any) -> Any:
 
 
 def _learnt(
-    learner: Any, points: np.ndarray, runs: np.ndarray, folds: np.ndarray, gradients: Any, advance: Any
+    learner: Any,
+    points: np.ndarray,
+    runs: np.ndarray,
+    folds: np.ndarray,
+    gradients: Any,
+    advance: Any,
+    bounded: bool = True,
 ) -> Predict:
     """Cross-fit a surrogate to the rows in which no run has failed. Only plain runs have `gradients` `(n, d, k)`."""
     count, n = runs.shape[:2]
@@ -167,6 +188,7 @@ def _learnt(
     with jax.enable_x64(True):  # the coefficients of a close fit cancel each other to many digits
         more = None if gradients is None else gradients[rows]
         fits = fit_folds(learner, x, y, folds[rows].repeat(count), REPLICATES, more, advance)
+    fits = fits if bounded else [cast(Bounded, each).inner for each in fits]  # which would round an indicator
 
     def predict(points: Any, folds: np.ndarray) -> Any:
         with jax.enable_x64(True):
@@ -174,6 +196,28 @@ def _learnt(
             return np.asarray(y) if on_host else y.astype(dtype)
 
     return predict
+
+
+def _classifier(learner: Any, points: np.ndarray, runs: np.ndarray, folds: np.ndarray, _: Any, advance: Any) -> Predict:
+    """Regress the indicator of each class, and predict the likeliest."""
+    classes = runs.ravel()[np.sort(np.unique(runs, return_index=True)[1])]  # as they first appear, whatever their names
+    classes = classes[classes == classes]
+    chances = _learnt(learner, points, _indicators(runs, classes, np), folds, None, advance, bounded=False)
+    return lambda points, folds: classes[np.asarray(chances(points, folds)).argmax(1)]
+
+
+def _indicators(labels: Any, classes: Any, xp: Any) -> Any:
+    return xp.where(xp.isnan(labels)[..., None], np.nan, labels[..., None] == classes)
+
+
+def as_quantities(request: Request, y: Any, *others: Any) -> list[Any]:
+    """Outputs whose differences mean something. Labels become the indicators of the classes of `y`, in a last axis."""
+    if not request.index.labels:
+        return [y, *others]
+    xp: Any = jnp if is_traced(y, others) else np
+    y, *rest = (xp.asarray(each, np.float32 if are_codes(y) else float) for each in (y, *others))
+    classes = np.unique(y) if xp is np else jnp.unique(y, size=64, fill_value=np.nan)
+    return [_indicators(each, classes, xp) for each in (y, *rest)]
 
 
 def explained_share(y: Any, predicted: Any, per_output: bool) -> Array:

@@ -24,6 +24,7 @@ class Fit(NamedTuple):
     unexplained: Average  # U = E D(Y, Y'), where Y' shares the group's inputs with Y. Its `shares` are the a_i.
     space: Space  # the one that `unexplained` belongs to: the smoother may have reordered it, or taken its `features`
     bias: Any = 0.0  # evidence that U is too large by this much
+    likely_bias: Any = 0.0  # the size that such a bias is likely to have, whether or not there is evidence of it
     floor: Any = 0.0  # a bias that may be left, below which its standard error must not go
     per_row: Any = 0.0  # the same for errors of order 1/n, times the number n of independent rows
     block: Any = None  # the number of rows in a block, if the rows of each are compared with each other
@@ -70,8 +71,8 @@ class Smoother(PyTree, abc.ABC):
         """Estimate U for one group. The space has one run. No row may be predicted from its own cluster."""
 
 
-def drift(fewer: Array, shares: Array, rows: Rows, halvings: int = 1) -> Array:
-    """The bias that is likely left, given the `shares` `(n,)` of U from all the data, and `fewer` after `halvings`.
+def drift(fewer: Array, shares: Array, rows: Rows, halvings: int = 1) -> tuple[Array, Array]:
+    """`Fit.bias` and `likely_bias`, given the `shares` `(n,)` of U from all the data, and `fewer` after `halvings`.
 
     If each doubling removes a quarter of the bias, as in many dimensions, three times the last gain remains.
     """
@@ -79,7 +80,8 @@ def drift(fewer: Array, shares: Array, rows: Rows, halvings: int = 1) -> Array:
     # Whether the gain is real is judged on a bounded version of it, since a few rows can carry most of a variance.
     bounded = gain / safe(jnp.abs(fewer) + jnp.abs(shares) + 0.1 * rows.mean(shares))
     real = rows.total(bounded) > 3 * rows.error_of_total(bounded)
-    return jax.lax.stop_gradient(jnp.where(real, rows.mean(gain) / ((4 / 3) ** halvings - 1), 0))
+    left = jax.lax.stop_gradient(rows.mean(gain)) / ((4 / 3) ** halvings - 1)
+    return jnp.where(real, left, 0), left
 
 
 def one_step(near: Array, neighbours: Array, among: Array, pairs: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The default smoother of several inputs."""
+"""The default smoothers of several inputs."""
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,8 @@ from jaxsensi.spaces.space import Average, Space
 DIRECTIONS = 10  # of the learnt metric, in which neighbours are sought
 
 
-class RidgeOrNeighbours(Ridge):
-    """Ridge regression, giving way to nearest neighbours in the metric that it learnt where they explain more.
-
-    A smoother's failures all bias the index downwards, so the larger estimate is the less biased.
-    """
+class RidgeWithScores(Ridge):
+    """Ridge regression that sees the normal scores of skewed columns too."""
 
     differentiable = False
 
@@ -35,6 +32,13 @@ class RidgeOrNeighbours(Ridge):
         skewed = rows.mean(standardised(ranks, rows) * coordinates[: len(numeric)]) < 0.9
         scores = standardised(ndtri(jnp.clip(ranks, 1e-7, 1 - 1e-7)), rows)
         return jnp.concatenate([coordinates, jnp.where(skewed[:, None], scores, 0)]), np.r_[owner, numeric]
+
+
+class RidgeOrNeighbours(RidgeWithScores):
+    """Ridge regression, giving way to nearest neighbours in the metric that it learnt where they explain more.
+
+    A smoother's failures all bias the index downwards, so the larger estimate is the less biased.
+    """
 
     def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
         space = space.features().in_order(shared.order)
@@ -52,8 +56,10 @@ class RidgeOrNeighbours(Ridge):
         # The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence.
         gain = smooth.unexplained.shares - (sharp.unexplained.shares - noise)
         weight = jnp.clip(rows.total(gain) / safe(rows.error_of_total(gain)) / 1.5, 0, 1)
-        sharp = sharp._replace(bias=sharp.bias + sharp.floor)
-        both = [(each.unexplained, each.bias, each.per_row, each.residuals) for each in (sharp, smooth)]
+        both = [
+            (sharp.unexplained, sharp.bias + sharp.floor, sharp.per_row, sharp.residuals),
+            (smooth.unexplained, smooth.biases[0], smooth.per_row, smooth.residuals),
+        ]
         unexplained, bias, per_row, residuals = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
         # The weight grows with the gain that it multiplies, which doubles the gain's influence, up to all of it.
         extra = jnp.minimum(weight, 1 - weight) * (sharp.unexplained.shares - smooth.unexplained.shares)

@@ -8,7 +8,7 @@ from jaxsensi.base.names import Groups
 from jaxsensi.base.pytree import PyTree
 from jaxsensi.smoothers.additive import Additive
 from jaxsensi.smoothers.base import Smoother
-from jaxsensi.smoothers.blend import RidgeOrNeighbours
+from jaxsensi.smoothers.blend import RidgeOrNeighbours, RidgeWithScores
 from jaxsensi.smoothers.cells import Cells
 from jaxsensi.smoothers.window import Window
 
@@ -24,9 +24,11 @@ class Plan(PyTree):
         whole: whether a last group holds all the columns, to show what no fit explains.
         on_grid: whether the inputs were laid out and not drawn. The clusters are then the runs of equal inputs.
         even: whether the rows are quasi-random.
+        pairwise: whether each group omits its own rows. A grid and quasi-random rows are fitted with all columns.
+        importance: whether the groups are complements and then all the columns, whose indices are to be subtracted.
     """
 
-    static = ("groups", "batches", "complements", "whole", "on_grid", "even")
+    static = ("groups", "batches", "complements", "whole", "on_grid", "even", "importance", "pairwise")
 
     def __init__(
         self,
@@ -38,6 +40,8 @@ class Plan(PyTree):
         complements: bool,
         on_grid: bool,
         even: bool,
+        importance: bool = False,
+        pairwise: bool = False,
     ) -> None:
         if not isinstance(smoother, Smoother | None):
             raise TypeError(
@@ -45,16 +49,26 @@ class Plan(PyTree):
                 f"got {smoother!r}."
             )
         everything, smoother = tuple(range(len(categorical))), Cells(plug_in=True) if on_grid else smoother
-        if complements:
+        if complements or importance:
             named = tuple((name, tuple(j for j in everything if j not in group)) for name, group in named)
-        each_group = [_choose(smoother, name, tuple(categorical[j] for j in columns), even) for name, columns in named]
+        named += (("the fit to all inputs", everything),) * importance
+        # Neighbours would add their noise to the difference of two fits.
+        several = RidgeWithScores() if importance else RidgeOrNeighbours()
+        each_group = [
+            _choose(smoother, several, name, tuple(categorical[j] for j in columns), even) for name, columns in named
+        ]
         # In all columns at once, a smoother that only compares neighbours would leave far more than it does in a total.
         of_all = _choose(
-            smoother if smoother and (smoother.needs_values or smoother.plug_in) else None, "", categorical, even
+            smoother if smoother and (smoother.needs_values or smoother.plug_in) else None,
+            several,
+            "",
+            categorical,
+            even,
         )
         self.whole = complements and n >= of_all.least_rows
         self.groups = tuple(columns for _, columns in named) + (everything,) * self.whole
-        self.complements, self.on_grid, self.even = complements, on_grid, even
+        self.complements, self.on_grid, self.even, self.importance = complements, on_grid, even, importance
+        self.pairwise = pairwise and not (on_grid or even)
         chosen: dict[type, tuple[Smoother, list[int]]] = {}
         for position, each in enumerate(each_group + [of_all] * self.whole):
             chosen.setdefault(type(each), (each, []))[1].append(position)
@@ -63,6 +77,18 @@ class Plan(PyTree):
 
     def for_outputs(self, count: int) -> "Plan":
         return self.replace(smoothers=[each.for_fits(len(self.groups) * count) for each in self.smoothers])
+
+    def each_alone(self, categorical: tuple[bool, ...]) -> list[tuple["Plan", tuple[bool, ...], list[int]]]:
+        """For each kind of group: the plan of a table of just its columns, their kinds, and the groups' positions."""
+        found = []
+        for smoother, batch in zip(self.smoothers, self.batches, strict=True):
+            by_kind: dict[tuple[bool, ...], list[int]] = {}
+            for position in batch:
+                by_kind.setdefault(tuple(categorical[j] for j in self.groups[position]), []).append(position)
+            for kinds, positions in by_kind.items():
+                alone = self.replace(groups=(tuple(range(len(kinds))),), smoothers=(smoother,), batches=((0,),))
+                found.append((alone, kinds, positions))
+        return found
 
     def members(self, d: int) -> Any:
         """Whether each group has each of the d columns: `(groups, d)`."""
@@ -92,8 +118,10 @@ class Plan(PyTree):
         return all(each.traceable for each in self.smoothers)
 
 
-def _choose(given: Smoother | None, name: str, categorical: tuple[bool, ...], even: bool) -> Smoother:
-    """The smoother of one group, given which of its columns are categorical."""
+def _choose(
+    given: Smoother | None, several: Smoother, name: str, categorical: tuple[bool, ...], even: bool
+) -> Smoother:
+    """The smoother of one group, given which of its columns are categorical. `several` is the default for a group."""
     if given is not None and given.plug_in:
         return given
     if even and given is None and len(categorical) == 1:
@@ -105,4 +133,4 @@ def _choose(given: Smoother | None, name: str, categorical: tuple[bool, ...], ev
             f"{type(given).__name__} sorts one column, but {name} needs {len(categorical)}. Use js.Ridge(), or "
             "smoother=None."
         )
-    return given or (Window() if len(categorical) == 1 else RidgeOrNeighbours())
+    return given or (Window() if len(categorical) == 1 else several)

@@ -91,8 +91,8 @@ class CrossFit(Smoother):
         noise = space.average(lambda geometry, t: 0 * t[0])  # what a smoothed index adds to any distance
         full, fewer = jnp.asarray(shares, weights.dtype) + noise.shares
         unexplained = Average(space.rows.mean(full), full, jnp.asarray(nodes, weights.dtype) + noise.nodes)
-        bias = drift(fewer, full, space.rows, halvings=2)
-        return Fit(unexplained, space, bias, residuals=jnp.asarray(residuals[:, :CHECKED], weights.dtype))
+        biases = drift(fewer, full, space.rows, halvings=2)
+        return Fit(unexplained, space, *biases, residuals=jnp.asarray(residuals[:, :CHECKED], weights.dtype))
 
     def _errors(self, x: np.ndarray, t: np.ndarray, units: np.ndarray, weight: Any, stride: int) -> np.ndarray:
         """The held-out errors of the targets `(n, k)`, learning from every `stride`-th unit of each fold."""

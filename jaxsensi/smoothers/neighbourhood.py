@@ -124,5 +124,7 @@ def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: 
         return jax.lax.switch(choice, each_size)
 
     fit = near.fit(chosen, space, 2 << choice, jnp.where(rise > 3 * noise, evident[choice], 0))
-    fit = fit._replace(residuals=sketch[:, :CHECKED] - sketch[:, near.positions[:2, :CHECKED]].mean(1))
+    fit = fit._replace(
+        likely_bias=likely[choice], residuals=sketch[:, :CHECKED] - sketch[:, near.positions[:2, :CHECKED]].mean(1)
+    )
     return fit, trials[choice] - evident[choice] - (trials[3] - evident[3])

@@ -34,7 +34,7 @@ class Points(NamedTuple):
 
 class Regression(NamedTuple):
     unexplained: Average
-    bias: Array
+    biases: tuple[Array, Array]  # `bias` and `likely_bias`, as in `Fit`
     per_row: Array
     residuals: Array  # as in `Fit`
     points: Array  # (p, n) the group's coordinates
@@ -100,8 +100,8 @@ class Ridge(Smoother):
         space = space.features().in_order(shared.order)
         # The backward pass fits again, so that it need not store the kernel of every group.
         regress = jax.checkpoint(lambda: self.regress(shared, own, space.sketch(SKETCH), space), prevent_cse=False)
-        unexplained, bias, per_row, residuals, *_ = regress()
-        return Fit(unexplained, space, bias, per_row=per_row, residuals=residuals)
+        unexplained, biases, per_row, residuals, *_ = regress()
+        return Fit(unexplained, space, *biases, per_row=per_row, residuals=residuals)
 
     def regress(self, shared: Points, own: tuple[Array, Array], sketch: Array, space: Space) -> Regression:
         """Tune on `sketch` `(k, n)`, and fit the whole space. Both are in the points' order."""
@@ -110,22 +110,30 @@ class Ridge(Smoother):
         hint = None if self.hint is None else seen_from(points, rows, shared.coordinates.astype(dtype), self.hint)
         tuned = learner.tune(points, sketch, rows, hint)
 
-        def fit(part: Part) -> tuple[Average, Array, Array, Array]:
+        def fit(part: Part) -> tuple[Any, ...]:
             own_sketch = part.pick(sketch)
             own_rows = jax.tree.map(part.pick, rows.replace(mask=rows.counted)).replace(n=own_sketch.shape[1])
             fitted, fewer = _held_out(learner, tuned, part.pick(points), own_sketch, own_rows)
-            sketched = jax.vmap(fitted.unexplained)(own_sketch).sum(0)[: len(fewer)]
+            sketched = jax.vmap(fitted.unexplained)(own_sketch).sum(0)
             found = space.features().part(part, own_rows).average(lambda geometry, t: fitted.unexplained(t[0]))
             share = own_rows.weights(dtype).sum() / rows.size(dtype)
             unexplained = Average(share * found.value, part.place(own_rows.masked(found.shares)), share * found.nodes)
-            residuals = part.place(jax.vmap(fitted.residuals)(own_sketch))[:, :CHECKED]
-            return unexplained, part.place(fewer), part.place(sketched), residuals
+            residuals = jax.vmap(fitted.residuals)(own_sketch)
+            noise = share * own_rows.mean(sketched - (residuals**2).sum(0))
+            return (
+                unexplained,
+                *map(part.place, (fewer, sketched[: len(fewer)])),
+                part.place(residuals)[:, :CHECKED],
+                noise,
+            )
 
-        unexplained, fewer, sketched, residuals = sum_over_parts(fit, rows.n, MOST_ROWS)
-        bias = drift(fewer, sketched, _in_pairs(rows).pick(slice(len(fewer))))
+        unexplained, fewer, sketched, residuals, noise = sum_over_parts(fit, rows.n, MOST_ROWS)
+        bias, likely_bias = drift(fewer, sketched, _in_pairs(rows).pick(slice(len(fewer))))
+        # A tuned fit is about as biased as it is noisy, and its noise is what was taken out of the residuals.
+        biases = bias, jnp.maximum(likely_bias, jax.lax.stop_gradient(jnp.abs(noise)))
         # Where nothing is explained the fit is flat, and only the noise of its tuning is left.
         per_row = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype))
-        return Regression(unexplained, bias, per_row, residuals, points, tuned.relevance)
+        return Regression(unexplained, biases, per_row, residuals, points, tuned.relevance)
 
 
 def _held_out(learner: KernelRidge, tuned: Tuned, points: Array, sketch: Array, rows: Rows) -> tuple[Any, Array]:

@@ -67,6 +67,7 @@ class Index(PyTree, abc.ABC):
     """A family of test functions T_z and a measure Q on z. A subclass must write `embed`, and nothing else."""
 
     q: Any = None  # a `Discrete`, a `Continuous`, or None where Q is the law of Y or is part of the index
+    labels = False  # whether it tells only if two outputs are equal
 
     @abc.abstractmethod
     def embed(self, sample: Sample) -> Space:
@@ -75,6 +76,14 @@ class Index(PyTree, abc.ABC):
     @property
     def invariance(self) -> Invariance:
         return Invariance.NONE
+
+    def resolved(self) -> "Index":
+        """The index that is meant, where the outputs are numbers."""
+        return self
+
+    def for_labels(self) -> "Index | None":
+        """The same where they are labels, or None if it takes none."""
+        return self if self.labels else None
 
     def tally(self, first_batch: Sample) -> Any:
         """The `Tally` that streams this index. Without one it works in memory only."""

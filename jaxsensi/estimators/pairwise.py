@@ -1,0 +1,59 @@
+"""The index of each group of a table's columns, from the rows that have that group's own columns."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsensi.estimators.options import Options
+from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.status import LEAST_KEPT, Status, flagged
+from jaxsensi.inference.term import Term, each_result
+from jaxsensi.kernels import loops
+from jaxsensi.kernels.derivatives import safe
+from jaxsensi.smoothers.choice import Plan
+from jaxsensi.smoothers.columns import Columns
+from jaxsensi.spaces.index import Index
+
+
+def estimate_pairwise(
+    estimate_table: Callable[..., Any],
+    index: Index,
+    y: Array,
+    columns: Columns,
+    rows: Rows,
+    plan: Plan,
+    options: Options,
+) -> Any:
+    """As `estimate_table`, which here gets each group as a table of its own, and omits its rows."""
+
+    def one_group(alone: Plan, categorical: tuple[bool, ...], own: Array) -> Any:
+        table = Columns(columns.words[:, own], columns.values[own], categorical)
+        found = estimate_table(index, y, table, rows, alone, dataclasses.replace(options, mesh=None))
+        return each_result(
+            partial(_among_all, rows.count), jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, found)
+        )
+
+    parts, places = [], []
+    for alone, categorical, batch in plan.each_alone(columns.categorical):
+        lists = np.array([plan.groups[place] for place in batch], np.int32)
+        parts.append(loops.each(partial(one_group, alone, categorical), lists, mesh=options.mesh))
+        places += batch
+    results = jax.tree.map(lambda *each: jnp.concatenate(each)[np.argsort(places)], *parts)
+    return each_result(lambda each: each.replace(n=rows.count) if isinstance(each, Term) else each, results)
+
+
+def _among_all(given: Array, result: Any) -> Any:
+    """An `Estimate` keeps its own number of rows. A `Term` counts all, so that those of two groups can be combined."""
+    kept = result.n.astype(result.value.dtype) / given.astype(result.value.dtype)
+    result = flagged(result, kept < LEAST_KEPT, Status.MANY_DROPPED)
+    if isinstance(result, Term):
+        return result.replace(
+            **jax.tree.map(lambda part: part / safe(kept), {"rows": result.rows, "by_unit": result.by_unit})
+        )
+    return result.replace(n=jnp.broadcast_to(result.n, result.value.shape))
