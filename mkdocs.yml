@@ -11,6 +11,7 @@ nav:
   - models.md
   - intervals.md
   - tables.md
+  - observed.md
   - plain-runs.md
   - surrogates.md
   - shapley.md

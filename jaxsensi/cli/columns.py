@@ -24,7 +24,7 @@ _QUANTITY = r"[^\w#]{0,3}[0-9][0-9.,' ]*[^0-9]{0,10}"  # such as $12, 5%, (3.5) 
 _MANY_LEVELS = 20
 
 
-def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, Any, Any, Any]:
+def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, ...]:
     """The frames of inputs and of outputs, whose categorical columns have that dtype, and any clusters and weights.
 
     With `--drop-missing`, a row that lacks a value has NaN as its outputs, and is left for the estimators to drop.

@@ -46,7 +46,8 @@ def save_plot(result: Estimate | Indices, output: str, options: Namespace) -> No
 
 def _title(output: str, options: Namespace) -> str:
     kind = "Shapley effects" if options.shapley else "importances" if options.importance else "indices"
-    title = f"{'First-order ' * (kind == 'indices' and not options.total)}{_INDICES[options.index]} {kind} of {label(output)}"
+    order = "First-order " * (kind == "indices" and not options.total)
+    title = f"{order}{_INDICES[options.index]} {kind} of {label(output)}"
     return title[0].upper() + title[1:]
 
 

@@ -56,14 +56,14 @@ def estimate(given: PlainRuns, surrogate: Surrogate, request: Request, call: Any
         if not pieces:  # the first set keeps no input, so its points are fresh
             by_next_fold = predict(flat[: n * times], (folds.repeat(times) + 1) % REPLICATES)
         pieces.append(predict(flat, np.tile(folds.repeat(times), len(some))))
-    by_column = request.per_output and bool(shape)
-    between = _missed_between(*as_quantities(request, y[0], pieces[0][: n * times], by_next_fold), table, by_column)
+    seen, one, other = as_quantities(request, y[0], pieces[0][: n * times], by_next_fold)
+    between = _missed_between(seen, one, other, table, request.per_output and bool(shape))
     untested = Untested(between, _reach(table, points))
     around = arrays.join(pieces).reshape(-1, n, times, *shape).swapaxes(1, 2).reshape(-1, n, *shape)
     predictions = outputs.failing_with(request.index, y, around[ALL * times][None])
     found = call(corrections, _joined(y, around), sets.weights)
     r2, precise = (
-        explained_share(*as_quantities(request, y, predictions), by_column),
+        explained_share(y, predictions, request),
         min(surrogate.precise, AMPLE / n**0.5),
     )
 

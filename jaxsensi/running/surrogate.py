@@ -78,10 +78,7 @@ class Surrogate(PyTree):
         predictions = by_run(predict(points, fold_of_row.repeat(layout.runs)), layout.runs)
         if request.nan_policy == "omit":
             predictions = outputs.failing_with(request.index, runs, predictions)
-        predicted, r2 = (
-            terms_of(predictions),
-            explained_share(*as_quantities(request, runs, predictions), request.per_output and runs.ndim > 2),
-        )
+        predicted, r2 = terms_of(predictions), explained_share(runs, predictions, request)
 
         def finish(large: Any) -> Any:
             terms = {kind: Terms(actual[kind], predicted[kind], *large[kind]) for kind in actual}
@@ -220,11 +217,11 @@ def as_quantities(request: Request, y: Any, *others: Any) -> list[Any]:
     return [_indicators(each, classes, xp) for each in (y, *rest)]
 
 
-def explained_share(y: Any, predicted: Any, per_output: bool) -> Array:
+def explained_share(y: Any, predicted: Any, request: Request) -> Array:
     """R²: 1 less the mean squared error of the predictions `(runs, n, ...)`, over the variance. NaN is left out."""
     xp: Any = jnp if is_traced(y, predicted) else np
-    y, predicted = (xp.asarray(each, float) for each in (y, predicted))
-    axes = (0, 1) if per_output else None
+    axes = (0, 1) if request.per_output and y.ndim > 2 else None
+    y, predicted = (xp.asarray(each, float) for each in as_quantities(request, y, predicted))
     errors = xp.nanmean((y - predicted) ** 2, axes)
     variance = xp.nanmean((y - xp.nanmean(y, (0, 1))) ** 2, axes)
     return xp.asarray(1 - errors / xp.where(variance > 0, variance, np.nan), jnp.result_type(float))

@@ -37,9 +37,15 @@ class Neighbourhood(NamedTuple):
             self.positions, weights, jnp.arange(rows.n, dtype=jnp.int32) if self.clusters is None else self.clusters
         )
 
+    def of_first(self, k: Any) -> Array:
+        """The `weights`, with 0 after the first k neighbours."""
+        return jnp.where(
+            sums.counters(len(self.positions))[:, None] < k, 1 if self.weights is None else self.weights, 0
+        )
+
     def errors(self, t: Array, k: Any) -> Array:
         """Test functions `(m, n)`, less their weighted mean over the first k neighbours."""
-        weights = jnp.where(sums.counters(len(self.positions))[:, None] < k, self.weights, 0).astype(t.dtype)
+        weights = self.of_first(k).astype(t.dtype)
         return loops.each(lambda t: (weights * (t - t[self.positions])).sum(0) / safe(weights.sum(0)), t)
 
     def shares(self, geometry: Geometry, t: Array, k: int) -> Array:
@@ -83,7 +89,7 @@ class Neighbourhood(NamedTuple):
         rough = None if space.rows.clusters is not None else lambda geometry, t: self.shares(geometry, t[..., 0, :], 2)
         if self.weights is None:
             return Fit(space.average(shares, rough), space, bias)
-        alone = jnp.where(sums.counters(len(self.weights))[:, None] < k, self.weights, 0).max(0) == 0
+        alone = self.of_first(k).max(0) == 0
         unexplained, lost = count_as_unexplained(space.average(shares, rough), alone, space)
         if space.rows.weight is None:
             return Fit(unexplained, space, bias + lost)

@@ -100,8 +100,8 @@ class Ridge(Smoother):
         space = space.features().in_order(shared.order)
         # The backward pass fits again, so that it need not store the kernel of every group.
         regress = jax.checkpoint(lambda: self.regress(shared, own, space.sketch(SKETCH), space), prevent_cse=False)
-        unexplained, biases, per_row, residuals, *_ = regress()
-        return Fit(unexplained, space, *biases, per_row=per_row, residuals=residuals)
+        unexplained, (bias, likely_bias), per_row, residuals, *_ = regress()
+        return Fit(unexplained, space, bias, likely_bias, per_row=per_row, residuals=residuals)
 
     def regress(self, shared: Points, own: tuple[Array, Array], sketch: Array, space: Space) -> Regression:
         """Tune on `sketch` `(k, n)`, and fit the whole space. Both are in the points' order."""
