@@ -12,7 +12,7 @@ from jaxsensi.api.study import analyze_model
 from jaxsensi.api.table import TableOptions, analyze_table
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.planning import Inputs
-from jaxsensi.indices.sobol import Sobol
+from jaxsensi.indices.sobol import DEFAULT
 from jaxsensi.inference.term import Influence, Term
 from jaxsensi.intake import devices
 from jaxsensi.intake.request import Request
@@ -26,11 +26,12 @@ from jaxsensi.spaces.index import Index
 def pick_freeze(
     y: Any,
     y_frozen: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     names: Iterable[str] | None = None,
     per_output: bool = False,
     nan_policy: str = "raise",
+    weights: Any = None,
 ) -> Influence:
     """The efficient influence functions of `js.pick_freeze`, which has the same arguments and shapes.
 
@@ -39,13 +40,13 @@ def pick_freeze(
         >>> js.influence.pick_freeze(x + w, x + w_again).index.rows.shape
         (100,)
     """
-    return analyze_pairs(y, y_frozen, names, Request(index, per_output, nan_policy, influence=True))
+    return analyze_pairs(y, y_frozen, names, weights, Request(index, per_output, nan_policy, influence=True))
 
 
 def given_data(
     x: Any,
     y: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     names: Iterable[str] | None = None,
     groups: Mapping[str, Any] | None = None,
@@ -55,6 +56,7 @@ def given_data(
     per_output: bool = False,
     nan_policy: str = "raise",
     plug_in: bool = False,
+    weights: Any = None,
 ) -> Influence:
     """The efficient influence functions of `js.given_data`, which has the same arguments and shapes.
 
@@ -66,14 +68,14 @@ def given_data(
         >>> js.influence.given_data(x, x + w).psi.rows.shape
         (100,)
     """
-    options = TableOptions(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in))
-    return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
+    options = TableOptions(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in), weights=weights)
+    return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True, by_group=True))
 
 
 def given_data_total(
     x: Any,
     y: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     names: Iterable[str] | None = None,
     groups: Mapping[str, Any] | None = None,
@@ -82,6 +84,7 @@ def given_data_total(
     clusters: Any = None,
     per_output: bool = False,
     nan_policy: str = "raise",
+    weights: Any = None,
 ) -> Term:
     """The `Term` of `js.given_data_total`, which has the same arguments and shapes.
 
@@ -90,12 +93,39 @@ def given_data_total(
         >>> js.influence.given_data_total(x, x.sum(axis=1)).rows.shape
         (2, 100)
     """
-    options = TableOptions(names, groups, categorical, smoother, clusters, total=True)
+    options = TableOptions(names, groups, categorical, smoother, clusters, total=True, weights=weights)
+    return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
+
+
+def given_data_importance(
+    x: Any,
+    y: Any,
+    index: Index = DEFAULT,
+    *,
+    names: Iterable[str] | None = None,
+    groups: Mapping[str, Any] | None = None,
+    categorical: Any = None,
+    smoother: Smoother | None = None,
+    clusters: Any = None,
+    per_output: bool = False,
+    nan_policy: str = "raise",
+    plug_in: bool = False,
+    weights: Any = None,
+) -> Term:
+    """The `Term` of `js.given_data_importance`, with the same arguments and shapes. `plug_in` is as in `given_data`.
+
+    Example:
+        >>> x = np.random.default_rng(0).integers(0, 3, size=(100, 2))
+        >>> js.influence.given_data_importance(x, x.sum(axis=1), plug_in=True).rows.shape
+        (2, 100)
+    """
+    smoother, clusters = _or_plug_in(smoother, clusters, plug_in)
+    options = TableOptions(names, groups, categorical, smoother, clusters, importance=True, weights=weights)
     return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
 
 
 def analyze_design(
-    design: Design, y: Any, index: Index = Sobol(), *, per_output: bool = False, nan_policy: str = "raise"
+    design: Design, y: Any, index: Index = DEFAULT, *, per_output: bool = False, nan_policy: str = "raise"
 ) -> Any:
     """As `js.analyze_design`, but with `Term`s, which have one entry of `rows` per design row.
 
@@ -113,7 +143,7 @@ def analyze_design(
 def shapley(
     model: Callable[..., Any],
     inputs: Inputs,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     n: int,
     key: Array,
@@ -142,7 +172,7 @@ def from_runs(
     x: Any,
     y: Any,
     inputs: Inputs,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     gradients: Any = None,
     groups: Mapping[Any, Any] | None = None,
@@ -168,7 +198,7 @@ def from_runs(
 def given_data_shapley(
     x: Any,
     y: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     names: Iterable[str] | None = None,
     groups: Mapping[str, Any] | None = None,
@@ -178,6 +208,7 @@ def given_data_shapley(
     per_output: bool = False,
     nan_policy: str = "raise",
     plug_in: bool = False,
+    weights: Any = None,
 ) -> Term:
     """The `Term` of `js.given_data_shapley`, which has the same arguments and shapes. `plug_in` is as in `given_data`.
 
@@ -186,7 +217,9 @@ def given_data_shapley(
         >>> js.influence.given_data_shapley(x, x.sum(axis=1), plug_in=True).rows.shape
         (2, 100)
     """
-    options = TableOptions(names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in), shapley=True)
+    options = TableOptions(
+        names, groups, categorical, *_or_plug_in(smoother, clusters, plug_in), shapley=True, weights=weights
+    )
     return analyze_table(x, y, options, Request(index, per_output, nan_policy, influence=True))
 
 

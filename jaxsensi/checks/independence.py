@@ -20,40 +20,44 @@ EVIDENT = 4  # standard errors. Chance then gives an alarm in under 1% of tables
 PREDICTED = 0.02  # if the others explain this share of an input, its total is too small by about as much
 
 
-def kind_of_totals(table: Table) -> Any:
-    """The `Kind` of the table's total indices. Rows that are too few to tell count as dependent."""
+def kind_of_totals(table: Table, labels: Table | None, weights: Any) -> Any:
+    """The `Kind` of a table's total indices. One row stands for a cluster. Rows too few to tell count as dependent."""
     rows = sample_rows(table.n)
-    if len(rows) < 4 * len(table.names):
-        return np.int32(Kind.DEPENDENT_TOTAL)
-    if is_readable(table):
-        return _kind([column for block in table.blocks for column in np.asarray(block)[rows].T], np)
-    return _traced([block[rows] for block in jax.lax.stop_gradient(table.blocks)])
+    if labels is not None and is_readable(labels):
+        rows = rows[np.unique(np.asarray(labels.blocks[0])[rows, 0], return_index=True)[1]]
+    weights = np.ones(table.n, np.float32) if weights is None else weights
+    if is_readable(table, weights):
+        return _kind([np.asarray(block)[rows] for block in table.blocks], np.asarray(weights)[rows], np)
+    return _traced(*jax.tree.map(lambda each: jax.lax.stop_gradient(each[rows]), (table.blocks, weights)), jnp)
 
 
-@jax.jit
-def _traced(blocks: list[Any]) -> Any:
-    return _kind([column for block in blocks for column in block.T], jnp)
+def _kind(blocks: list[Any], weights: Any, xp: Any) -> Any:
+    weights = xp.nan_to_num(weights) / xp.maximum(xp.nansum(weights), 1e-30)
 
-
-def _kind(columns: Any, xp: Any) -> Any:
     def ranks(column: Any) -> Any:
-        return sum(xp.searchsorted(xp.sort(column), column, side=side) for side in ("left", "right"))
+        return sum(xp.searchsorted(xp.sort(column), column, side=side) for side in ("left", "right")) / len(column)
+
+    def mean(values: Any) -> Any:
+        return (values * weights).sum(1, keepdims=True)
 
     def standardised(values: Any) -> Any:
-        values = values - values.mean(1, keepdims=True)
-        return values / xp.sqrt(xp.maximum((values**2).sum(1, keepdims=True), 1e-9))
+        """A feature that hardly varies becomes 0."""
+        values = values - mean(values)
+        return xp.where(mean(values**2) > 1e-6, values / xp.sqrt(mean(values**2) + 1e-12), 0)
 
-    d, n = len(columns), len(columns[0])
-    u = standardised(xp.stack([ranks(column) for column in columns]) / (2 * n))
-    square = standardised(n * u**2)
-    bend = square - (square * u).sum(1, keepdims=True) * u
-    bend = xp.where((bend**2).sum(1, keepdims=True) > 1e-3, standardised(bend), 0)  # two levels have no bend
-    features = xp.concatenate([u, bend])
-    correlation = (np.einsum if xp is np else einsum)("in,jn->ij", features, features)
-    explained = 1 - 1 / xp.diag(xp.linalg.inv(correlation + 1e-3 * xp.eye(2 * d)))
-    # By chance, k regressors explain k / n. This is Paulson's normal score of the F statistic.
-    k = max(2 * d - 2, 1)
-    ratio = xp.cbrt(xp.maximum(explained, 0) / (1 - explained) * (n - k - 1) / k)
-    score = (ratio - 1 + 2 / (9 * k)) / xp.sqrt(2 / (9 * k) + ratio**2 * 2 / (9 * (n - k - 1)))
-    dependent = ((score > EVIDENT) & (explained - k / n > PREDICTED)).any()
+    by_block = (jax.vmap(ranks, 1)(block) if xp is jnp else np.stack([*map(ranks, block.T)]) for block in blocks)
+    u = standardised(xp.concatenate(list(by_block)))
+    features = xp.concatenate([u, standardised(u**2 - mean(u**3) * u)])
+    correlation = (np.einsum if xp is np else einsum)("in,jn->ij", features * weights, features)
+    explained = 1 - 1 / xp.maximum(xp.diag(xp.linalg.inv(correlation + 1e-3 * xp.eye(len(features)))), 1)
+    explained = xp.where(xp.diag(correlation) > 0, explained, 0)
+    # By chance, k regressors explain k / n. This is Paulson's normal score of their F statistic.
+    k, n = max(len(features) - 2, 1), 1 / xp.maximum((weights**2).sum(), 1e-30)
+    left = xp.maximum(n - k - 1, 1)
+    ratio = xp.cbrt(explained / (1 - explained) * left / k)
+    score = (ratio * (1 - 2 / (9 * left)) - 1 + 2 / (9 * k)) / xp.sqrt(2 / (9 * k) + ratio**2 * 2 / (9 * left))
+    dependent = ((score > EVIDENT) & (explained - k / n > PREDICTED)).any() | (n < 2 * len(features))
     return xp.where(dependent, np.int32(Kind.DEPENDENT_TOTAL), np.int32(Kind.TOTAL))
+
+
+_traced = jax.jit(_kind, static_argnums=2)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsensi.estimators.few_rows import ORDINARY, allow_for_few_rows
+from jaxsensi.estimators.few_rows import ORDINARY, allow_for_few_rows, allow_for_weights
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import as_term, flag_undefined
 from jaxsensi.inference.blocks import Blocks
@@ -52,9 +52,10 @@ def mean_of(index: Index, y: Array, rows: Rows, options: Options, units: Any = o
     t = sums.pool(jnp.moveaxis(t if rows.mask is None else jnp.where(rows.mask, t, 0), -2, 0))
     mean, unit = rows.mean(t), safe(jax.lax.stop_gradient(jnp.abs(t).max(-1)))
     deviation = (t - mean[..., None]) / unit[..., None]
-    term = units(Term(mean / unit, rows.masked(deviation), n=rows.count), rows)
+    term = units(Term(mean / unit, rows.weighted(deviation), n=rows.count), rows)
     squares = jax.lax.stop_gradient(deviation) ** 2
-    return options.returned(_assessed(term, rows.mean(squares), rows.mean(squares**2)).replace(unit=unit))
+    term = _assessed(term, rows.mean(squares), rows.mean(squares**2), rows.effective(t.dtype))
+    return options.returned(allow_for_weights(term, rows).replace(unit=unit))
 
 
 def variance_of(space: Space, variance: Average, failed: Array, count: Array, units: Any = over_units) -> Any:
@@ -67,7 +68,10 @@ def variance_of(space: Space, variance: Average, failed: Array, count: Array, un
         space.kurtosis(),
         count,
     )
-    return jax.tree.map(lambda leaf: leaf[None], term.estimate().replace(unit=size * space.unit, sketch=None))
+    return jax.tree.map(
+        lambda leaf: leaf[None],
+        allow_for_weights(term, space.rows).estimate().replace(unit=size * space.unit, sketch=None),
+    )
 
 
 class Scale(NamedTuple):
@@ -89,15 +93,15 @@ def mean_from_sums(powers: Array, counts: Array, scale: Scale, blocks: Blocks | 
     if blocks:
         term = over_units(term.replace(rows=powers[0] - first[..., None] * counts), Rows(blocks.number, blocks=blocks))
         term = term.replace(by_unit=jnp.where(complete, term.by_unit, error * blocks.number**-0.5))
-    return _assessed(term, second, fourth).estimate().replace(unit=scale.unit)
+    return _assessed(term, second, fourth, n).estimate().replace(unit=scale.unit)
 
 
-def _assessed(mean: Term, second: Array, fourth: Array) -> Term:
-    """Give a mean its floors and its status, from the `second` and the `fourth` moment of the rows."""
-    kurtosis, n = fourth / safe(second) / safe(second), safe(mean.n.astype(second.dtype))
+def _assessed(mean: Term, second: Array, fourth: Array, n: Array) -> Term:
+    """Give a mean its floors and its status, from the `second` and the `fourth` moment of n rows."""
+    kurtosis, n = fourth / safe(second) / safe(second), safe(n)
     # As in `few_rows`, the sample may lack an extreme row or two. Each would lie √κ standard deviations out.
     unseen = 2 * norm(second * (kurtosis - ORDINARY)) / n
-    mean = allow_for_few_rows(flag_undefined(mean, False, False, 2), kurtosis, mean.n)
+    mean = allow_for_few_rows(flag_undefined(mean, False, False, 2), kurtosis, n)
     return with_floors(mean, unseen_rows=unseen, rounding=rounding(second) * (jnp.abs(mean.value) + norm(second)))
 
 

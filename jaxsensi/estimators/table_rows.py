@@ -25,6 +25,7 @@ class Usable(NamedTuple):
     rows: Rows  # with the clusters numbered from 0
     failed_groups: Array  # (groups,) whether a row that counts has failed in one of the group's columns
     order: Array | None  # (n,) the table's row at each position, if rows were dropped
+    slots: Array | None  # (n,) then also the number that each cluster has among those of the whole table
 
 
 def usable_first(index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, options: Options) -> Usable:
@@ -37,11 +38,18 @@ def usable_first(index: Index, y: Array, columns: Columns, rows: Rows, plan: Pla
     failed_groups = (screening.any_failed(values, plan.needs_values, 1)[lists] & listed).any(1) & (not options.omit)
     values, orders, order = jnp.where(_failed(values, plan), 0, values), columns.orders, None
     if options.omit:
-        rows = counted(index, y, columns, rows, plan, options)
+        rows = counted(index, y, columns, rows.renumbered(), plan, options)
         order, orders = sorting.sort((~rows.mask).astype(jnp.uint32)[None]).order, None
         words, values, rows, y = words[..., order], values[..., order], rows.pick(order), y[:, order]
     columns = Columns(sharding.by_column(words, options.mesh), values, columns.categorical, orders)
-    return Usable(y, columns, rows.renumbered(), failed_groups, order)
+    kept, slots = rows.renumbered().normalised(), None
+    if options.omit and rows.clusters is not None:
+        slots = (
+            jnp.zeros_like(rows.clusters)
+            .at[jnp.where(rows.mask, kept.clusters, rows.n)]
+            .set(rows.clusters, mode="drop")
+        )
+    return Usable(y, columns, kept, failed_groups, order, slots)
 
 
 def counted(index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, options: Options) -> Rows:
@@ -54,6 +62,24 @@ def counted(index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, op
 
 def _failed(values: Array, plan: Plan) -> Array:
     return ~jnp.isfinite(values) if plan.needs_values else jnp.isnan(values)
+
+
+def in_slots(terms: Any, slots: Array | None) -> Any:
+    """Give each cluster's sum its place in the whole table, which is the same whichever rows were dropped."""
+
+    def moved(term: Any) -> Any:
+        return (
+            term
+            if term.by_unit is None
+            else term.replace(by_unit=jnp.zeros_like(term.by_unit).at[slots].add(term.by_unit))
+        )
+
+    return terms if slots is None else each_result(moved, terms)
+
+
+def numbers(inner: Array | None, outer: Array | None) -> Array | None:
+    """The table's row at each position, once the rows were put in the order `outer`, and then `inner`."""
+    return outer if inner is None else inner if outer is None else sorting.take(outer, inner)
 
 
 def put_back(terms: Any, *orders: Array | None) -> Any:

@@ -1,4 +1,4 @@
-"""From estimates and their errors to decisions: formulas (19) to (21) of docs/formulas.md.
+"""From estimates and their errors to decisions: "Decisions" in docs/formulas.md.
 
 A value with a status has no interval that can be trusted. It counts as unknown, so no decision rests on it.
 """
@@ -53,7 +53,7 @@ def critical(tail: float, inverse_dof: Any, xp: Any) -> Any:
 
 
 def difference(a: Errors, b: Errors, sketched: bool, xp: Any) -> Errors:
-    """Formula (19): a − b. `sketched` says that the directions are estimates, and not the independent units' own."""
+    """a − b. `sketched` says that the directions are estimates, and not the independent units' own."""
     known = (a.direction != 0).any(-1) & (b.direction != 0).any(-1)
     apart = xp.where(known, ((a.direction - b.direction) ** 2).sum(-1), 4)  # 2 − 2 · correlation, which is 4 at most
     sampling = (a.sampling - b.sampling) ** 2 + a.sampling * b.sampling * apart
@@ -83,7 +83,7 @@ def limits(errors: Errors, tail: float, xp: Any) -> tuple[Any, Any]:
 
 
 def ranks(errors: Errors, level: float, sketched: bool, xp: Any) -> tuple[Any, Any]:
-    """Formula (20): the best and the worst rank along the first axis, from the intervals of all differences."""
+    """The best and the worst rank along the first axis, from the intervals of all differences."""
     count = len(errors.value)
     tail = (1 - level) / max(count * (count - 1), 2)
 
@@ -109,7 +109,7 @@ def discoveries(pvalues: np.ndarray, fdr: float) -> np.ndarray:
 
 
 def within_tolerance(upper: np.ndarray, tolerance: float) -> np.ndarray:
-    """Formula (21): the most inputs whose `upper` limits `(inputs, cells)` add up to `tolerance` or less in each cell.
+    """The most inputs whose `upper` limits `(inputs, cells)` add up to `tolerance` or less in each cell.
 
     They are taken from the smallest up, which for several cells may miss a larger set.
     """

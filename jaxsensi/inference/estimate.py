@@ -73,13 +73,13 @@ class Estimate(Result):
             sampling error can take it outside [0, 1].
         stderr: the standard error, shaped as `value`.
         status: a `Status` code for each value.
-        n: the number of rows that were used.
+        n: the number of rows that were used. With `nan_policy="pairwise"` it is shaped as `value`.
         dropped: the number of rows that `nan_policy="omit"` left out.
         names: the inputs' names, or None where `value` has no axis of inputs. `estimate["load"]` picks one.
         surrogate: None, or with a surrogate its `r2`, the share of the variance that it predicts at runs it has not
             seen, and its `gain`, by which it divided each standard error of a design.
-        remainder: None, or from plain runs how far the truth may lie `below` and `above` each value because of what the
-            surrogate misses. It is part of `interval` and `pvalue`, and not of `stderr`.
+        remainder: None, or for plain runs and importances how far the truth may lie `below` and `above` each value
+            because of what a fit misses. It is part of `interval` and `pvalue`, and not of `stderr`.
         unexplained: for total indices from a table, the share of each that no fit explains, where that is clearly above
             0, and else 0. It is None for other estimates.
 
@@ -137,7 +137,7 @@ class Estimate(Result):
         """Index all entries, from the first of the last so many `axes` of `value`."""
         shape = np.shape(self.value)
         at = (*[slice(None)] * (len(shape) - axes), *at)
-        entries = {name: getattr(self, name) for name in (*self.entries, "surrogate")}
+        entries = {name: getattr(self, name) for name in (*self.entries, "n", "surrogate")}
         if self.surrogate:  # its `r2` has no axis of inputs
             entries["surrogate"] = self.surrogate._replace(r2=None)
         picked = jax.tree.map(lambda each: each[at] if np.shape(each)[: len(shape)] == shape else each, entries)
@@ -278,6 +278,7 @@ class Estimate(Result):
         status = merge(first.status, decisions.reversed_bounds(second.status))
         return first.replace(
             **dict.fromkeys(("unexplained", "surrogate", "sketch", "moments")),
+            n=xp.minimum(first.n, second.n),
             value=found.value,
             stderr=xp.where(found.trusted | xp.isnan(found.value), found.stderr, np.inf),
             status=xp.asarray(status),

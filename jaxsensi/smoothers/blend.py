@@ -1,4 +1,4 @@
-"""The default smoother of several inputs."""
+"""The default smoothers of several inputs."""
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,8 @@ from jaxsensi.spaces.space import Average, Space
 DIRECTIONS = 10  # of the learnt metric, in which neighbours are sought
 
 
-class RidgeOrNeighbours(Ridge):
-    """Ridge regression, giving way to nearest neighbours in the metric that it learnt where they explain more.
-
-    A smoother's failures all bias the index downwards, so the larger estimate is the less biased.
-    """
+class RidgeWithScores(Ridge):
+    """Ridge regression that sees the normal scores of skewed columns too."""
 
     differentiable = False
 
@@ -36,6 +33,13 @@ class RidgeOrNeighbours(Ridge):
         scores = standardised(ndtri(jnp.clip(ranks, 1e-7, 1 - 1e-7)), rows)
         return jnp.concatenate([coordinates, jnp.where(skewed[:, None], scores, 0)]), np.r_[owner, numeric]
 
+
+class RidgeOrNeighbours(RidgeWithScores):
+    """Ridge regression, giving way to nearest neighbours in the metric that it learnt where they explain more.
+
+    A smoother's failures all bias the index downwards, so the larger estimate is the less biased.
+    """
+
     def fit(self, shared: Points, own: tuple[Array, Array], space: Space) -> Fit:
         space = space.features().in_order(shared.order)
         # The backward pass fits again, so that it need not store the kernel of every group.
@@ -46,13 +50,16 @@ class RidgeOrNeighbours(Ridge):
     def _blend(self, shared: Points, own: tuple[Array, Array], space: Space) -> tuple[Average, Array, Array, Array]:
         sketch, rows = space.sketch(SKETCH), space.rows
         smooth = self.regress(shared, own, sketch, space)
-        points, dimension = _learnt_coordinates(*jax.lax.stop_gradient((smooth.points, smooth.relevance)), rows)
+        points, dimension = _learnt_coordinates(*jax.lax.stop_gradient((smooth.points, smooth.relevance, rows)))
         near = neighbours.find_in_random_order(points, rows, jnp.round(dimension), shared.order)
         sharp, noise = fit_neighbours(near, dimension, sketch, space)
         # The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence.
         gain = smooth.unexplained.shares - (sharp.unexplained.shares - noise)
         weight = jnp.clip(rows.total(gain) / safe(rows.error_of_total(gain)) / 1.5, 0, 1)
-        both = [(each.unexplained, each.bias, each.per_row, each.residuals) for each in (sharp, smooth)]
+        both = [
+            (sharp.unexplained, sharp.bias + sharp.floor, sharp.per_row, sharp.residuals),
+            (smooth.unexplained, smooth.biases[0], smooth.per_row, smooth.residuals),
+        ]
         unexplained, bias, per_row, residuals = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
         # The weight grows with the gain that it multiplies, which doubles the gain's influence, up to all of it.
         extra = jnp.minimum(weight, 1 - weight) * (sharp.unexplained.shares - smooth.unexplained.shares)

@@ -77,6 +77,7 @@ class Index(PyTree, abc.ABC):
     given = Given()  # set by the intake
     degree = 0  # multiplying the output by b multiplies D by this power of b, if `invariance` allows that map
     has_mean = True  # whether outputs are numbers that can be averaged
+    labels = False  # whether it tells only if two outputs are equal
 
     @abc.abstractmethod
     def embed(self, sample: Sample) -> Space:
@@ -85,6 +86,14 @@ class Index(PyTree, abc.ABC):
     @property
     def invariance(self) -> Invariance:
         return Invariance.NONE
+
+    def resolved(self) -> "Index":
+        """The index that is meant, where the outputs are numbers."""
+        return self
+
+    def for_labels(self) -> "Index | None":
+        """The same where they are labels, or None if it takes none."""
+        return self if self.labels else None
 
     def tally(self, first_batch: Sample) -> Any:
         """The `Tally` that streams this index. Without one it works in memory only."""
