@@ -7,7 +7,7 @@ from jaxsensi.api.analyze_design import analyze_design
 from jaxsensi.api.convergence import convergence
 from jaxsensi.api.ecdf import ecdf
 from jaxsensi.api.from_runs import from_runs
-from jaxsensi.api.given_data import find_clusters, given_data, given_data_total
+from jaxsensi.api.given_data import find_clusters, given_data, given_data_importance, given_data_total
 from jaxsensi.api.peers import from_salib, from_scipy
 from jaxsensi.api.pick_freeze import pick_freeze
 from jaxsensi.api.profile import Profile, profile
@@ -22,6 +22,7 @@ from jaxsensi.designs.distributions import LogNormal, LogUniform, Normal, Triang
 from jaxsensi.designs.skewed import Beta, Exponential, Gamma, Gumbel, Weibull
 from jaxsensi.designs.truncated import Truncated
 from jaxsensi.indices.balls import Balls
+from jaxsensi.indices.classes import Classes
 from jaxsensi.indices.cvm import CramerVonMises
 from jaxsensi.indices.measures import Atoms, Known, Sampled
 from jaxsensi.indices.sobol import Sobol
@@ -39,6 +40,7 @@ __all__ = [
     "Balls",
     "Beta",
     "Choice",
+    "Classes",
     "Correlated",
     "CramerVonMises",
     "CrossFit",
@@ -74,6 +76,7 @@ __all__ = [
     "from_salib",
     "from_scipy",
     "given_data",
+    "given_data_importance",
     "given_data_shapley",
     "given_data_total",
     "influence",

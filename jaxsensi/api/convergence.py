@@ -14,7 +14,7 @@ from jaxsensi.checks import rare_values
 from jaxsensi.checks.laws import laws_of
 from jaxsensi.designs.design import Design, first_rows
 from jaxsensi.designs.planning import MIN_ROWS, Inputs
-from jaxsensi.indices.sobol import Sobol
+from jaxsensi.indices.sobol import DEFAULT
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.intake import devices
 from jaxsensi.intake.output_trees import each_leaf
@@ -28,13 +28,8 @@ class History(Estimate):
     """An `Estimate` whose last axis runs over growing numbers of `rows`."""
 
     def __init__(self, estimates: list[Estimate], rows: list[int]) -> None:
-        last = estimates[-1]
-        vars(self).update(vars(last), output_shape=(len(rows),))
-        for name in "value", "stderr", "status":
-            vars(self)[name] = jnp.stack([getattr(each, name) for each in estimates], axis=-1)
-        # The number of blocks, and so of degrees of freedom, can change with the rows.
-        inverse = [jnp.maximum(each.inverse_dof, 1 / (each.dof or np.inf)) for each in estimates]
-        vars(self).update(inverse_dof=jnp.stack(inverse, axis=-1), dof=None, surrogate=None)
+        moments = {kind: _stacked([each.moments[kind] for each in estimates]) for kind in estimates[-1].moments}
+        vars(self).update(vars(_stacked(estimates)), moments=moments)
         self.rows = np.array(rows, np.int32)
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
@@ -45,12 +40,22 @@ class History(Estimate):
         return "rows", np.asarray(self.rows)
 
 
+def _stacked(estimates: list[Any]) -> Estimate:
+    """One estimate, with a last axis that runs over these."""
+    last = estimates[-1]
+    # The number of blocks, and so of degrees of freedom, can change with the rows.
+    steps = [each.replace(inverse_dof=jnp.maximum(each.inverse_dof, 1 / (each.dof or np.inf))) for each in estimates]
+    entries = ({name: getattr(each, name) for name in (*Estimate.entries, "unit")} for each in steps)
+    stacked = jax.tree.map(lambda *each: jnp.stack(each, last.value.ndim), *entries)
+    return last.replace(**stacked, output_shape=(*last.output_shape, len(steps)), dof=None, surrogate=None)
+
+
 @unchecked()
 @devices.on_any_mesh
 def convergence(
     design: Design,
     y: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     nan_policy: str = "raise",
     surrogate: Any = None,
@@ -74,9 +79,12 @@ def convergence(
     """
     warn_if_unused(surrogate, inputs=inputs)
     request, laws = Request(index, False, nan_policy), partial(laws_of, design, inputs)
-    return each_leaf(
-        lambda y, name: _history(design, design_runs(design, y), request, Surrogate.of(surrogate, laws, output=name)), y
-    )
+
+    def of_leaf(y: Any, name: str) -> Any:
+        runs = design_runs(design, y)
+        return _history(design, runs, request.for_outputs(runs, y), Surrogate.of(surrogate, laws, output=name))
+
+    return each_leaf(of_leaf, y)
 
 
 def _history(design: Design, runs: Any, request: Request, helper: Surrogate | None) -> Any:

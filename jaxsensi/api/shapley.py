@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxsensi.api.study import analyze_model
 from jaxsensi.api.table import TableOptions, analyze_table
 from jaxsensi.designs.planning import Inputs, rows_or_runs
-from jaxsensi.indices.sobol import Sobol
+from jaxsensi.indices.sobol import DEFAULT
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.intake import devices
 from jaxsensi.intake.request import Request
@@ -26,7 +26,7 @@ from jaxsensi.spaces.index import Index
 def shapley(
     model: Callable[..., Any],
     inputs: Inputs,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     n: int | None = None,
     runs: int | None = None,
@@ -72,7 +72,7 @@ def shapley(
 def given_data_shapley(
     x: Any,
     y: Any,
-    index: Index = Sobol(),
+    index: Index = DEFAULT,
     *,
     names: Iterable[str] | None = None,
     groups: Mapping[str, Any] | None = None,
@@ -83,6 +83,7 @@ def given_data_shapley(
     nan_policy: str = "raise",
     mesh: Mesh | None = None,
     progress: bool = False,
+    weights: Any = None,
 ) -> Estimate:
     """Estimate Shapley effects from any table of runs. Arguments and shapes are those of `given_data`.
     `progress` shows a bar that counts the fits, in a direct call with no mesh. It needs the `progress` extra.
@@ -96,5 +97,7 @@ def given_data_shapley(
         >>> js.given_data_shapley(np.c_[a, 0.8 * a + 0.6 * b], a).value.round(1)
         Array([0.7, 0.3], dtype=float32)
     """
-    options = TableOptions(names, groups, categorical, smoother, clusters, mesh, shapley=True, progress=progress)
+    options = TableOptions(
+        names, groups, categorical, smoother, clusters, mesh, shapley=True, progress=progress, weights=weights
+    )
     return analyze_table(x, y, options, Request(index, per_output, nan_policy))
