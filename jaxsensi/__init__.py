@@ -29,6 +29,7 @@ from jaxsensi.indices.sobol import Sobol
 from jaxsensi.indices.universal import Universal
 from jaxsensi.inference.estimate import Estimate, Indices
 from jaxsensi.inference.status import Status
+from jaxsensi.report.result import to_frame
 from jaxsensi.smoothers.crossfit import CrossFit
 from jaxsensi.smoothers.neighbours import Neighbours
 from jaxsensi.smoothers.ridge import Ridge
@@ -87,4 +88,5 @@ __all__ = [
     "sample",
     "screen",
     "shapley",
+    "to_frame",
 ]
