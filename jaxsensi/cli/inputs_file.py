@@ -8,15 +8,19 @@ import tomllib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from jaxsensi.base.warning import warn
 from jaxsensi.cli import files, salib_file
 from jaxsensi.cli.cells import key
 from jaxsensi.designs.choice import Choice
 from jaxsensi.designs.copula import Correlated
 from jaxsensi.designs.distributions import LogNormal, LogUniform, Normal, Triangular, Uniform
+from jaxsensi.designs.skewed import Beta, Exponential, Gamma, Gumbel, Weibull
+from jaxsensi.designs.truncated import Truncated
 
-_LAWS: dict[str, Any] = {
-    law.__name__.lower(): law for law in (Uniform, Normal, LogNormal, LogUniform, Triangular, Choice)
-}
+_CONTINUOUS = Uniform, Normal, LogNormal, LogUniform, Triangular, Gamma, Beta, Weibull, Gumbel, Exponential, Truncated
+_LAWS: dict[str, Any] = {law.__name__.lower(): law for law in (*_CONTINUOUS, Choice)}
+# These words have other meanings, as in smoothing = "exponential", so they may be fixed texts.
+_ALSO_SETTINGS = {"gamma", "beta", "weibull", "gumbel", "exponential", "truncated"}
 _EXAMPLE = '{ distribution = "uniform", low = 1, high = 3 }'
 
 
@@ -87,19 +91,29 @@ def _toml(text: str) -> Described:
 def _law(entry: Any) -> Any:
     if isinstance(entry, int | float | str):
         if isinstance(entry, str) and (key(entry) in _LAWS or "(" in entry):
-            raise ValueError(f"{entry!r} would be a fixed text. Write a distribution as in {_EXAMPLE}.")
+            advice = f"Write a distribution as in {_EXAMPLE}."
+            if key(entry) not in _ALSO_SETTINGS:
+                raise ValueError(f"{entry!r} would be a fixed text. {advice}")
+            warn(f"{entry!r} is a fixed text. {advice}")
         return entry
     if not isinstance(entry, dict):
         raise ValueError(f"Give one fixed value, or a distribution as in {_EXAMPLE}; got {entry!r}.")
     given = {key(name): value for name, value in entry.items()}
     kind = re.sub(r"[\s_-]", "", key(given.pop("distribution", "")))
     if kind not in _LAWS:
-        raise ValueError(f"Its distribution must be one of {', '.join(_LAWS)}, as in {_EXAMPLE}; got {entry}.")
+        cut = " To truncate one, add low or high." * kind.startswith("trunc")
+        raise ValueError(f"Its distribution must be one of {', '.join(_LAWS)}, as in {_EXAMPLE}; got {entry}.{cut}")
     parameters = inspect.signature(_LAWS[kind]).parameters
-    if not {name for name, each in parameters.items() if each.default is each.empty} <= set(given) <= set(parameters):
-        raise ValueError(
-            f"A {kind} distribution takes {' and '.join(parameters)}; got {', '.join(given) or 'nothing'}."
-        )
     if kind != "choice" and any(isinstance(value, list) for value in given.values()):
         raise ValueError(f"Each parameter must be one number; got {entry}. List each input by itself.")
-    return _LAWS[kind](**given)
+    bounds = {
+        end: given.pop(end) for end in ("low", "high") if end in given and end not in parameters and kind != "choice"
+    }
+    if not {name for name, each in parameters.items() if each.default is each.empty} <= set(given) <= set(parameters):
+        names = (name if each.default is each.empty else f"perhaps {name}" for name, each in parameters.items())
+        got = ", ".join(given | bounds) or "nothing"
+        raise ValueError(f"A{'n' * (kind[0] == 'e')} {kind} distribution takes {' and '.join(names)}; got {got}.")
+    if kind == "truncated":
+        given["law"] = _law(given["law"])
+    law = _LAWS[kind](**given)
+    return Truncated(law, **bounds) if bounds else law

@@ -38,7 +38,8 @@ def save_plot(result: Estimate | Indices, output: str, options: Namespace) -> No
     """Write the picture that `--plot` names."""
     ax = result.plot(level=options.level)
     try:
-        ax.set_title(_title(label(output, 36), options), parse_math=False)
+        set_title = ax.set_title if len(ax.figure.axes) == 1 else ax.figure.suptitle
+        set_title(_title(label(output, 36), options), parse_math=False)
         with whole_file(options.plot) as file:
             ax.figure.savefig(file, format=os.path.splitext(options.plot)[1][1:].lower(), dpi=150)
     finally:

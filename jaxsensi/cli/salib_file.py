@@ -1,21 +1,25 @@
-"""SALib's parameter file. Each line has a name, two numbers, and perhaps a group and a distribution."""
+"""SALib's parameter file. Each line has a name, two numbers, and perhaps a group and a distribution.
+
+Some of SALib's distributions take more numbers, for which its own file has no room. Here they come before the group.
+"""
 
 import math
 import re
 from typing import Any
 
-import scipy
-
 from jaxsensi.base.warning import warn
 from jaxsensi.cli import files
 from jaxsensi.cli.cells import is_number, key
 from jaxsensi.designs.distributions import LogNormal, LogUniform, Normal, Triangular, Uniform
+from jaxsensi.designs.skewed import Weibull
+from jaxsensi.designs.truncated import Truncated
 
 
-def _weibull(shape: float, scale: float) -> Any:
-    if not (0 < shape < math.inf and 0 < scale < math.inf):
-        raise ValueError(f"A Weibull distribution needs a shape and a scale above 0; got {shape:g} and {scale:g}.")
-    return scipy.stats.weibull_min(shape, scale=scale)
+def _triangular(*numbers: float) -> Triangular:
+    low, high, peak = (0, *numbers)[-3:]
+    if not 0 <= peak <= 1:
+        raise ValueError(f"The last number of triang is the peak, as a share of the width from 0 to 1; got {peak:g}.")
+    return Triangular(low, min(low + peak * (high - low), max(low, high)), high)
 
 
 _LAWS: dict[str, Any] = {
@@ -23,8 +27,14 @@ _LAWS: dict[str, Any] = {
     "norm": Normal,
     "lognorm": LogNormal,
     "logunif": LogUniform,
-    "triang": lambda end, peak: Triangular(0, peak * end, end),
-    "weibull": _weibull,
+    "triang": _triangular,
+    "truncnorm": lambda low, high, mean, std: Truncated(Normal(mean, std), low, high),
+    "weibull": Weibull,
+}
+_LONG_FORMS = {
+    "triang": ("low", "high", "peak"),
+    "truncnorm": ("low", "high", "mean", "std"),
+    "weibull": ("shape", "scale", "location"),
 }
 _SEPARATORS = ";|\t, "  # A space comes last, as names may hold spaces and numbers.
 
@@ -39,6 +49,7 @@ def parse(text: str) -> tuple[dict[str, Any], dict[str, list[str]]]:
     separator = max(_SEPARATORS, key=lambda each: sum(_fits(_fields(line, each)) for line in lines.values()))
     inputs: dict[str, Any] = {}
     groups: dict[str, list[str]] = {}
+    third_numbers: dict[int, str] = {}  # or groups, by line
     total = 0.0  # of the first numbers
     for number, line in lines.items():
         # A line that was added by hand may have another separator.
@@ -68,8 +79,15 @@ def parse(text: str) -> tuple[dict[str, Any], dict[str, list[str]]]:
             raise ValueError(f"line {number}: {error}") from None
         if len(cells) == 4 and re.search(rf"{re.escape(group)}\s+#", line) and separator != " ":
             warn(f"Line {number} ends in a comment, so its group is {group!r}. SALib makes the comment part of it.")
+        if len(cells) > 5 and re.search(r"\d,\d", line) and separator == "," and "." not in "".join(cells[1:-2]):
+            warn(f"Line {number} was read as {law!r}. If its numbers have decimal commas, write them with points.")
+        if len(cells) == 5 and is_number(group) and key(cells[4]) in _LONG_FORMS:
+            third_numbers[number] = group
         inputs[name], total = law, total + _number(cells[1])
         groups.setdefault(group, []).append(name)
+    for number, group in third_numbers.items():
+        if len(groups[group]) == 1:
+            warn(f"Line {number} has the group {group!r}, as in SALib. If that is a third number, put NA after it.")
     spellings: dict[str, str] = {}
     for group in groups:
         if (usual := spellings.setdefault(key(group).rstrip("."), group)) != group and not {usual, group} & set(inputs):
@@ -90,7 +108,8 @@ def _fields(line: str, separator: str) -> list[str]:
         cells = [" ".join(cells[:first]), *cells[first:]]
     for j in range(2, len(cells)):
         before, *comment = re.split(r"(?:^|\s)#", cells[j], maxsplit=1)
-        if comment and not (j == 3 and _is_part_of_the_group(comment[0], cells[4:])):
+        is_group = j == 3 or (_is_long(cells) and j == len(cells) - 2)
+        if comment and not (is_group and _is_part_of_the_group(comment[0], cells[j + 1 :])):
             cells = [*cells[:j], before]
             break
     while cells and not cells[-1]:
@@ -106,6 +125,11 @@ def _is_part_of_the_group(after_sign: str, later: list[str]) -> bool:
     return after_sign.strip().isdigit() or (after_sign[:1].strip() != "" and not later)
 
 
+def _is_long(cells: list[str]) -> bool:
+    """Whether the line has all the numbers of a distribution that takes more than two."""
+    return len(cells) > 5 and len(cells) - 3 == len(_LONG_FORMS.get(key(cells[-1].split(" #")[0]), ()))
+
+
 def _fits(cells: list[str]) -> bool:
     """Whether two numbers follow the name."""
     return len(cells) > 2 and all(is_number(each) and each[-1] != "," and " " not in each for each in cells[1:3])
@@ -113,6 +137,16 @@ def _fits(cells: list[str]) -> bool:
 
 def _parameter(cells: list[str]) -> tuple[str, str, Any]:
     """The name, the group and the law of one line."""
+    more = cells[3:-2] if _is_long(cells) else []
+    if (
+        not more
+        and len(cells) > 3
+        and key(cells[-1]) in _LONG_FORMS
+        and (len(cells) > 5 or key(cells[-1]) == "truncnorm")
+    ):
+        form = ", ".join(("name", *_LONG_FORMS[key(cells[-1])], "group or NA", key(cells[-1])))
+        raise ValueError(f"Write this distribution as: {form}; got {cells}.")
+    cells = cells[:3] + cells[3 + len(more) :]
     if not 3 <= len(cells) <= 5 or not cells[0]:
         raise ValueError(f"It needs a name, two numbers, and perhaps a group and a distribution; got {cells}.")
     name, first, second, group, kind = (*cells, "", "")[:5]
@@ -122,7 +156,8 @@ def _parameter(cells: list[str]) -> tuple[str, str, Any]:
         raise ValueError(f"The fourth field is the group. For the distribution {group!r}, put NA before it.")
     if key(kind or "unif") not in _LAWS:
         raise ValueError(f"The distribution must be one of {', '.join(_LAWS)}; got {kind!r}.")
-    return name, name if group in ("", "NA") else group, _LAWS[key(kind or "unif")](_number(first), _number(second))
+    law = _LAWS[key(kind or "unif")](*map(_number, (first, second, *more)))
+    return name, name if group in ("", "NA") else group, law
 
 
 def _number(cell: str) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsensi.base.axes import Axes, Axis
 from jaxsensi.base.extras import require
-from jaxsensi.report.summary import Summaries, axis_titles
+from jaxsensi.report.summary import Summaries, Summary, axis_titles
 from jaxsensi.report.tables import label
 
 MOST_PANELS, MOST_MAPS = 12, 6
@@ -43,16 +43,22 @@ def _captions(axis: Axis) -> list[str]:
     return [f"{axis.name or 'output'} {'= ' * axis.is_scale}{text}" for text in axis.texts]
 
 
+def quantity(summary: Summary) -> str:
+    return "index" if summary.is_index else "estimate"
+
+
 def columns(panels: int) -> int:
     return 1 if panels <= 3 else 2 if panels <= 6 else 3
 
 
-def grid(ax: Any, count: int, size: tuple[float, float], across: int | None = None) -> list[Any]:
+def grid(
+    ax: Any, count: int, size: tuple[float, float], across: int | None = None, *, one_scale: bool = True
+) -> list[Any]:
     """So many axes, in the place of `ax` or on a new figure. `size` is that of a figure with one."""
     across = across or columns(count)
     down = -(-count // across)
     if ax is None:
-        size = size if count == 1 else (size[0] + 2.6 * (across - 1), 0.8 + 2.3 * down)
+        size = size if count == 1 else (size[0] + 2.6 * (across - 1), max(0.8 + 2.3 * down, 0.9 * size[1]))
         ax = require("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
     if count == 1:
         return [ax]
@@ -63,7 +69,8 @@ def grid(ax: Any, count: int, size: tuple[float, float], across: int | None = No
         return [ax.inset_axes((*corner, 0.85 / across, 0.75 / down)) for corner in corners]
     places = whole.subgridspec(down, across)
     ax.set_subplotspec(places[0])
-    return [ax, *(ax.figure.add_subplot(places[j], sharex=ax, sharey=ax) for j in range(1, count))]
+    shared = {"sharex": ax, "sharey": ax if one_scale else None}
+    return [ax, *(ax.figure.add_subplot(places[j], **shared) for j in range(1, count))]
 
 
 def finish(places: list[Any], titles: list[str], across: int | None = None) -> None:
@@ -76,7 +83,7 @@ def finish(places: list[Any], titles: list[str], across: int | None = None) -> N
         place.set_ylabel(place.get_ylabel().replace("with a pointwise ", ""))
         if j % across:
             place.set_ylabel("")
-            place.tick_params(labelleft=False)
+            place.tick_params(labelleft=not place.get_shared_y_axes().joined(place, places[0]))
         if j + across < len(places):
             place.set_xlabel("")
             place.tick_params(labelbottom=False)
@@ -115,12 +122,14 @@ def draw_maps(summaries: Summaries, names: list[str], ax: Any) -> Any:
     values, status = (each.reshape(len(names), down.size, along.size) for each in (summary.value, summary.status))
     shown = np.argsort(-np.nansum(values, axis=(1, 2)), kind="stable")[:MOST_MAPS]
     across = len(shown) if len(shown) <= 3 else -(-len(shown) // 2)
-    places, top = grid(ax, len(shown), (5.4, 4.0), across), min(np.nanmax(values[shown], initial=0.01), 1)
+    places, known = grid(ax, len(shown), (5.4, 4.0), across), values[shown][np.isfinite(values[shown])]
+    is_share = summary.is_index or not known.size
+    bottom, top = (0, min(known.max(initial=0.01), 1)) if is_share else (known.min(), known.max())
     doubtful = (status != "ok") & ~np.isnan(values)
     for place, j in zip(places, shown, strict=True):
         x, y = places_on(place.xaxis, along), places_on(place.yaxis, down)
         cells = np.ix_(np.argsort(y), np.argsort(x))
-        mesh = place.pcolormesh(np.sort(x), np.sort(y), values[j][cells], vmin=0, vmax=top, shading="nearest")
+        mesh = place.pcolormesh(np.sort(x), np.sort(y), values[j][cells], vmin=bottom, vmax=top, shading="nearest")
         rows, cols = np.nonzero(doubtful[j])
         place.plot(x[cols], y[rows], "x", color="C3", markersize=3)
         place.set_xlabel(label(x_title), parse_math=False)
@@ -132,6 +141,6 @@ def draw_maps(summaries: Summaries, names: list[str], ax: Any) -> Any:
     remarks += ["grey: no value"] * bool(np.isnan(values[shown]).any()) + ["x: has a status"] * bool(
         doubtful[shown].any()
     )
-    title = f"{'total ' * (kind == 'total')}index" + f"\n({'; '.join(remarks)})" * bool(remarks)
+    title = f"{'total ' * (kind == 'total')}{quantity(summary)}" + f"\n({'; '.join(remarks)})" * bool(remarks)
     places[0].figure.colorbar(mesh, ax=places, label=title)
     return places[0]

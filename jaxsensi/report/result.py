@@ -75,11 +75,12 @@ class Result(PyTree):
         """Draw on a Matplotlib `Axes`, by default a new one, and return it.
 
         The 50 largest indices are drawn as sorted intervals, first-order beside total. A result with an axis of
-        outputs is drawn as pointwise bands along it, with the 7 largest inputs in colour. A triangle marks a bound.
-        Pairs have their own plot, `indices.second.plot()`.
+        outputs is drawn as pointwise bands along it, in a panel for each kind of index. The 7 largest inputs are in
+        colour, and those whose bands stay under 0.05 are faint. A triangle marks a bound. Pairs have their own plot,
+        `indices.second.plot()`.
 
-        An output of times × variables has a panel for each of up to 12 variables, and a map has one for each of the 6
-        largest inputs. The panels share the place of `ax`, and the first of them is returned.
+        An output of times × variables has such panels for each of up to 12 variables, and a map has one for each of the
+        6 largest inputs. The panels share the place of `ax`, and the first of them is returned.
 
         Example:
             >>> js.Estimate(jnp.array(0.5), jnp.array(0.02), n=1000, status=0).plot().get_xlabel()

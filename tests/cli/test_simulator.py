@@ -162,7 +162,7 @@ def test_generated_files_mean_what_they_mean_to_salib(read, tmp_path):
             continue
         groups = {name: group for group, names in described.groups.items() for name in names}
         assert [groups[name] for name in written] == (problem["groups"] or written), text.getvalue()
-        ours = [law.ppf(u) if hasattr(law, "ppf") else law.quantile(u) for law in described.inputs.values()]
+        ours = [law.quantile(u) for law in described.inputs.values()]
         theirs = scale_samples(np.tile(u[:, None], len(written)), problem)
         np.testing.assert_allclose(np.transpose(ours), theirs, rtol=1e-4, err_msg=text.getvalue())
         compared += 1
@@ -185,6 +185,46 @@ def test_signs_and_numbers_within_names(read, recwarn, line, name, group, law):
     described = read(line)
     assert (repr(described.inputs[name]), described.groups) == (law, {group: [name]})
     assert ["SALib makes the comment part" in str(each.message) for each in recwarn] == [True] * (group == "soil")
+
+
+@pytest.mark.parametrize("separator", ", ;\t")
+@pytest.mark.parametrize(
+    ("kind", "bounds"), [("truncnorm", [1, 4.5, 2, 3]), ("triang", [1, 3, 0.25]), ("weibull", [2, 8.5, -3])]
+)
+def test_longer_lines_mean_what_salibs_bounds_mean(read, recwarn, separator, kind, bounds):
+    described, u = read(separator.join(map(str, ["a", *bounds, "#3", kind]))), np.array([0.1, 0.5, 0.8])
+    assert described.groups == {"#3": ["a"]} and not recwarn
+    theirs = scale_samples(u[:, None].copy(), {"num_vars": 1, "bounds": [bounds], "dists": [kind]})
+    np.testing.assert_allclose(described.inputs["a"].quantile(u), theirs[:, 0], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("text", "notice", "law"),
+    [
+        ("a,2,5,3,NA,weibull", "decimal commas", "Weibull(shape=2.0, scale=5.0, loc=3.0)"),
+        ("a 2 5 3 weibull", "put NA after it", "Weibull(shape=2.0, scale=5.0, loc=0.0)"),
+        ('a = "exponential"', "is a fixed text", "'exponential'"),
+    ],
+)
+def test_a_line_with_two_meanings_gets_a_notice(read, recwarn, text, notice, law):
+    assert repr(read(text).inputs["a"]) == law and notice in str(recwarn.pop().message)
+
+
+def test_the_laws_of_engineers_in_toml(read):
+    described = read(
+        """
+        a = { distribution = "Gumbel", loc = 1, scale = 2 }
+        b = { distribution = "gamma", scale = 3, shape = 2, low = 1, high = inf }
+        c = { distribution = "beta", a = 2, b = 5, high = 3 }
+        d = { distribution = "truncated", law = { distribution = "beta", a = 2, b = 5 }, high = 0.6 }
+        """
+    )
+    assert list(map(repr, described.inputs.values())) == [
+        "Gumbel(loc=1.0, scale=2.0)",
+        "Truncated(law=Gamma(shape=2.0, scale=3.0), low=1.0, high=inf)",
+        "Beta(a=2.0, b=5.0, low=0.0, high=3.0)",
+        "Truncated(law=Beta(a=2.0, b=5.0, low=0.0, high=1.0), low=None, high=0.6)",
+    ]
 
 
 def test_a_weibull_law_is_sampled(tmp_path, monkeypatch):
@@ -233,6 +273,15 @@ def test_saved_forms_of_salibs_file(read, text):
         ("a,0,5,1,5\n", "decimal commas"),
         ("a 1 1,500\n", "decimal or a thousands mark"),
         ("", "lists no inputs"),
+        ("a 0 1 NA truncnorm\n", "name, low, high, mean, std, group or NA, truncnorm"),
+        ("a 0 1 0.5 truncnorm\n", "name, low, high, mean, std, group or NA, truncnorm"),
+        ("a 1 3 0.5 2 NA triang\n", "name, low, high, peak, group or NA, triang"),
+        ("a 1 3 2 NA triang\n", "the peak, as a share of the width from 0 to 1; got 2"),
+        ("a 0 8 NA weibull\n", "line 1: Weibull needs shape > 0"),
+        ('a = { distribution = "exponential", rate = 2 }', "An exponential distribution takes scale; got rate"),
+        ('a = { distribution = "gamma", shape = 2, scale = 1, high = -1 }', "input 'a': Truncated needs low < high"),
+        ('a = { distribution = "truncnorm", mean = 0, std = 1, low = 0 }', "To truncate one, add low or high"),
+        ('a = { distribution = "truncated", law = 3, low = 0 }', "Truncated takes a continuous law"),
     ],
 )
 def test_bad_files_of_inputs(read, text, message):
