@@ -130,9 +130,8 @@ def _series(ax: Any, summaries: Summaries, names: list[str], order: np.ndarray) 
 def _always_small(summaries: Summaries, inputs: int) -> np.ndarray:
     """Which inputs have all their bands under `_SMALL`. A status leaves that open, unless it marks an upper bound."""
     shown = [
-        np.isnan(each.value)
-        | ((each.high < _SMALL) & (np.isin(each.status, ["ok", "upper_bound"]) | (title == "lower")))
-        for title, each in summaries.items()
+        np.isnan(each.value) | ((each.high < _SMALL) & np.isin(each.status, ["ok", "upper_bound"]))
+        for each in summaries.values()
     ]
     last = list(summaries.values())[-1]
     has_values = ~np.isnan(last.value).reshape(inputs, -1).all(1)
@@ -158,9 +157,10 @@ def _bands(
         ax.plot(x, value[inputs].T, color=grey, linewidth=0.8, marker="." * (len(x) == 1), zorder=1)
     for word in _statuses(summary):
         marked = status == word
-        for j in np.setdiff1d(np.flatnonzero(marked.any(1)), greys[_QUIET]):
+        for j in np.flatnonzero(marked.any(1)):
+            color, layer = (colors[j], 2) if j in colors else (_QUIET if j in greys[_QUIET] else _REST, 1)
             ax.plot(
-                x[marked[j]], value[j, marked[j]], _marks(word)[1], color=colors.get(j, _REST), ms=6 if dots else 3.5
+                x[marked[j]], value[j, marked[j]], _marks(word)[1], color=color, zorder=layer, ms=6 if dots else 3.5
             )
     missing = np.isnan(value).all(0)
     if missing.any():
