@@ -237,10 +237,15 @@ def test_status_codes(release):
     assert {name: js.Status[name] for name in release["status"]} == release["status"]
 
 
+def with_each_choice(flags):
+    parts = (flag.partition(" ") for flag in flags)
+    return {(name, choice) for name, _, choices in parts for choice in choices.strip("{}").split(",")}
+
+
 def test_the_commands_flags_and_columns(release):
     today = command_interface()
     for form in "flags", "flags of sample":
-        assert set(today[form]) >= set(release["command"].get(form, ()))
+        assert with_each_choice(today[form]) >= with_each_choice(release["command"].get(form, ()))
     for form in "csv", "json", "json row":
         assert today[form] == release["command"][form]
 

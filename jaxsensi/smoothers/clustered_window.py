@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import loops, sorting, sums
-from jaxsensi.kernels.derivatives import gram, norm
+from jaxsensi.kernels.derivatives import gram, norm, safe
 from jaxsensi.kernels.hashing import mix
 from jaxsensi.smoothers.base import SKETCH, Fit
 from jaxsensi.smoothers.neighbourhood import Neighbourhood
@@ -30,7 +30,7 @@ def fit_across_clusters(space: Space, half_width: int | None) -> Fit:
     typical = jnp.ceil(rows.replace(weight=None).mean(stretches.size(space.spread.value))).astype(jnp.int32)
 
     def within(reach: Array) -> Neighbourhood:
-        return _neighbours(clusters, stretches, count, jnp.maximum(reach, typical), typical).weighted_by(rows)
+        return _neighbours(rows, stretches, jnp.maximum(reach, typical), typical)
 
     if half_width is None:
         reaches = count // 8 >> 2 * sums.counters(max((n // 8).bit_length() // 2 + 1, 2))
@@ -45,18 +45,33 @@ def fit_across_clusters(space: Space, half_width: int | None) -> Fit:
     return fit._replace(floor=jnp.maximum(jnp.maximum(floor, too_even), fit.floor))
 
 
-def _neighbours(clusters: Array, stretches: Segments, count: Array, reach: Array, least: Array) -> Neighbourhood:
-    n, start, stop = len(clusters), stretches.start, stretches.stop
+def _neighbours(rows: Rows, stretches: Segments, reach: Array, least: Array) -> Neighbourhood:
+    n, count, clusters, start, stop = rows.n, rows.count, rows.clusters, stretches.start, stretches.stop
     # Near an end the window shrinks on both sides, as a lopsided one would mistake a slope for noise.
-    reach = jnp.clip(jnp.minimum(start, count - stop), least, reach).astype(jnp.float32)
+    reach = jnp.clip(jnp.minimum(start, count - stop), least, reach)
     draws = mix(
         jnp.arange(n, dtype=jnp.uint32)[None] * (2 * EACH_SIDE) + np.arange(2 * EACH_SIDE, dtype=np.uint32)[:, None]
     )
     band, ahead = np.arange(2 * EACH_SIDE, dtype=np.float32)[:, None] // 2, np.arange(2 * EACH_SIDE)[:, None] % 2 == 0
-    offset = ((band + (draws >> 16).astype(jnp.float32) * 2.0**-16) / EACH_SIDE * reach[None]).astype(jnp.int32)
-    rows = jnp.where(ahead, stop[None] + offset, start[None] - 1 - offset)
-    inside, rows = (rows >= 0) & (rows < count), jnp.clip(rows, 0, n - 1)
-    return Neighbourhood(rows, inside & (clusters[rows] != clusters[None]), clusters)
+    share = (band + (draws >> 16).astype(jnp.float32) * 2.0**-16) / EACH_SIDE  # of the way through a side's range
+    offset = (share * reach.astype(jnp.float32)[None]).astype(jnp.int32)
+    drawn = jnp.where(ahead, stop[None] + offset, start[None] - 1 - offset)
+    inside = (drawn >= 0) & (drawn < count)
+    if rows.weight is not None:
+        # Rows are drawn by their weights. Weighing a few after the draw would lean towards their plain mean.
+        before = sums.pad(sums.cumsum(jax.lax.stop_gradient(rows.weights(jnp.float32))), 1, 0)
+        near = jnp.where(ahead, stop[None], start[None])
+        far = jnp.clip(jnp.where(ahead, near + reach[None], near - reach[None]), 0, count)
+        share *= reach.astype(jnp.float32)[None] / safe(jnp.abs(far - near).astype(jnp.float32))
+        drawn = sorting.locate(before[1:], before[near] + share * (before[far] - before[near]))
+        drawn = jnp.where(ahead, jnp.maximum(drawn, near), jnp.minimum(drawn, near - 1))
+    drawn = jnp.clip(drawn, 0, n - 1)
+    counts = inside & (clusters[drawn] != clusters[None])
+    if rows.weight is None:
+        return Neighbourhood(drawn, counts, clusters)
+    weights = rows.weight[drawn]
+    # Each then counts as 1, but with the derivative of its weight.
+    return Neighbourhood(drawn, jnp.where(counts, weights / safe(jax.lax.stop_gradient(weights)), 0), clusters)
 
 
 def _widest_unbiased(

@@ -21,6 +21,7 @@ from jaxsensi.spaces.space import Average, Space
 
 CODE = 8  # coordinates that stand for a categorical column
 MANY_GROUPS = 5
+BIAS_TO_NOISE = 3  # the most that a tuned fit is taken to have. bench/importance.py checks it on held-out models.
 MOST_ROWS = 2**16  # of one fit, which holds about 3 kB for each
 
 
@@ -129,8 +130,8 @@ class Ridge(Smoother):
 
         unexplained, fewer, sketched, residuals, noise = sum_over_parts(fit, rows.n, MOST_ROWS)
         bias, likely_bias = drift(fewer, sketched, _in_pairs(rows).pick(slice(len(fewer))))
-        # A tuned fit is about as biased as it is noisy, and its noise is what was taken out of the residuals.
-        biases = bias, jnp.maximum(likely_bias, jax.lax.stop_gradient(jnp.abs(noise)))
+        # Tuning trades a fit's bias against its noise, which is what was taken out of the residuals.
+        biases = bias, jnp.maximum(likely_bias, BIAS_TO_NOISE * jax.lax.stop_gradient(jnp.abs(noise)))
         # Where nothing is explained the fit is flat, and only the noise of its tuning is left.
         per_row = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype))
         return Regression(unexplained, biases, per_row, residuals, points, tuned.relevance)

@@ -38,7 +38,7 @@ def save(tmp_path):
 def read(save, recwarn):
     def read(content, *more):
         given = options.parse([save(content), "--output", "stress", *more])
-        x, y, _ = columns.select(*files.read(given), given)
+        x, y, *_ = columns.select(*files.read(given), given)
         return x.assign(stress=y.iloc[:, 0]).dropna(subset="stress").reset_index(drop=True)
 
     return read
@@ -452,7 +452,7 @@ def test_whole_numbers_that_a_float_would_merge_stay_apart(save, rows):
     steps = np.random.default_rng(0).integers(0, 99, (2, rows))
     text = pd.DataFrame({"a": 2**62 + steps[0], "stress": steps[1] - 2**62}).to_csv(index=False)
     given = options.parse([save(text), "--output", "stress"])
-    x, y, _ = columns.select(*files.read(given), given)
+    x, y, *_ = columns.select(*files.read(given), given)
     np.testing.assert_array_equal([x["a"], y["stress"]], steps - steps.min(1, keepdims=True))
 
 
@@ -463,7 +463,7 @@ def test_long_whole_numbers_stay_apart_beside_a_zero_and_a_gap(save, rows, form)
     text = pd.DataFrame({"a": [*map(form.format, exact), ""], "stress": 0.5 * np.arange(rows + 2)}).to_csv(index=False)
     given = options.parse([save(text), "--output", "stress", "--drop-missing"])
     with pytest.warns(js.SensitivityWarning, match="Left out 1 of"):
-        x, y, _ = columns.select(*files.read(given), given)
+        x, y, *_ = columns.select(*files.read(given), given)
     assert np.asarray(x["a"])[y["stress"].notna()].tolist() == exact
 
 
