@@ -52,8 +52,8 @@ class Plan(PyTree):
         if complements or importance:
             named = tuple((name, tuple(j for j in everything if j not in group)) for name, group in named)
         named += (("the fit to all inputs", everything),) * importance
-        # Neighbours would add their noise to the difference of two fits.
-        several = RidgeWithScores() if importance else RidgeOrNeighbours()
+        # Neighbours would add their noise to the difference of two fits. Noisy rows need only about √n centres.
+        several = RidgeWithScores(128 if n <= 2**13 else 256) if importance else RidgeOrNeighbours()
         each_group = [
             _choose(smoother, several, name, tuple(categorical[j] for j in columns), even) for name, columns in named
         ]
