@@ -26,7 +26,7 @@ TOLERANCE = 0.005  # a smaller bias sets no status
 UNEXPLAINED = 0.02  # nor does a smaller share that no fit explains
 # A bias is extrapolated for smooth test functions. That of indicators falls at half the rate, and is 4 times as large.
 UNDERSTATED = 5
-TUNING = 0.05  # the share of its likely bias by which the chances of tuning move a fit, as bench/importance.py sets it
+TUNING = 0.075  # the share of its likely bias by which the chances of tuning move a fit, as bench/importance.py sets it
 
 
 class OutputFacts(NamedTuple):
