@@ -62,6 +62,11 @@ class Accumulator(PyTree):
         Request(index, per_output, nan_policy)
         if not isinstance(design, Design | None):
             raise TypeError(f"design must come from js.sample, or be None; got {type(design).__name__}.")
+        if design is not None and design.layout.weighted:
+            raise ValueError(
+                "This design was drawn from a proposal, and an accumulator cannot weigh its runs. Use "
+                "js.analyze_design on all outputs, or js.analyze(..., proposal=..., batch_size=...)."
+            )
         if design is not None and design.layout.has_orders:
             raise ValueError(
                 "Each row of this Shapley design has its own order, which a batch of outputs does not tell. Use "

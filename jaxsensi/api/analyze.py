@@ -44,6 +44,7 @@ def analyze(
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     gradients: bool = False,
+    proposal: Inputs | str | None = None,
 ) -> Any:
     """Draw a design, run a model on it, and estimate first-order, total and perhaps second-order indices.
 
@@ -69,6 +70,8 @@ def analyze(
             with Python numbers and NumPy arrays, and may return None or NaN for a run that failed.
         executor: a `concurrent.futures.Executor`, or a Dask client, on which to run the model. It is then never traced.
         checkpoint: a file that keeps each finished run. The same call resumes from it, and a larger one reuses it.
+        proposal: other laws to draw from, as in `sample`. "auto" finds them for the rare side of a threshold,
+            `js.CramerVonMises(js.Atoms([h]))`, with a few thousand more runs. The result then has a `probability`.
 
     Returns:
         `Indices`, or for a model that returns a pytree, that structure of `Indices`.
@@ -85,6 +88,7 @@ def analyze(
         "sampler": budget.sampler(sampler_of(checkpoint) if sampler is None else sampler),
         "groups": groups,
         "second_order": second_order,
+        "proposal": proposal,
     }
     request = Request(index, per_output, nan_policy)
     options = ModelOptions(bool(stochastic), vectorized, backend, mesh, executor, checkpoint, gradients)

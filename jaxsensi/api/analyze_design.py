@@ -13,10 +13,12 @@ from jaxsensi.checks.base import Data
 from jaxsensi.checks.laws import laws_of
 from jaxsensi.checks.missing_values import FailedRuns
 from jaxsensi.checks.suites import check_data
-from jaxsensi.designs.design import Design, compared_runs
+from jaxsensi.designs.design import Design, compared_runs, compared_weights
+from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.planning import Inputs
 from jaxsensi.estimators.contrasts import Scheme
 from jaxsensi.estimators.design import estimate_design
+from jaxsensi.estimators.weighted import estimate_weighted
 from jaxsensi.indices.sobol import Sobol
 from jaxsensi.intake import arrays, devices, gaps, outputs
 from jaxsensi.intake.labels import output_labels
@@ -75,6 +77,7 @@ def analyze_outputs(
 
     def analyse(y: Any, name: str) -> Any:
         runs = design_runs(design, y)
+        refuse_surrogate(design.layout, surrogate)
         helper = Surrogate.of(surrogate, partial(laws_of, design, inputs), output=name)
         unseen = rare_values.finding(rare_values.of_a_design(design, design.n))
         with helper.shown(progress) if helper else contextlib.nullcontext() as helper:
@@ -84,6 +87,11 @@ def analyze_outputs(
         ).raise_or_warn()
 
     return each_leaf(analyse, y)
+
+
+def refuse_surrogate(layout: Layout, surrogate: Any) -> None:
+    if layout.weighted and surrogate is not None and surrogate is not False:
+        raise ValueError("A surrogate cannot be used on a design that is drawn from a proposal. Leave one of them out.")
 
 
 def design_runs(design: Design, y: Any) -> Any:
@@ -119,8 +127,12 @@ def analyze_runs(
     missing = request.gaps(runs)
     runs = gaps.filled(runs, missing)
 
-    if surrogate is None:
-        results = call(estimate_design, request, compared_runs(design, runs), design.layout.scheme(runs.shape[1]))
+    scheme = design.layout.scheme(runs.shape[1])
+    if design.layout.weighted:
+        weights = compared_weights(design), design.beyond
+        results = call(estimate_weighted, request, compared_runs(design, runs), *weights, scheme)
+    elif surrogate is None:
+        results = call(estimate_design, request, compared_runs(design, runs), scheme)
     else:
         results = surrogate.estimate(design, runs, request, missing, for_terms(request))
     data = Data(runs, request, layout=None if ordered else design.layout)

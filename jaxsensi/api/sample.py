@@ -8,6 +8,7 @@ import jax
 from jaxsensi.base.settings import unchecked
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.drawing import draw
+from jaxsensi.designs.given_proposal import is_auto
 from jaxsensi.designs.planning import Inputs, check_fits, plan_design, rows_or_runs
 
 
@@ -22,6 +23,7 @@ def sample(
     groups: Mapping[Any, Any] | None = None,
     second_order: bool = False,
     shapley: bool = False,
+    proposal: Inputs | None = None,
 ) -> Design:
     """Draw the points at which to run a model, for first-order and total indices or for Shapley effects.
 
@@ -34,10 +36,13 @@ def sample(
         key: A JAX random key. With the same key, a smaller design is a prefix of a larger one.
         sampler: "sobol" is one scrambled Sobol' sequence: the least error, with approximate intervals.
             "replicated" is 8 independent ones, with calibrated intervals. Both want n to be a power of two. "random"
-            gives i.i.d. rows. None is "sobol", but "replicated" for Shapley effects or correlated inputs.
+            gives i.i.d. rows. None is "sobol", but "replicated" for Shapley effects, correlated inputs or a proposal.
         groups: Named sets of inputs to freeze together, as `{name: inputs}`. By default each leaf is its own group.
         second_order: Add the runs for the interactions of pairs, which makes 2g + 2 per row.
         shapley: Draw the runs of `js.shapley` instead: 2**g per row for up to 4 groups, and g + 1 for more.
+        proposal: Other laws to draw from, which make a rare outcome common. The design then has weights, and gives the
+            indices of the true laws. It has the structure of `inputs`, or is a dict that names only some of them. An
+            eighth of the rows are scouts, which follow the true laws or wider ones.
 
     Returns:
         A `Design`, whose `x` has the structure of `inputs`, with leaves `(n * runs, ...)`. For a list of d real
@@ -51,8 +56,17 @@ def sample(
     n, plain = rows_or_runs(n, runs)
     if plain and (groups is not None or second_order or shapley):
         raise ValueError("Plain runs serve every index. Give groups, second_order or shapley to js.from_runs instead.")
+    if is_auto(proposal):
+        raise ValueError("proposal='auto' runs the model, so it is for js.analyze and js.shapley. Give laws here.")
     layout, quantiles = plan_design(
-        inputs, n=n, sampler=sampler, groups=groups, second_order=second_order, shapley=shapley, plain=plain
+        inputs,
+        n=n,
+        sampler=sampler,
+        groups=groups,
+        second_order=second_order,
+        shapley=shapley,
+        plain=plain,
+        proposal=proposal,
     )
     layout = layout.of_plain_runs() if plain else layout
     check_fits(layout, n)

@@ -45,6 +45,7 @@ def shapley(
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     gradients: bool = False,
+    proposal: Inputs | str | None = None,
 ) -> Any:
     """Share the output among its inputs, independent or `Correlated`, so that the shares sum to 1.
 
@@ -63,7 +64,7 @@ def shapley(
     """
     n, plain = rows_or_runs(n, runs)
     sampler = sampler_of(checkpoint) if sampler is None else sampler
-    design = {"sampler": sampler, "groups": groups, "second_order": False, "shapley": True}
+    design = {"sampler": sampler, "groups": groups, "second_order": False, "shapley": True, "proposal": proposal}
     request, budget = Request(index, per_output, nan_policy), Budget(n, batch_size, width, surrogate, progress, plain)
     options = ModelOptions(False, vectorized, backend, mesh, executor, checkpoint, gradients)
     return analyze_model(model, inputs, key, design, request, budget, options)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.api.accumulator import analyze_state
-from jaxsensi.api.analyze_design import analyze_runs
+from jaxsensi.api.analyze_design import analyze_runs, refuse_surrogate
 from jaxsensi.api.ending import Outcome
 from jaxsensi.api.plain_runs import CELLS, analyze_plain_runs, plain_surrogate
 from jaxsensi.base import trees
@@ -19,7 +19,6 @@ from jaxsensi.base.warning import for_each_output
 from jaxsensi.checks import hidden_scores, rare_values
 from jaxsensi.checks.base import Data
 from jaxsensi.checks.suites import check_data, check_model
-from jaxsensi.designs.design import Design
 from jaxsensi.designs.inputs import is_namedtuple_of_laws
 from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.planning import Inputs, check_fits, plan_design
@@ -29,6 +28,7 @@ from jaxsensi.intake import devices
 from jaxsensi.intake.output_trees import Outputs
 from jaxsensi.intake.request import Request
 from jaxsensi.intake.runs import by_run
+from jaxsensi.running import search
 from jaxsensi.running.batches import Kept, Streamed
 from jaxsensi.running.gradients import check_differentiable
 from jaxsensi.running.model import ModelOptions, takes_fields
@@ -58,6 +58,7 @@ def analyze_model(
         fields = is_namedtuple_of_laws(inputs) and takes_fields(model, inputs, options)
         layout, laws = plan_design(inputs, n=budget.n, keep_fields=fields, plain=budget.plain, **design)
         budget.check()
+        refuse_surrogate(layout, budget.surrogate)
         if not isinstance(options.gradients, bool | np.bool_):
             raise TypeError("gradients must be True or False. An array of them goes to js.from_runs.")
         if options.gradients and not budget.plain:
@@ -76,7 +77,8 @@ def _study(run: Runner, wanted: Layout, request: Request, budget: Budget) -> Any
         _surrogate(run, budget) as surrogate,
         run.resumed(request.usable),
     ):
-        streamed = size < n and surrogate is None and not request.influence
+        searched = search.propose(run, request) if wanted.weighted and run.laws.proposal is None else []
+        streamed = size < n and surrogate is None and not request.influence and not wanted.weighted
         if budget.plain:
             analyse = _of_plain_runs(run, wanted, request, surrogate, size)
         else:
@@ -87,7 +89,9 @@ def _study(run: Runner, wanted: Layout, request: Request, budget: Budget) -> Any
             unseen = rare_values.of_a_study(run.design, run.laws, rows)
             points = run.design(0, min(rows, size)).a if wanted.dependent else None
             hidden = hidden_scores.check(points, run.laws.correlation, wanted.names)
-            outcomes = [each.with_findings(*faults(leaf), unseen, hidden) for leaf, each in enumerate(outcomes)]
+            outcomes = [
+                each.with_findings(*faults(leaf), unseen, hidden, *searched) for leaf, each in enumerate(outcomes)
+            ]
             for_each_output(Outcome.raise_errors, outputs.names, outcomes)
             shortfalls = [budget.shortfall(each.members) for each in outcomes]
             if not any(shortfalls):
@@ -108,8 +112,8 @@ def _in_memory(run: Runner, request: Request, surrogate: Surrogate | None, size:
     kept = Kept(run, size)
 
     def analyse(n: int) -> tuple[Outputs, list[Outcome]]:
-        outputs, needs_points = kept.up_to(n), surrogate is not None or run.layout.has_orders
-        design = run.design(0, n) if needs_points else Design(None, None, run.layout)
+        outputs = kept.up_to(n)
+        design = kept.design() if surrogate is None else run.design(0, n)
 
         def of_leaf(y: Any, name: str, axes: Any) -> Outcome:
             helper = surrogate and surrogate.replace(output=name, vectorized=run.options.vectorized)

@@ -117,7 +117,8 @@ def _scores(runs: Any, layout: Layout, size: int) -> tuple[Any, Any]:
     xp, scores = columns[0].xp, [(_redrawn if _redraws(layout) else _frozen)(each, layout) for each in columns]
     usable = xp.stack([each.usable for each in columns])
     excess, related = (xp.where(usable, xp.stack(each), -np.inf).max() for each in zip(*scores, strict=True))
-    return excess, xp.where(usable.any(), related, np.inf)
+    # The A and B of a scout's row are alike, as neither comes from the proposal.
+    return xp.where(layout.weighted, -np.inf, excess), xp.where(usable.any(), related, np.inf)
 
 
 def _frozen(ranks: Ranks, layout: Layout) -> tuple[Any, Any]:

@@ -14,7 +14,7 @@ from jaxsensi.designs import storage
 from jaxsensi.designs.form import Form, argument
 from jaxsensi.designs.layout import Layout
 from jaxsensi.intake.precision import USE_X64
-from jaxsensi.intake.runs import around_each_group
+from jaxsensi.intake.runs import around_each_group, by_run
 
 
 class Design(PyTree):
@@ -28,6 +28,9 @@ class Design(PyTree):
         redrawn: For dependent inputs, the points `(n, runs - 2, d)` of the runs between A and B; else None.
         correlation: For dependent inputs, the matrix `(d, d)` that they were drawn with; else None.
         positions: For Shapley effects of many groups, the step `(n, groups)` at which each is redrawn; else None.
+        log_weights: With a proposal, `(n, runs, 3)`: the logarithm of the weight of each run alone, together with A,
+            and together with B. Second order adds those with each mirrored run. Without a proposal it is None.
+        beyond: With a proposal, whether A and B `(n, 2)` are wide scouts where the proposal hardly goes; else None.
 
     Example:
         >>> design = js.sample([js.Uniform(0, 1)] * 3, n=16, key=jax.random.key(0))
@@ -47,9 +50,12 @@ class Design(PyTree):
         correlation: Any = None,
         positions: Any = None,
         form: Form | None = None,
+        log_weights: Any = None,
+        beyond: Any = None,
     ) -> None:
         self.a, self.b, self.layout, self.form = a, b, layout, form
         self.redrawn, self.correlation, self.positions = redrawn, correlation, positions
+        self.log_weights, self.beyond = log_weights, beyond
 
     @property
     def n(self) -> int:
@@ -144,10 +150,16 @@ def _warn_of_overflow(form: Form) -> None:
 
 def first_rows(design: Design, n: int) -> Design:
     """The design of the first n rows."""
-    by_row = {name: getattr(design, name) for name in ("a", "b", "redrawn", "positions")}
+    by_row = {name: getattr(design, name) for name in ("a", "b", "redrawn", "positions", "log_weights", "beyond")}
     return design.replace(**jax.tree.map(lambda part: part[:n], by_row))
 
 
 def compared_runs(design: Design, runs: Any) -> Any:
     """The runs `(runs, n, ...)` that the design's scheme compares. Where each row has its own order, some repeat."""
     return runs if design.positions is None else around_each_group(runs, design.positions)
+
+
+def compared_weights(design: Design) -> Any:
+    """`log_weights` as `(runs, n, partners)`, for the `compared_runs`."""
+    n, runs, partners = design.log_weights.shape
+    return compared_runs(design, by_run(design.log_weights.reshape(n * runs, partners), runs))

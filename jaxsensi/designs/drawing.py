@@ -38,6 +38,7 @@ class Quantiles(PyTree):
         self.built_in = all(isinstance(law, Distribution) for law in laws)
         self.correlation = correlation  # (d, d) of a Gaussian copula, or None for independent inputs
         self.form = marginals.form
+        self.proposal: Any = None  # the `Proposal` that a weighted design is drawn from
 
     @property
     def columns(self) -> int:
@@ -73,7 +74,9 @@ def draw_unchecked(
 ) -> tuple[Design, Array]:
     """`draw` without waiting for the device: the design, and whether its points are finite."""
     laws, key, start = quantiles.replace(form=None), typed_key(key), check_range(start, count)
-    if quantiles.built_in:
+    if layout.weighted:
+        design, finite = quantiles.proposal.draw(layout, laws, key, start, count)
+    elif quantiles.built_in:
         design, finite = _draw_built_in(layout, laws, key, start, count)
     else:  # The unit points take long to compile, so they stay out of the program that each new function needs.
         u = unit_points(key, start, count, layout.dimensions, layout.sampler)
@@ -105,19 +108,29 @@ def _draw(layout: Layout, quantiles: Quantiles, u: Array) -> Design:
             layout,
             correlation=None if quantiles.correlation is None else jnp.asarray(quantiles.correlation, float),
         )
-    u_a, u_b, positions = u[dimension], u[d + dimension], None
-    if layout.has_orders:
-        keys = u[2 * d + _alphabetical([name for name, _ in layout.groups])]
-        positions = jax.vmap(partial(sorting.unsort, jnp.arange(len(keys), dtype=jnp.int32)))(
-            sorting.sort(sorting.order_words(keys.T)).order
-        )
+    u_a, u_b, positions = u[dimension], u[d + dimension], orders(layout, u)
     if not layout.dependent:
         both = through_quantiles(quantiles, jnp.concatenate([u_a, u_b], axis=1))
         return Design(both[:count], both[count:], layout, positions=positions)
     correlation = copula.or_nan(jnp.asarray(quantiles.correlation, float))
-    z = _scores(layout, correlation, ndtri(u_a), ndtri(u_b), positions)
+    z = scores_of_runs(layout, correlation, ndtri(u_a), ndtri(u_b), positions)
     x = from_scores(quantiles, z.swapaxes(0, 1).reshape(d, -1)).reshape(layout.runs, count, d)
-    return Design(x[0], x[-1], layout, redrawn=x[1:-1].swapaxes(0, 1), correlation=correlation, positions=positions)
+    return of_runs(layout, x, correlation, positions)
+
+
+def orders(layout: Layout, u: Array) -> Array | None:
+    """`Design.positions`, from the unit points."""
+    if not layout.has_orders:
+        return None
+    keys = u[2 * len(layout.names) + _alphabetical([name for name, _ in layout.groups])]
+    order = sorting.sort(sorting.order_words(keys.T)).order
+    return jax.vmap(partial(sorting.unsort, jnp.arange(len(keys), dtype=jnp.int32)))(order)
+
+
+def of_runs(layout: Layout, x: Array, correlation: Any, positions: Any) -> Design:
+    """The design of the points `(runs, n, d)`, which for independent inputs are just A and B."""
+    redrawn = x[1:-1].swapaxes(0, 1) if layout.dependent else None
+    return Design(x[0], x[-1], layout, redrawn=redrawn, correlation=correlation, positions=positions)
 
 
 def _host_only(quantiles: Quantiles) -> TypeError:
@@ -152,7 +165,9 @@ def _alphabetical(names: Sequence[str]) -> np.ndarray:
     return np.argsort(sorted(range(len(names)), key=names.__getitem__))
 
 
-def _scores(layout: Layout, correlation: Array, white_a: Array, white_b: Array, positions: Array | None) -> Array:
+def scores_of_runs(
+    layout: Layout, correlation: Array, white_a: Array, white_b: Array, positions: Array | None
+) -> Array:
     """The normal scores `(runs, d, n)` of dependent inputs, from independent ones `(d, n)` for A and for B."""
     factor = jnp.linalg.cholesky(correlation)
     a, b = einsum("jk,kn->jn", factor, white_a), einsum("jk,kn->jn", factor, white_b)

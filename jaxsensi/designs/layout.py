@@ -23,7 +23,7 @@ class Layout:
     With `shapley`, each run is A with some groups redrawn: run r has those whose bits are set in r if there are
     `all_subsets`, and else the first r groups of an order that each row draws for itself.
 
-    With no groups the design is `plain`: a row is the one run A.
+    With no groups the design is `plain`: a row is the one run A. A `weighted` one is drawn from a proposal.
 
     Example:
         >>> layout = Layout(("u", "v"), (("u", (0,)), ("v", (1,))), False, "sobol", False)
@@ -38,6 +38,7 @@ class Layout:
     as_dict: bool
     dependent: bool = False
     shapley: bool = False
+    weighted: bool = False
 
     def __post_init__(self) -> None:
         check_sampler(self.sampler, self.dimensions)
@@ -86,6 +87,11 @@ class Layout:
         if self.shapley:
             return 2 ** len(self.groups) if self.all_subsets else len(self.groups) + 1
         return (2 if self.second_order or self.dependent else 1) * len(self.groups) + 2
+
+    @property
+    def partners(self) -> int:
+        """How many weights a run has: alone, with A, with B, and for second order with each BA_j."""
+        return 3 + len(self.groups) * self.second_order
 
     def scheme(self, n: int) -> Scheme:
         """The estimator's view of n such rows."""

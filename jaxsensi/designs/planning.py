@@ -14,6 +14,7 @@ from jaxsensi.base.names import resolve_groups
 from jaxsensi.base.warning import warn
 from jaxsensi.designs.copula import Correlated
 from jaxsensi.designs.drawing import Quantiles
+from jaxsensi.designs.given_proposal import is_auto, with_proposal
 from jaxsensi.designs.inputs import Marginals
 from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.sequences import MAX_POINTS, MAX_SOBOL_DIMS
@@ -33,10 +34,12 @@ def plan_design(
     shapley: bool = False,
     keep_fields: bool = False,
     plain: bool = False,
+    proposal: Any = None,
 ) -> tuple[Layout, Quantiles]:
     """Check the arguments of `sample`, all but the key and the memory, and put them in the form that `draw` takes.
 
     With `plain`, n counts plain runs. The layout then says which indices are wanted, and `Layout.of_plain_runs` draws.
+    The proposal "auto" is left for the caller to find.
     """
     correlation = inputs.correlation if isinstance(inputs, Correlated) else None
     marginals = inputs.marginals if isinstance(inputs, Correlated) else Marginals(inputs, keep_fields=keep_fields)
@@ -44,18 +47,23 @@ def plan_design(
     for name, flag in ("second_order", second_order), ("shapley", shapley):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, and static under jit; got {flag!r}.")
-    names, by_name = marginals.names, marginals.by_name
+    names, by_name, weighted = marginals.names, marginals.by_name, proposal is not None
+    if weighted and plain:
+        raise ValueError("Plain runs follow the inputs' own laws, and take no proposal. Give n= in place of runs=.")
     if sampler is None and plain:
         sampler = "replicated" if 3 * len(names) <= MAX_SOBOL_DIMS else "random"
     elif sampler is None:
-        sampler = "replicated" if shapley or correlation is not None else "sobol"
+        sampler = "replicated" if shapley or weighted or correlation is not None else "sobol"
     members = (
         marginals.groups
         if groups is None
         else resolve_groups(groups, names, by_position=not by_name and marginals.form is None)
     )
-    layout = Layout(names, members, bool(second_order), sampler, by_name, correlation is not None, bool(shapley))
+    dependent = correlation is not None
+    layout = Layout(names, members, bool(second_order), sampler, by_name, dependent, bool(shapley), weighted)
     quantiles = Quantiles(marginals, correlation)
+    if weighted and not is_auto(proposal):
+        quantiles = with_proposal(quantiles, marginals, proposal)
     if sampler != "random" and n & (n - 1) and not plain:
         below = 1 << (int(n).bit_length() - 1)
         warn(f"n={n} is not a power of two, so the Sobol' points lose their balance. Use n={below} or n={2 * below}.")

@@ -25,6 +25,12 @@ Version 3 adds three members, each only where the layout needs it:
 - `correlation`: for dependent inputs, the matrix `(d, d)` that they were drawn with.
 - `positions`: for Shapley effects of over 4 groups, each row's permutation `(n, groups)`, as int32.
 
+Version 6 is for a design that was drawn from a proposal. Its header has `weighted`, which is true, and a `form` if the
+inputs need one. It adds two members:
+
+- `log_weights`: `(n, runs, 3)`, in `a`'s dtype, with a further column for each group if `second_order`.
+- `beyond`: `(n, 2)` booleans. `Design` describes both. `estimators/weighted.py` has the scouts' share and width.
+
 The runs are not stored: `Layout` says how they follow from these. The archive's checksums reveal damage.
 """
 
@@ -44,15 +50,16 @@ from jaxsensi.designs import form as forms
 from jaxsensi.designs.layout import Layout
 
 FORMAT = "jaxsensi.design"
-VERSION = 5  # the newest
-_ADDED = ("dependent", "shapley")  # to the header, in version 3
+VERSION = 6  # the newest
+_ADDED = {"dependent": 3, "shapley": 3, "weighted": 6}  # the version in which the header got each flag
 _OTHER_FORMATS = {f".{end}" for end in "csv tsv txt json xlsx xls parquet feather h5 nc mat npy".split()}  # noqa: SIM905
 
 
 def members(layout: Layout) -> list[str]:
     """The names of the arrays that a design has."""
     of_a_copula = ["redrawn"] * (not layout.plain) + ["correlation"]
-    return ["a", "b"] + of_a_copula * layout.dependent + ["positions"] * layout.has_orders
+    of_a_proposal = ["log_weights", "beyond"] * layout.weighted
+    return ["a", "b"] + of_a_copula * layout.dependent + ["positions"] * layout.has_orders + of_a_proposal
 
 
 def write(path: str | os.PathLike[str], layout: Layout, form: forms.Form | None, arrays: dict[str, Any]) -> None:
@@ -62,7 +69,7 @@ def write(path: str | os.PathLike[str], layout: Layout, form: forms.Form | None,
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     _check_samples(layout, **arrays)
     version = _version(layout, form is not None)
-    fields = {name: value for name, value in dataclasses.asdict(layout).items() if name not in _ADDED or version > 2}
+    fields = {name: value for name, value in dataclasses.asdict(layout).items() if _ADDED.get(name, 1) <= version}
     fields |= {} if form is None else {"form": forms.to_json(form)}
     header = json.dumps({"format": FORMAT, "version": version, **fields})
     if not pathlib.Path(os.path.realpath(path)).parent.is_dir():
@@ -118,7 +125,8 @@ def _layout(header: dict[str, Any]) -> Layout:
     groups = tuple((name, tuple(columns)) for name, columns in header["groups"])
     input_names([name for name, _ in groups], len(groups))
     in_range = all(columns and all(type(j) is int and 0 <= j < len(names) for j in columns) for _, columns in groups)
-    flags = {flag: header[flag] for flag in ("second_order", "as_dict", *(_ADDED if header["version"] > 2 else ()))}
+    added = [flag for flag, version in _ADDED.items() if version <= header["version"]]
+    flags = {flag: header[flag] for flag in ("second_order", "as_dict", *added)}
     if in_range and all(isinstance(flag, bool) for flag in flags.values()):
         layout = Layout(names, groups, sampler=header["sampler"], **flags)
         if header["version"] == _version(layout, "form" in header):
@@ -129,13 +137,22 @@ def _layout(header: dict[str, Any]) -> Layout:
 def _version(layout: Layout, has_form: bool) -> int:
     if layout.plain:
         return 5
+    if layout.weighted:
+        return 6
     if has_form:
         return 4
     return 3 if layout.dependent or layout.shapley else 2 if layout.sampler == "replicated" else 1
 
 
 def _check_samples(
-    layout: Layout, a: Any, b: Any, redrawn: Any = None, correlation: Any = None, positions: Any = None
+    layout: Layout,
+    a: Any,
+    b: Any,
+    redrawn: Any = None,
+    correlation: Any = None,
+    positions: Any = None,
+    log_weights: Any = None,
+    beyond: Any = None,
 ) -> None:
     d = len(layout.names)
     if a.shape[1:] != (d,) or not a.size or (a.shape, a.dtype) != (b.shape, b.dtype) or a.dtype.char not in "fd":
@@ -152,3 +169,8 @@ def _check_samples(
         raise ValueError("The positions are not one permutation of the groups for each row.")
     if not all(np.isfinite(points).all() for points in (a, b, redrawn) if points is not None):
         raise ValueError("The design holds NaN or infinity. Check the parameters of its inputs.")
+    if log_weights is None:
+        return
+    shapes = (len(a), layout.runs, layout.partners), a.dtype, (len(a), 2), bool
+    if (log_weights.shape, log_weights.dtype, beyond.shape, beyond.dtype) != shapes or not np.all(log_weights < np.inf):
+        raise ValueError(f"The weights are NaN, or do not fit the layout; got {log_weights.dtype} {log_weights.shape}.")

@@ -38,6 +38,8 @@ class Status(enum.IntEnum):
     ROUND_OFF = 16
     POOR_FIT = 17
     NOT_SMOOTH = 18
+    POOR_PROPOSAL = 19
+    MISSED_REGION = 20
 
     @property
     def message(self) -> str:
@@ -56,6 +58,8 @@ _OF_THE_DATA = (
     Status.DEPENDENT,
     Status.UNORDERED,
     Status.NOT_SMOOTH,
+    Status.MISSED_REGION,
+    Status.POOR_PROPOSAL,
     Status.FEW_ROWS,
 )
 _GRAVEST_FIRST = *UNDEFINED, *_OF_THE_DATA, *BOUNDS, Status.UNEXPLAINED, Status.OUT_OF_RANGE, Status.POOR_FIT, Status.OK
@@ -150,6 +154,14 @@ _MESSAGES = {
     Status.NOT_SMOOTH: (
         "The gradients do not account for how the output changes, as with a jump, a round or a stop_gradient, so the "
         "bounds do not hold. Smooth that step, or use js.analyze."
+    ),
+    Status.POOR_PROPOSAL: (
+        "A few rows carry the weighted variance of the output, so the proposal fits it badly and the interval cannot "
+        "be trusted. Move the proposal to where the event happens, or add rows. For a threshold, try proposal='auto'."
+    ),
+    Status.MISSED_REGION: (
+        "Some scouting rows had the rare outcome where the proposal hardly goes, so it misses a region that may "
+        "matter. Widen it, or add rows. For a threshold, proposal='auto' can hold several regions."
     ),
     Status.UNORDERED: (
         "Hardly any row is below another in all columns of the output, so CramerVonMises cannot compare them. Use "

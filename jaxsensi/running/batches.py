@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.base.warning import about, for_each_output
-from jaxsensi.designs.design import compared_runs
+from jaxsensi.designs.design import Design, compared_runs
 from jaxsensi.designs.drawing import draw
 from jaxsensi.intake import devices, gaps
 from jaxsensi.intake.output_trees import Outputs, joined
@@ -33,16 +33,32 @@ class Kept:
         self.run, self.size, self.done = run, size, 0
         self.pieces: list[Outputs] = []
         self.slopes: list[list[Array]] = []  # the gradients of each leaf, for the first so many pieces
+        self.drawn: list[Design] = []  # and their weights
 
     def up_to(self, n: int) -> Outputs:
         self.pieces += [self.run(start, min(self.size, n - start)) for start in range(self.done, n, self.size)]
         self.done = n
         return joined(self.pieces)
 
+    def design(self) -> Design:
+        """All that the estimator needs of the design so far, which is nothing of its points."""
+        layout = self.run.layout
+        if not layout.weighted:
+            return self.run.design(0, self.done) if layout.has_orders else Design(None, None, layout)
+        for start, stop in self._stretches()[len(self.drawn) :]:
+            self.drawn.append(
+                self.run.design(start, stop - start).replace(a=None, b=None, redrawn=None, correlation=None, form=None)
+            )
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self.drawn)
+
+    def _stretches(self) -> list[tuple[int, int]]:
+        """The rows at which each piece starts and stops."""
+        sizes = [len(piece.parts[0]) // self.run.layout.runs for piece in self.pieces]
+        return list(itertools.pairwise(np.cumsum([0, *sizes]).tolist()))
+
     def gradients(self) -> list[np.ndarray]:
         """For each leaf, the gradients `(runs, d, k)` at all the plain runs so far."""
-        ends = np.cumsum([0, *(len(piece.parts[0]) for piece in self.pieces)]).tolist()
-        for start, stop in list(itertools.pairwise(ends))[len(self.slopes) :]:
+        for start, stop in self._stretches()[len(self.slopes) :]:
             self.slopes.append(self.run.differentiated(start, stop - start)[2])
         return [np.concatenate(each, dtype=float) for each in zip(*self.slopes, strict=True)]
 

@@ -12,7 +12,7 @@ line whose checksum fails was torn, and is passed over. There are four kinds of 
   the leaves' `names`, and for each leaf its `axes`, as lists of name, size, labels and the labels' NumPy dtype.
 - An object with `runs` has their numbers, counted from 0 in the order of `design.x`, their points `x`, and a list `y`
   with the outputs of each leaf. Each array is `[dtype, shape, bytes in base 64]`, in C order. If a run occurs twice,
-  the later line counts.
+  the later line counts. The runs of a search for a proposal come first, and the design's numbers follow theirs.
 """
 
 import base64

@@ -29,18 +29,9 @@ class Piecewise:
         self.example: Outputs | None = None  # the fullest so far, which all others must be like
         self.lone: Finished | None = None  # the only run so far, whose shape no other has confirmed
 
-    def resume(self, stored: Finished, points: np.ndarray, usable: Usable | None) -> None:
-        """Take up the checkpoint's runs, which should be at `points`. Those that are not `usable` are run again."""
-        assert self.checkpoint is not None
-        model = self.model
-        # Another machine may round a quantile differently.
-        allowed = 1e-5 * np.ptp(points, axis=0) + 4 * np.finfo(points.dtype).eps * np.abs(points)
-        for run, j in np.argwhere(np.abs(points - stored.points) > allowed)[:1]:
-            self.checkpoint.refuse(
-                f"its run {stored.numbers[run]} has {model.layout.names[j]}={stored.points[run, j]:.7g}, not "
-                f"{points[run, j]:.7g}, so the key or a distribution has changed"
-            )
-        kept = np.ones(len(points), bool)
+    def resume(self, stored: Finished, usable: Usable | None) -> None:
+        """Take up the checkpoint's runs. Those that are not `usable` are run again."""
+        kept = np.ones(len(stored.numbers), bool)
         if usable is not None:
             for part in stored.outputs.parts:
                 good = usable(part).reshape(len(part), -1)
@@ -51,6 +42,17 @@ class Piecewise:
         if kept.any():
             self.stored = Finished(stored.numbers[kept], stored.points[kept], stored.outputs.pick(kept))
             self.example, self.lone = self.stored.outputs, self.stored if kept.sum() == 1 else None
+
+    def check_points(self, numbers: np.ndarray, stored: np.ndarray, points: np.ndarray) -> None:
+        """Refuse a checkpoint whose runs of these `numbers` are not at the `points`."""
+        assert self.checkpoint is not None
+        # Another machine may round a quantile differently.
+        allowed = 1e-5 * np.ptp(points, axis=0) + 4 * np.finfo(points.dtype).eps * np.abs(points)
+        for run, j in np.argwhere(np.abs(points - stored) > allowed)[:1]:
+            self.checkpoint.refuse(
+                f"its run {numbers[run]} has {self.model.layout.names[j]}={stored[run, j]:.7g}, not "
+                f"{points[run, j]:.7g}, so the key, a distribution or the proposal has changed"
+            )
 
     def __call__(self, first: int, points: Any, keys: list[Any]) -> Outputs:
         """The outputs at `points` `(runs, d)`, whose numbers begin at `first`."""

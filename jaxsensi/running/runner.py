@@ -17,7 +17,7 @@ from jaxsensi.designs.design import Design
 from jaxsensi.designs.drawing import Quantiles, draw, draw_unchecked, noise_keys
 from jaxsensi.designs.layout import Layout
 from jaxsensi.intake.output_trees import Outputs
-from jaxsensi.running.checkpoint import Checkpoint
+from jaxsensi.running.checkpoint import Checkpoint, Finished
 from jaxsensi.running.gradients import differentiate
 from jaxsensi.running.model import HOST_ONLY, Model, ModelOptions
 from jaxsensi.running.piecewise import Piecewise, Usable
@@ -41,6 +41,8 @@ class Runner:
         self.piecewise = Piecewise(self.model, lambda runs: self.advance(runs), self.checkpoint) if in_pieces else None
         self.first: tuple[Any, list[Any], Outputs] | None = None  # the points, keys and outputs of the first block
         self.unread: dict[int, Array] | None = None  # if a dict, it gets whether each draw is finite, by its start
+        self.stored: Finished | None = None  # the runs that the checkpoint had
+        self.searched = 0  # the runs that the search for a proposal has made
         self._spread = jax.jit(self._on_mesh, static_argnums=2)
 
     @property
@@ -53,9 +55,40 @@ class Runner:
         """Hold the checkpoint, if there is one, and take up its runs."""
         with self.checkpoint.opened() if self.checkpoint else contextlib.nullcontext() as stored:
             if self.piecewise is not None and stored is not None:
-                rows = 1 << int(stored.numbers[-1] // self.layout.runs).bit_length()
-                self.piecewise.resume(stored, np.asarray(self.design(0, rows)._runs())[stored.numbers], usable)
+                self.stored = stored
+                self.piecewise.resume(stored, usable)
+            if not self.layout.weighted or self.laws.proposal is not None:
+                self._check_design()
             yield
+
+    def _check_stored(self, first: int, points: Any) -> None:
+        """Refuse a checkpoint that has other points than these, whose numbers begin at `first`."""
+        if self.piecewise is not None and self.stored is not None:
+            within = slice(*np.searchsorted(self.stored.numbers, [first, first + len(points)]))
+            if len(numbers := self.stored.numbers[within]):
+                self.piecewise.check_points(numbers, self.stored.points[within], np.asarray(points)[numbers - first])
+
+    def _check_design(self) -> None:
+        if self.stored is not None and self.stored.numbers[-1] >= self.searched:
+            rows = 1 << int((self.stored.numbers[-1] - self.searched) // self.layout.runs).bit_length()
+            self._check_stored(self.searched, self.design(0, rows)._runs())
+
+    def search(self, points: Array) -> Outputs:
+        """Run the model at some `points` `(runs, d)` that are no part of the design. They are numbered before it."""
+        key, first = jax.random.fold_in(self.key, 3), self.searched
+        plain = self.layout.of_plain_runs()
+        keys = [noise_keys(key, first, len(points), plain)] if self.options.stochastic else []
+        self._check_stored(first, points)
+        outputs = self._evaluate(first, points, keys)
+        if self.piecewise is None:
+            self.advance(len(points))
+        self.searched += len(points)
+        return outputs
+
+    def propose(self, proposal: Any) -> None:
+        """Draw the design from the `Proposal` that the search has found."""
+        self.laws = self.laws.replace(proposal=proposal)
+        self._check_design()
 
     def __call__(self, start: Any, count: int) -> Outputs:
         if self.mesh is None:
@@ -103,15 +136,17 @@ class Runner:
         if self.model.on_host and not is_traced(design):
             design = jax.tree.map(np.asarray, design.replace(form=None))
         points = design._runs()
-        if self.first is None and not is_traced(points) and self.model.changes_when_traced(points):
-            self.model.traced, self.piecewise = None, self.piecewise or Piecewise(self.model, self.advance)
-        if self.piecewise is None or is_traced(points):
-            outputs = self.model(points, keys)
-        else:
-            outputs = self.piecewise(start * self.layout.runs, points, keys)
+        outputs = self._evaluate(self.searched + start * self.layout.runs, points, keys)
         if self.first is None and not is_traced(points, outputs):
             self.first = points, keys, outputs
         return outputs
+
+    def _evaluate(self, first: Any, points: Any, keys: list[Any]) -> Outputs:
+        if self.first is None and not is_traced(points) and self.model.changes_when_traced(points):
+            self.model.traced, self.piecewise = None, self.piecewise or Piecewise(self.model, self.advance)
+        if self.piecewise is None or is_traced(points):
+            return self.model(points, keys)
+        return self.piecewise(first, points, keys)
 
     def first_runs(self, leaf: int, *, batched: bool) -> FirstRuns:
         """What the checks of a model need. Call it after the last run, as they may run a few rows again."""

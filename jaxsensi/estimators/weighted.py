@@ -1,0 +1,232 @@
+"""The estimator of a design that was drawn from a proposal: formulas (20) to (22) of docs/formulas.md.
+
+Its one building block is the index of the inputs that two runs share. Every other index is a sum of those.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+
+from jaxsensi.estimators import samples
+from jaxsensi.estimators.contrasts import A, B, Dependent, Scheme
+from jaxsensi.estimators.few_rows import HEAVY, LEAST_CARRIERS, flag_out_of_range
+from jaxsensi.estimators.options import Options
+from jaxsensi.estimators.shapley import AllSubsets, RandomOrders, shapley_weights
+from jaxsensi.estimators.terms import flag_space, flag_undefined, one_count
+from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.status import Status
+from jaxsensi.inference.term import Term, over_units, rounding, with_floors
+from jaxsensi.kernels import sums
+from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.spaces.features import Features
+from jaxsensi.spaces.index import Index
+from jaxsensi.spaces.smoothing import SmoothedSpace
+
+SCOUT_SHARE = 1 / 16  # of the rows follow the true law, and as many again a wide one
+WIDE = 2.5  # the standard deviation of a wide scout's scores. One in 50 then reaches a region of probability 1e-7.
+NEGLIGIBLE = 0.05  # the share of the rare outcome that may lie where the proposal does not go
+ENOUGH_HITS = 10  # scouts of the true law in a region, from which they measure it
+
+
+class Pairs(NamedTuple):
+    """The sets of inputs whose indices are estimated, and how those add up to the indices that are wanted."""
+
+    runs: np.ndarray  # (2, sets, k): k pairs of runs that share each set. The last set is empty.
+    columns: np.ndarray  # (sets, k) the first run's place among the partners of the second
+    sums: dict[str, tuple[np.ndarray, Any]]  # by kind, the coefficients `(indices, sets)` and a constant
+
+
+def pairs_of(scheme: Scheme) -> Pairs:
+    g, c = scheme.groups, range(2, 2 + scheme.groups)
+    column = {A: 1, B: 2} | {2 + g + j: 3 + j for j in range(g)}
+    if isinstance(scheme, RandomOrders):  # the run before each group, and the run after it
+        sets = [[(A, run)] for run in range(2, scheme.runs)]
+        sets += [] if scheme.dependent else [[(B, run)] for run in range(2, scheme.runs)]
+        rise = np.hstack([np.eye(g), -np.eye(g)])
+        coefficients = {"shapley": (rise if scheme.dependent else np.hstack([rise, -rise]) / 2, 0)}
+    elif isinstance(scheme, AllSubsets):  # run s + 1 shares subset s with B, and the other groups with A
+        last = scheme.runs - 1
+        sets = [[(A, last - s + 1)] + [(B, s + 1)] * (not scheme.dependent) for s in range(1, last)]
+        coefficients = {"shapley": (shapley_weights(g)[:, 1:-1], 1 / g)}
+    elif scheme.second_order:
+        sets = [[(B, run), (A, run + g)] for run in c] + [[(A, run), (B, run + g)] for run in c]
+        sets += [[(c[j] + g, c[i]), (c[i] + g, c[j])] for i, j in scheme.couples]
+        unit = np.eye(len(sets))
+        second = [unit[2 * g + k] - unit[i] - unit[j] for k, (i, j) in enumerate(scheme.couples)]
+        coefficients = {"first": (unit[:g], 0), "total": (-unit[g : 2 * g], 1), "second": (np.array(second), 0)}
+    else:
+        sets = [[(B, run + g * isinstance(scheme, Dependent))] for run in c] + [[(A, run)] for run in c]
+        coefficients = {"first": (np.eye(g, 2 * g), 0), "total": (-np.eye(g, 2 * g, g), 1)}
+    runs = np.array([*sets, [(A, B)] * len(sets[0])]).transpose(2, 0, 1)
+    return Pairs(runs, np.vectorize(column.get)(runs[0]), coefficients)
+
+
+def estimate_weighted(
+    index: Index, y: Array, log_weights: Array, beyond: Array, scheme: Scheme, options: Options
+) -> dict[str, Any]:
+    """As `estimate_design`, with the `log_weights` `(runs, n, partners)` and the `beyond` `(n, 2)` of a `Design`."""
+    rows = samples.usable_rows(index, y, Rows(scheme.n, blocks=scheme.blocks), options)
+    weights = jnp.exp(log_weights)
+
+    def one_output(y: Array) -> dict[str, Any]:
+        # A space takes the law of Y from its first two runs, with one weight a row. So A stands for both.
+        law = rows.replace(weight=weights[A, :, 0]).normalised()
+        space, failed = samples.embed(index, jnp.concatenate([y[:1], y]), law)
+        features = space.features()
+        moments = _moments(features, weights.astype(features.nodes.weights.dtype), beyond.T, pairs_of(scheme), rows)
+        terms = _indices(moments, features, pairs_of(scheme), rows)
+        return {
+            kind: options.returned(flag_space(_judged(term, moments, failed, rows), space))
+            for kind, term in terms.items()
+        }
+
+    return one_count(samples.each_output(one_output, y, options, 1))
+
+
+class Moments(NamedTuple):
+    """Weighted statistics of the centred test functions t, integrated over Q. Each is in units of about V."""
+
+    by_row: Array  # (3, sets, n) a pair's ⟨t, t'⟩, its mean ‖t‖² with each run's own weight, and that with the pair's
+    by_node: Array  # (3, sets, m) their means at each node
+    unit: Array  # ()
+    missed: Array  # () the share of V that seems to lie where neither the proposal nor a scout measures it
+
+
+def centred(t: Array, weights: Array, rows: Rows) -> tuple[Array, Array]:
+    """`t` `(runs, n)` less its common value, or if no value holds half of the weight, less its mean; and that centre.
+
+    Any centre gives the same indices. With this one the common runs, whose weights are large, count for nothing.
+    """
+    base, share = t[:2].ravel(), rows.masked(weights[:2]).ravel()
+    share /= safe(share.sum())
+    mean = (share * base).sum()
+    nearest = base[jnp.argmin(jnp.abs(base - mean))]
+    centre = jnp.where((share * (base == nearest)).sum() > 0.5, nearest, mean)
+    return t - centre, centre
+
+
+def _moments(features: Features, weights: Array, beyond: Array, pairs: Pairs, rows: Rows) -> Moments:
+    alone, (first, second) = weights[..., 0], pairs.runs
+    together = weights[second, :, pairs.columns]
+
+    def at_node(z: Any) -> tuple[Array, Array]:
+        raw = features.at(z)[1:]
+        t = centred(raw, alone, rows)[0]
+        square = t**2 + (raw * (1 - raw) if isinstance(features, SmoothedSpace) else 0)
+        own = alone * square
+        parts = (
+            together * t[first] * t[second],
+            (own[first] + own[second]) / 2,
+            together * (square[first] + square[second]) / 2,
+        )
+        by_row = rows.masked(jnp.stack(parts).mean(2))
+        missed = _missed(*jax.lax.stop_gradient((square[:2], alone[:2])), beyond, rows)
+        return by_row, jnp.append(rows.mean(by_row), missed)
+
+    q = features.nodes.weights
+    by_row, listed = sums.over_nodes(at_node, features.nodes.z, q, max(features.size, 3 * together.size))
+    by_node = listed[:-1].reshape(3, len(first), -1)
+    unit = safe(jax.lax.stop_gradient(rows.mean(by_row[1, -1])))
+    return Moments(by_row / unit, by_node / unit, unit, (listed[-1] * by_node[1, -1] * q).sum() / unit)
+
+
+def _missed(square: Array, weights: Array, beyond: Array, rows: Rows) -> Array:
+    """Formula (22): the probability of a rare outcome that only wide scouts reach, relative to the one measured."""
+    scaled = square / safe(square.max())
+    rare = scaled > rows.total(weights * scaled**2).sum() / safe(rows.total(weights * scaled).sum()) / 4
+    scouts, hits = 2 * SCOUT_SHARE * rows.size(square.dtype), rows.total((rare & beyond).astype(square.dtype)).sum()
+    probability = ndtr(WIDE * ndtri(jnp.minimum((hits + hits**0.5) / scouts, 0.5)))
+    return jnp.where(probability * scouts < ENOUGH_HITS, probability / safe(rows.mean(weights * rare).mean()), 0)
+
+
+def _shared(statistics: Array, blend: Array) -> tuple[Array, Array]:
+    """The numerator and the denominator `(sets, ...)` of formula (21)."""
+    inner, own, joint = statistics
+    return inner[:-1] - inner[-1:], own[:-1] + blend[:, None] * (joint - own)[:-1] - inner[-1:]
+
+
+def _blend(by_row: Array, rows: Rows) -> Array:
+    """How far each denominator leans to the pair's weight. All the way, an unused input gets a total of exactly 0."""
+    control, count = (by_row[2] - by_row[1])[:-1], rows.size(by_row.dtype)
+    mean, control = rows.mean(control), rows.centred(control)
+    # Weights with a tail that the rows have not seen give the control a mean, and it is then left out.
+    variance = rows.mean(control**2)
+    variance += jnp.maximum(count * mean**2 - 9 * variance, 0) * count**0.5
+    plain = _shared(by_row, jnp.zeros_like(mean))
+    (top, bottom), (with_top, with_bottom) = map(rows.mean, plain), (rows.mean(each * control) for each in plain)
+    blend = jnp.zeros_like(mean)
+    for _ in range(3):
+        value = jnp.maximum(top / safe(bottom + blend * mean), 0.1)
+        blend = jnp.clip((with_top / value - with_bottom) / (variance + 1e-9), 0, 1)
+    return blend
+
+
+def _indices(moments: Moments, features: Features, pairs: Pairs, rows: Rows) -> dict[str, Term]:
+    blend = _blend(moments.by_row, rows)
+    top, bottom = _shared(moments.by_row, blend)
+    variance = safe(rows.mean(bottom))[:, None]
+    value = rows.mean(top)[:, None] / variance
+    at_top, at_bottom = _shared(moments.by_node, blend)
+    shared = _term(
+        value[:, 0], (top - value * bottom) / variance, (at_top - value * at_bottom) / variance, features, rows
+    )
+
+    # Where hardly a pair has the rare outcome twice, or only once, the next such pair would move the index by κ / n.
+    inner, own, joint = jax.lax.stop_gradient(moments.by_row)
+    carriers = jnp.minimum(_carriers(inner), _carriers(joint - inner))[:-1]
+    unseen = 2 * jnp.clip(1 - carriers / LEAST_CARRIERS, 0, 1) / safe(_carriers(own)[:-1])
+
+    terms = {}
+    for kind, (coefficients, constant) in pairs.sums.items():
+        matrix = jnp.asarray(coefficients, value.dtype)
+        term = shared.map_parts(lambda part, matrix=matrix: einsum("is,sn->in", matrix, part))
+        term = Term(
+            einsum("is,s->i", matrix, shared.value) + constant,
+            **{name: getattr(term, name) for name in ("rows", "nodes", "drawn", "overlap")},
+        )
+        term = _summing_to_one(term) if kind == "shapley" else term
+        own_nodes = jnp.minimum(features.nodes.own_share / moments.unit, jnp.abs(term.value))
+        floor = norm(einsum("is,s->i", matrix**2, unseen**2))
+        terms[kind] = with_floors(term, unseen_rows=floor, own_nodes=own_nodes, rounding=rounding(value))
+    return terms
+
+
+def _term(value: Array, by_row: Array, by_node: Array, features: Features, rows: Rows) -> Term:
+    """A term `(k,)` from its influence at each row, and at each node of a Q that may be estimated."""
+    nodes, parts = features.nodes, {}
+    if nodes.attribution is not None:
+        parts = jax.vmap(nodes.attribution)(sums.less_mean(by_node, nodes.weights))
+    if "rows" in parts:
+        by_row += features.rows.scaled(parts.pop("rows"))
+    return Term(value, rows.centred(by_row), **parts)
+
+
+def _summing_to_one(term: Term) -> Term:
+    total = safe(term.value.sum())
+    value = term.value / total
+    return term.map_parts(lambda part: (part - value[:, None] * part.sum(0, keepdims=True)) / total).replace(
+        value=value
+    )
+
+
+def _carriers(values: Array) -> Array:
+    """How many rows of equal size would do for `values` `(..., n)`."""
+    values = jnp.abs(values) / safe(jnp.abs(values).max(-1, keepdims=True))
+    return values.sum(-1) ** 2 / safe((values**2).sum(-1))
+
+
+def _judged(term: Term, moments: Moments, failed: Array, rows: Rows) -> Term:
+    """The term with its sampling error and its status."""
+    square = jax.lax.stop_gradient(moments.by_row[1, -1])
+    term = over_units(term.replace(n=rows.count), rows)
+    carriers = _carriers(jax.lax.stop_gradient(term.rows) ** 2)
+    term = term.replace(inverse_dof=jnp.where(carriers > 0, 1 / jnp.maximum(2 * carriers, 4), 0))
+    term = flag_undefined(term, square.max() <= 0, failed, Scheme.least_rows)
+    few = _carriers(square) < jnp.minimum(LEAST_CARRIERS, rows.count / HEAVY)
+    term = term.flag(few, Status.POOR_PROPOSAL).flag(moments.missed > NEGLIGIBLE, Status.MISSED_REGION)
+    return flag_out_of_range(term)
