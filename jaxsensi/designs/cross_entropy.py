@@ -17,6 +17,8 @@ ROUND = 512  # runs, or 32 an input if that is more. The first round has three t
 ELITE = 0.1  # the share of a round that is kept, unless more have the event
 LEAST_ROUNDS, MOST_ROUNDS = 4, 16  # after the first
 REGIONS = 8  # the most that are held
+COMPONENTS = 24  # of the proposal
+TILTED = 2 / 3  # the share of those that serve pairs of runs
 SMALLEST = 1e-3  # the share of the probability below which a region is left to the scouts
 
 
@@ -62,9 +64,27 @@ def find(run: Callable[[np.ndarray], np.ndarray], threshold: float, d: int, key:
         if number >= LEAST_ROUNDS and ((earlier is not None and reached) or not kept.any()):
             break
         earlier = points if reached else None
-    order = np.resize(np.argsort(-shares)[: np.sum(shares > SMALLEST)], 1 << (len(shares) - 1).bit_length())
-    shares = (shares + 0.1 / len(shares))[order] / np.bincount(order)[order]  # repeats fill up to a few shapes
-    return Found(means[order], shares / shares.sum(), reached)
+    large = shares > SMALLEST
+    return Found(*_for_pairs(means[large], shares[large] + 0.1 / large.sum()), reached)
+
+
+def _for_pairs(means: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add components for the pairs of runs that both have the event, which lie elsewhere than single ones.
+
+    Behind a flat limit, if the inputs that two runs share make up the part r of the squared shift, such pairs have
+    those shifted 2 / (1 + r) times as far, and the others 1 / (1 + r) times. A pair shares one input, or all but one.
+    """
+    parts = means**2 / np.maximum((means**2).sum(1, keepdims=True), 1e-9)
+    tilts = shares[:, None] * parts * (1 - parts)
+    chosen = np.unravel_index(np.argsort(-tilts.ravel())[: (COMPONENTS - len(means)) // 2], tilts.shape)
+    region, one = np.tile(chosen[0], 2), np.eye(means.shape[1])[chosen[1]]
+    shared = np.concatenate([one, 1 - one])
+    tilted = means[region] * (1 + shared) / (1 + (parts[region] * shared).sum(1, keepdims=True))
+    extra = np.tile(tilts[chosen], 2) + 1e-9
+    means = np.concatenate([means, tilted])
+    shares = np.concatenate([(1 - TILTED) * shares / shares.sum(), TILTED * extra / extra.sum()])
+    order = np.sort(np.resize(np.arange(len(means)), COMPONENTS))  # repeats give every mixture one shape
+    return means[order], shares[order] / np.bincount(order)[order]
 
 
 def _fit(points: Points, scale: float) -> tuple[np.ndarray, np.ndarray]:

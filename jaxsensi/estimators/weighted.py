@@ -178,8 +178,8 @@ def _indices(moments: Moments, features: Features, pairs: Pairs, rows: Rows) -> 
 
     # Where hardly a pair has the rare outcome twice, or only once, the next such pair would move the index by κ / n.
     inner, own, joint = jax.lax.stop_gradient(moments.by_row)
-    carriers = jnp.minimum(_carriers(inner), _carriers(joint - inner))[:-1]
-    unseen = 2 * jnp.clip(1 - carriers / LEAST_CARRIERS, 0, 1) / safe(_carriers(own)[:-1])
+    hits = jnp.minimum((jnp.abs(inner) / safe(joint)).sum(-1), (joint > inner).sum(-1).astype(joint.dtype))[:-1]
+    unseen = 2 * jnp.clip(1 - hits / LEAST_CARRIERS, 0, 1) / safe(_carriers(own)[:-1])
 
     terms = {}
     for kind, (coefficients, constant) in pairs.sums.items():
