@@ -30,6 +30,7 @@ from jaxsensi.spaces.smoothing import SmoothedSpace
 SCOUT_SHARE = 1 / 16  # of the rows follow the true law, and as many again a wide one
 WIDE = 2.5  # the standard deviation of a wide scout's scores. One in 50 then reaches a region of probability 1e-7.
 NEGLIGIBLE = 0.05  # the share of the rare outcome that may lie where the proposal does not go
+UNSEEN = 3  # rows
 ENOUGH_HITS = 10  # scouts of the true law in a region, from which they measure it
 
 
@@ -81,7 +82,7 @@ def estimate_weighted(
         moments = _moments(features, weights.astype(features.nodes.weights.dtype), beyond.T, pairs_of(scheme), rows)
         terms = _indices(moments, features, pairs_of(scheme), rows)
         return {
-            kind: options.returned(flag_space(_judged(term, moments, failed, rows), space))
+            kind: options.returned(flag_space(flag_space(_judged(term, moments, failed, rows), space), features))
             for kind, term in terms.items()
         }
 
@@ -224,8 +225,10 @@ def _judged(term: Term, moments: Moments, failed: Array, rows: Rows) -> Term:
     """The term with its sampling error and its status."""
     square = jax.lax.stop_gradient(moments.by_row[1, -1])
     term = over_units(term.replace(n=rows.count), rows)
-    carriers = _carriers(jax.lax.stop_gradient(term.rows) ** 2)
-    term = term.replace(inverse_dof=jnp.where(carriers > 0, 1 / jnp.maximum(2 * carriers, 4), 0))
+    # Weights have a long tail, so the rows may lack a few such as those that carry the error.
+    squares = jax.lax.stop_gradient(term.rows) ** 2
+    extreme = norm(squares.sum(-1) / safe(_carriers(squares))) / rows.size(squares.dtype)
+    term = with_floors(term, extreme_rows=UNSEEN * extreme)
     term = flag_undefined(term, square.max() <= 0, failed, Scheme.least_rows)
     few = _carriers(square) < jnp.minimum(LEAST_CARRIERS, rows.count / HEAVY)
     term = term.flag(few, Status.POOR_PROPOSAL).flag(moments.missed > NEGLIGIBLE, Status.MISSED_REGION)

@@ -38,8 +38,9 @@ class Status(enum.IntEnum):
     ROUND_OFF = 16
     POOR_FIT = 17
     NOT_SMOOTH = 18
-    POOR_PROPOSAL = 19
-    MISSED_REGION = 20
+    MANY_CLASSES = 19
+    POOR_PROPOSAL = 20
+    MISSED_REGION = 21
 
     @property
     def message(self) -> str:
@@ -47,6 +48,7 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+LEAST_KEPT = 0.8999  # of the rows, for no `MANY_DROPPED`: nine tenths, less the rounding
 UNDEFINED = Status.MISSING, Status.NOT_FINITE, Status.TOO_FEW_ROWS, Status.CONSTANT  # the value is then NaN
 BOUNDS = Status.BIASED, Status.LOWER_BOUND, Status.UPPER_BOUND
 # A cause comes before its symptoms, and a bound holds only if the data have no fault.
@@ -57,6 +59,7 @@ _OF_THE_DATA = (
     Status.MANY_DROPPED,
     Status.DEPENDENT,
     Status.UNORDERED,
+    Status.MANY_CLASSES,
     Status.NOT_SMOOTH,
     Status.MISSED_REGION,
     Status.POOR_PROPOSAL,
@@ -114,8 +117,8 @@ _MESSAGES = {
         "design."
     ),
     Status.COARSE: (
-        "The origin and the histogram's edges, which come from the first batch, are too coarse for the rest, so the "
-        "value may be off by more than 0.02. Start from a larger or more typical batch."
+        "The origin, the histogram's edges or the classes, which come from the first batch, do not fit the rest, so "
+        "the value may be off by more than 0.02. Start from a larger or more typical batch."
     ),
     Status.MISMATCHED: (
         "The outputs do not behave as a model's values at the design's points, or plain runs do not follow their laws. "
@@ -141,7 +144,7 @@ _MESSAGES = {
     Status.MISSING: "This cell of the output is missing in every run, so it has no index.",
     Status.UNEXPLAINED: (
         "Part of the output is explained by no fit, even to all the inputs. It is noise, a missing input or a pattern "
-        "that was not learnt, and it is in every total. Compare the totals with it, add rows, or use a sampling design."
+        "that was not learnt, and it is in every total. For importance net of it, use js.given_data_importance."
     ),
     Status.ROUND_OFF: (
         "The output varies only in its last digits, so the indices may be those of rounding errors. If it should vary, "
@@ -162,6 +165,10 @@ _MESSAGES = {
     Status.MISSED_REGION: (
         "Some scouting rows had the rare outcome where the proposal hardly goes, so it misses a region that may "
         "matter. Widen it, or add rows. For a threshold, proposal='auto' can hold several regions."
+    ),
+    Status.MANY_CLASSES: (
+        "The output has too many classes: most rows have their own, or a regression could not keep them all apart. "
+        "Merge the rare ones, or raise js.Classes(most=...). If it is a quantity, use js.Sobol() on its numbers."
     ),
     Status.UNORDERED: (
         "Hardly any row is below another in all columns of the output, so CramerVonMises cannot compare them. Use "
