@@ -13,7 +13,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxsensi.estimators import samples
 from jaxsensi.estimators.contrasts import A, B, Dependent, Scheme
-from jaxsensi.estimators.few_rows import HEAVY, LEAST_CARRIERS, flag_out_of_range
+from jaxsensi.estimators.few_rows import AMPLE_DOF, HEAVY, LEAST_CARRIERS, flag_out_of_range
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.shapley import AllSubsets, RandomOrders, shapley_weights
 from jaxsensi.estimators.terms import flag_space, flag_undefined, one_count
@@ -177,10 +177,7 @@ def _indices(moments: Moments, features: Features, pairs: Pairs, rows: Rows) -> 
         value[:, 0], (top - value * bottom) / variance, (at_top - value * at_bottom) / variance, features, rows
     )
 
-    # Where hardly a pair has the rare outcome twice, or only once, the next such pair would move the index by κ / n.
-    inner, own, joint = jax.lax.stop_gradient(moments.by_row)
-    hits = jnp.minimum((jnp.abs(inner) / safe(joint)).sum(-1), (joint > inner).sum(-1).astype(joint.dtype))[:-1]
-    unseen = 2 * jnp.clip(1 - hits / LEAST_CARRIERS, 0, 1) / safe(_carriers(own)[:-1])
+    unseen = _unseen(*jax.lax.stop_gradient((moments.by_row[:, :-1], shared.value)), rows)
 
     terms = {}
     for kind, (coefficients, constant) in pairs.sums.items():
@@ -195,6 +192,21 @@ def _indices(moments: Moments, features: Features, pairs: Pairs, rows: Rows) -> 
         floor = norm(einsum("is,s->i", matrix**2, unseen**2))
         terms[kind] = with_floors(term, unseen_rows=floor, own_nodes=own_nodes, rounding=rounding(value))
     return terms
+
+
+def _unseen(by_row: Array, value: Array, rows: Rows) -> Array:
+    """A floor for each set's index, where few pairs have the rare outcome twice, or few have it only once.
+
+    Such a pair may weigh as much as a single run that has it. With a proposal that suits single runs, and many pairs of
+    small weight, that is too cautious, and the floor is the error of a count of such runs that adds up to the index.
+    """
+    inner, own, joint = by_row
+    one_run, count = 1 / safe(_carriers(own)), rows.size(own.dtype)
+    hits = jnp.minimum((jnp.abs(inner) / safe(joint)).sum(-1), (joint > inner).sum(-1).astype(own.dtype))
+    carriers = _carriers(inner)
+    lacking, uneven = jnp.clip(1 - hits / LEAST_CARRIERS, 0, 1), jnp.clip(1 - carriers / AMPLE_DOF, 0, 1)
+    lacking = jnp.where(one_run * count > 2 * HEAVY, jnp.maximum(lacking, uneven), lacking)
+    return jnp.maximum(2 * one_run * lacking, norm(jnp.abs(value) * one_run) * uneven)
 
 
 def _term(value: Array, by_row: Array, by_node: Array, features: Features, rows: Rows) -> Term:
@@ -230,6 +242,6 @@ def _judged(term: Term, moments: Moments, failed: Array, rows: Rows) -> Term:
     extreme = norm(squares.sum(-1) / safe(_carriers(squares))) / rows.size(squares.dtype)
     term = with_floors(term, extreme_rows=UNSEEN * extreme)
     term = flag_undefined(term, square.max() <= 0, failed, Scheme.least_rows)
-    few = _carriers(square) < jnp.minimum(LEAST_CARRIERS, rows.count / HEAVY)
+    few = (HEAVY * _carriers(square) < rows.size(square.dtype)) & (_carriers(square**2) < LEAST_CARRIERS)
     term = term.flag(few, Status.POOR_PROPOSAL).flag(moments.missed > NEGLIGIBLE, Status.MISSED_REGION)
     return flag_out_of_range(term)
