@@ -10,10 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsensi.estimators import samples, table_rows
+from jaxsensi.estimators.dependence import dependence
+from jaxsensi.estimators.given_data import table_variance, with_mean
 from jaxsensi.estimators.options import Options
+from jaxsensi.estimators.table_errors import OutputFacts
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.status import LEAST_KEPT, Status, flagged
-from jaxsensi.inference.term import Term, each_result
+from jaxsensi.inference.term import Term, each_result, pick_inputs, with_moments_of
 from jaxsensi.kernels import loops
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers.choice import Plan
@@ -35,9 +39,7 @@ def estimate_pairwise(
     def one_group(alone: Plan, categorical: tuple[bool, ...], own: Array) -> Any:
         table = Columns(columns.words[:, own], columns.values[own], categorical)
         found = estimate_table(index, y, table, rows, alone, dataclasses.replace(options, mesh=None))
-        return each_result(
-            partial(_among_all, rows.count), jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, found)
-        )
+        return each_result(partial(_among_all, rows.count), pick_inputs(with_moments_of(found, None), 0))
 
     parts, places = [], []
     for alone, categorical, batch in plan.each_alone(columns.categorical):
@@ -45,7 +47,20 @@ def estimate_pairwise(
         parts.append(loops.each(partial(one_group, alone, categorical), lists, mesh=options.mesh))
         places += batch
     results = jax.tree.map(lambda *each: jnp.concatenate(each)[np.argsort(places)], *parts)
-    return each_result(lambda each: each.replace(n=rows.count) if isinstance(each, Term) else each, results)
+    results = each_result(lambda each: each.replace(n=rows.count) if isinstance(each, Term) else each, results)
+    # The mean and V are those of all the rows that have an output.
+    arguments = index, y, columns._replace(values=jnp.zeros_like(columns.values)), rows, plan, options
+    return with_mean(with_moments_of(results, {"variance": _variance(*arguments)}), *arguments)
+
+
+def _variance(index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, options: Options) -> Any:
+    usable = table_rows.usable_first(index, y, columns, rows, plan, options)
+
+    def one_output(y: Array) -> Any:
+        space, failed = samples.embed(index, y, usable.rows)
+        return table_variance(space, OutputFacts(plan, dependence(space), space.kurtosis(), failed))
+
+    return samples.each_output(one_output, usable.y, options, 1)
 
 
 def _among_all(given: Array, result: Any) -> Any:

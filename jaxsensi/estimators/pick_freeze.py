@@ -10,9 +10,11 @@ from jax import Array
 
 from jaxsensi.estimators import samples
 from jaxsensi.estimators.few_rows import allow_for_few_rows, allow_for_weights, flag_out_of_range
+from jaxsensi.estimators.moments import mean_of, moments, variance_of
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import flag_undefined, index_term, one_count, with_moments
 from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.term import pick_inputs, with_moments_of
 from jaxsensi.kernels import backend, loops, merging
 from jaxsensi.kernels.loops import SortAhead
 from jaxsensi.kernels.sorting import Sorted
@@ -36,11 +38,21 @@ def estimate_pairs(index: Index, y: Array, weights: Array | None, options: Optio
         own = rows.replace(weight=weight).normalised()
 
         def one_output(pair: Array) -> Any:
-            return _one_pair(*samples.embed(index, pair, own, ahead), options)
+            space, failed = samples.embed(index, pair, own, ahead)
+            return _one_pair(space, failed, options), pick_inputs(_variance(space, failed), 0) if len(y) == 2 else None
 
         return samples.each_output(one_output, backend.pair(first, frozen), options, 0)
 
-    return one_count(loops.each(one_input, y[1:], weights, _sorts(index, y, rows)))
+    results, variance = loops.each(one_input, y[1:], weights, _sorts(index, y, rows))
+    of_first = rows.replace(weight=None if weights is None else weights[0]).normalised()
+    if variance is None:  # several inputs have only the first run in common, so that gives V
+        variance = samples.each_output(lambda run: _variance(*samples.embed(index, run, of_first)), y[:1], options, 1)
+    mean = mean_of(index, y, of_first, Options())
+    return with_moments_of(one_count(results), moments(mean, variance, index.given.factor))
+
+
+def _variance(space: Space, failed: Array) -> Any:
+    return variance_of(space, space.variance(), failed, space.rows.effective(space.spread.value.dtype))
 
 
 def _one_pair(space: Space, failed: Array, options: Options) -> Any:

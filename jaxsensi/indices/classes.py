@@ -29,7 +29,7 @@ class Classes(Index):
     """
 
     static = ("most",)
-    labels = True
+    labels, has_mean = True, False
 
     def __init__(self, *, most: int = 32) -> None:
         if isinstance(most, bool) or not isinstance(most, int | np.integer) or most < 2:

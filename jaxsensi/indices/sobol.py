@@ -19,6 +19,8 @@ class Sobol(Index):
         0.5
     """
 
+    degree = 2
+
     @property
     def invariance(self) -> Invariance:
         return Invariance.COMMON_SCALE
