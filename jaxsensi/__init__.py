@@ -19,6 +19,8 @@ from jaxsensi.designs.choice import Choice
 from jaxsensi.designs.copula import Correlated
 from jaxsensi.designs.design import Design
 from jaxsensi.designs.distributions import LogNormal, LogUniform, Normal, Triangular, Uniform
+from jaxsensi.designs.skewed import Beta, Exponential, Gamma, Gumbel, Weibull
+from jaxsensi.designs.truncated import Truncated
 from jaxsensi.indices.balls import Balls
 from jaxsensi.indices.classes import Classes
 from jaxsensi.indices.cvm import CramerVonMises
@@ -27,6 +29,7 @@ from jaxsensi.indices.sobol import Sobol
 from jaxsensi.indices.universal import Universal
 from jaxsensi.inference.estimate import Estimate, Indices
 from jaxsensi.inference.status import Status
+from jaxsensi.report.result import to_frame
 from jaxsensi.smoothers.crossfit import CrossFit
 from jaxsensi.smoothers.neighbours import Neighbours
 from jaxsensi.smoothers.ridge import Ridge
@@ -36,6 +39,7 @@ __all__ = [
     "Accumulator",
     "Atoms",
     "Balls",
+    "Beta",
     "Choice",
     "Classes",
     "Correlated",
@@ -43,6 +47,9 @@ __all__ = [
     "CrossFit",
     "Design",
     "Estimate",
+    "Exponential",
+    "Gamma",
+    "Gumbel",
     "Indices",
     "Known",
     "LogNormal",
@@ -56,8 +63,10 @@ __all__ = [
     "Sobol",
     "Status",
     "Triangular",
+    "Truncated",
     "Uniform",
     "Universal",
+    "Weibull",
     "Window",
     "analyze",
     "analyze_design",
@@ -79,4 +88,5 @@ __all__ = [
     "sample",
     "screen",
     "shapley",
+    "to_frame",
 ]
