@@ -39,6 +39,8 @@ class Status(enum.IntEnum):
     POOR_FIT = 17
     NOT_SMOOTH = 18
     MANY_CLASSES = 19
+    POOR_PROPOSAL = 20
+    MISSED_REGION = 21
 
     @property
     def message(self) -> str:
@@ -59,6 +61,8 @@ _OF_THE_DATA = (
     Status.UNORDERED,
     Status.MANY_CLASSES,
     Status.NOT_SMOOTH,
+    Status.MISSED_REGION,
+    Status.POOR_PROPOSAL,
     Status.FEW_ROWS,
 )
 _GRAVEST_FIRST = *UNDEFINED, *_OF_THE_DATA, *BOUNDS, Status.UNEXPLAINED, Status.OUT_OF_RANGE, Status.POOR_FIT, Status.OK
@@ -153,6 +157,14 @@ _MESSAGES = {
     Status.NOT_SMOOTH: (
         "The gradients do not account for how the output changes, as with a jump, a round or a stop_gradient, so the "
         "bounds do not hold. Smooth that step, or use js.analyze."
+    ),
+    Status.POOR_PROPOSAL: (
+        "A few rows carry the weighted variance of the output, so the proposal fits it badly and the interval cannot "
+        "be trusted. Move the proposal to where the event happens, or add rows. For a threshold, try proposal='auto'."
+    ),
+    Status.MISSED_REGION: (
+        "Some scouting rows had the rare outcome where the proposal hardly goes, so it misses a region that may "
+        "matter. Widen it, or add rows. For a threshold, proposal='auto' can hold several regions."
     ),
     Status.MANY_CLASSES: (
         "The output has too many classes: most rows have their own, or a regression could not keep them all apart. "
