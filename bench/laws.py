@@ -69,11 +69,11 @@ def cases() -> dict[str, Case]:
 
 
 def quantile_error(case: Case, parameters: list[np.ndarray], *, x64: bool) -> tuple[float, float]:
-    """The largest error in standard deviations, and the largest excess over that of the nearest float32."""
+    """The largest error in standard deviations, and that of the nearest float32 to each quantile."""
     truth, std = case.theirs(*parameters)
     with jax.enable_x64(x64):
         error = np.abs(np.asarray(jax.jit(lambda p: case.ours(*p).quantile(U))(parameters), float) - truth)
-    return (error / std).max(), ((error - np.abs(truth.astype(np.float32) - truth)) / std).max()
+    return (error / std).max(), (np.abs(truth.astype(np.float32) - truth) / std).max()
 
 
 def gradient_error(case: Case, parameters: list[np.ndarray]) -> float:
@@ -96,12 +96,14 @@ def gradient_error(case: Case, parameters: list[np.ndarray]) -> float:
 
 def main() -> None:
     report = Report()
-    report.table("law", "float32", "float32, less the rounding of the answer", "float64", "gradients")
+    report.table("law", "float32", "float64", "gradients", "the nearest float32")
     for name, case in cases().items():
         parameters = [each.astype(np.float32).astype(float) for each in case.parameters]
         narrow, wide = (quantile_error(case, parameters, x64=x64) for x64 in (False, True))
-        figures = zip((*narrow, wide[0], gradient_error(case, parameters)), (1e-5, 1e-5, 1e-10, 1e-5), strict=True)
-        report.row(name, *(report.check(f"{value:.1e}", value <= target) for value, target in figures))
+        figures = zip((narrow[0], wide[0], gradient_error(case, parameters)), (1e-5, 1e-10, 1e-5), strict=True)
+        report.row(
+            name, *(report.check(f"{value:.1e}", value <= target) for value, target in figures), f"{narrow[1]:.1e}"
+        )
     report.table("a million quantiles in float32", "seconds", "SciPy's seconds")
     u = RNG.uniform(size=10**6).astype(np.float32)
     for ours, theirs in [

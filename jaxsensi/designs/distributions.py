@@ -1,5 +1,6 @@
 """What all of the package's continuous laws share, and the simplest of them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -142,7 +143,7 @@ class Distribution(PyTree):
         return value * jnp.where(valid & self._is_finite() & self._valid(), 1.0, jnp.nan)
 
     def _is_finite(self) -> Any:
-        return jax.tree.reduce(lambda so_far, parameter: so_far & jnp.isfinite(parameter), self, True)
+        return functools.reduce(jnp.logical_and, map(jnp.isfinite, jax.tree.leaves(self)))
 
     def _check_resolved(self, label: str) -> None:
         if not is_traced(self):
@@ -220,7 +221,7 @@ class Distribution(PyTree):
 def elementwise(f: Callable[..., jax.Array], law: Distribution, x: jax.Array) -> jax.Array:
     """`f(law, x)` as one program, whose derivatives are not spoilt by a branch that is not taken."""
     leaves, structure = jax.tree.flatten((law, x))
-    of_leaves = in_forward_mode(lambda *leaves: f(*structure.unflatten(leaves)))
+    of_leaves = in_forward_mode(lambda *leaves: f(*jax.tree.unflatten(structure, leaves)))
     return of_leaves(*(jnp.asarray(leaf, jnp.result_type(float)) for leaf in leaves))
 
 

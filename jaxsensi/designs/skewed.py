@@ -72,12 +72,16 @@ class Weibull(Distribution):
         return self._unless_fixed(self.loc, np.inf, self.loc, xp)
 
     def _tails(self, x: Any, xp: Any) -> Tails:
-        ratio = (x - self.loc) / self.scale
-        return _from_hazard(ratio**self.shape, self.shape * xp.log(ratio), xp)
+        # A large shape magnifies the rounding of a ratio near 1, here and in the inverse.
+        ratio, excess = (x - self.loc) / self.scale, (x - self.loc - self.scale) / self.scale
+        log_hazard = self.shape * xp.where(ratio > 0.5, xp.log1p(excess), xp.log(ratio))
+        return _from_hazard(xp.where(xp.abs(excess) < 0.5, xp.exp(log_hazard), ratio**self.shape), log_hazard, xp)
 
     def _from_tails(self, at: Tails, xp: Any) -> Any:
-        ratio = xp.where(at.below < _RARE, xp.exp(at.below / self.shape), (-at.above) ** (1 / self.shape))
-        return self.loc + self.scale * ratio
+        log_ratio = xp.where(at.below < _RARE, at.below, xp.log(-at.above)) / self.shape
+        ratio = xp.where(at.below < _RARE, xp.exp(log_ratio), (-at.above) ** (1 / self.shape))
+        near = self.scale + self.scale * xp.expm1(log_ratio)
+        return self.loc + xp.where(xp.abs(log_ratio) < 0.5, near, self.scale * ratio)
 
     def _quantile(self, u: Any, xp: Any) -> Any:
         return super()._quantile(u, np) if xp is np else elementwise(Weibull._compensated_quantile, self, u)
@@ -167,8 +171,8 @@ class Gamma(Distribution):
 
     def _tails(self, x: Any, xp: Any) -> Tails:
         if xp is np:
-            both = (f(self.shape, x / self.scale) for f in (scipy.special.gammainc, scipy.special.gammaincc))
-            return tails.from_probabilities(*both, xp=np)
+            below, above = (f(self.shape, x / self.scale) for f in (scipy.special.gammainc, scipy.special.gammaincc))
+            return tails.from_probabilities(below, above, np)
         return incomplete_beta.tails_at(*self._as_beta(), self._offset(x))
 
     def _from_tails(self, at: Tails, xp: Any) -> Any:

@@ -159,7 +159,7 @@ def _bands(
         ax.plot(x, value[inputs].T, color=grey, linewidth=0.8, marker="." * (len(x) == 1), zorder=1)
     for word in _statuses(summary):
         marked = status == word
-        for j in np.flatnonzero(marked.any(1)):
+        for j in np.flatnonzero(marked.any(1)).tolist():
             color, layer = (colors[j], 2) if j in colors else (_QUIET if j in greys[_QUIET] else _REST, 1)
             ax.plot(
                 x[marked[j]], value[j, marked[j]], _marks(word)[1], color=color, zorder=layer, ms=6 if dots else 3.5
