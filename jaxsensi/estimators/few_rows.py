@@ -40,6 +40,9 @@ def allow_for_weights(term: Term, rows: Rows) -> Term:
     count = safe(rows.count.astype(squares.dtype))
     inverse_dof = jnp.clip(((squares / safe(squares.sum())) ** 2).sum() - 1 / count, 0, 0.5)  # Satterthwaite's
     term = term.replace(inverse_dof=jnp.maximum(term.inverse_dof, inverse_dof))
+    # The sample may lack one more of the heavy rows. That counts as far as the weights are uneven.
+    with_one_more = term.replace(floors={}).stderr + typical_extreme(term.rows[None], term.n)
+    term = with_floors(term, unseen_weights=(1 - 1 / rows.typical_weight(squares.dtype)) * with_one_more)
     return term.flag(rows.effective(squares.dtype) < jnp.minimum(LEAST_CARRIERS, count / 2), Status.FEW_ROWS)
 
 

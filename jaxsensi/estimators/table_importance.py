@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.estimators import samples
+from jaxsensi.estimators.few_rows import allow_for_weights
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import one_count
 from jaxsensi.inference.calculus import delta
@@ -38,12 +39,14 @@ def estimate_importance(
     rows = samples.usable_rows(index, y, rows, options)  # all outputs drop the same rows
 
     def one_output(y: Array) -> Any:
-        return options.returned(_differences(estimate_table(index, y, columns, rows, plan, by_rows).index))
+        return options.returned(
+            _differences(estimate_table(index, y, columns, rows, plan, by_rows).index, rows.normalised())
+        )
 
     return one_count(samples.each_output(one_output, y, options, 1))
 
 
-def _differences(indices: Term) -> Term:
+def _differences(indices: Term, rows: Rows) -> Term:
     """The last index less each other one. A fit's bias lowers its index, so that of the last lowers them all."""
     term = delta(lambda s: s[-1] - s[:-1], cleared(indices, Status.LOWER_BOUND).replace(remainder=None))
     # The two fits read the same rows, so most of their errors cancel. What is left is no more than one fit's own.
@@ -54,4 +57,5 @@ def _differences(indices: Term) -> Term:
     biases, unlearnt = indices.remainder.above, indices.remainder.above[-1]
     below = jnp.where(indices.status[:-1] == Status.LOWER_BOUND, jnp.maximum(biases[:-1] - unlearnt, 0), 0)
     term = term.replace(floors=floors, remainder=Remainder(below, jnp.full_like(below, unlearnt)))
+    term = allow_for_weights(term, rows)  # anew, as the influence of a difference is far smaller
     return term.flag(below > POOR, Status.UPPER_BOUND).flag(unlearnt > POOR, Status.LOWER_BOUND)
