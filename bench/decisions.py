@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import Report, coverage, draw_inputs, repeat, span
+from common import Report, coverage, draw_inputs, span
 
 import jaxsensi as js
 
 
 class Model(NamedTuple):
-    """3 + Σ a_j · u_j + u_1 · Σ b_j · u_j, where each u is a curved function of an input, with mean 0 and variance 1."""
+    """3 + Σ a_j · u_j + u_1 · Σ b_j · u_j, where u is a curved function of an input, with mean 0 and variance 1."""
 
     a: np.ndarray
     b: np.ndarray  # its first entry is 0
@@ -50,7 +50,7 @@ class Model(NamedTuple):
 
 
 def with_ties(d: int) -> Model:
-    """Inputs come in pairs of equal size, as a tie is what a ranking most easily gets wrong. The last two are unused."""
+    """Inputs come in pairs of equal size, as a ranking most easily gets a tie wrong. The last two are unused."""
     a = np.r_[1 / (1 + np.arange(d - 2) // 2) ** (2 if d == 10 else 1), 0, 0]
     return Model(a, np.r_[0, 0, 0.2, 0.2, np.zeros(d - 4)])
 
@@ -83,7 +83,9 @@ def estimators(model: Model, rows: int, runs: int, table: int) -> dict[str, Call
 
 
 def on_the_host(f: Callable[[jax.Array], Any], repeats: int) -> dict[str, js.Estimate]:
-    return jax.tree.map(np.asarray, repeat(f, repeats))
+    compiled = jax.jit(f)
+    found = [jax.device_get(compiled(key)) for key in jax.random.split(jax.random.key(0), repeats)]
+    return jax.tree.map(lambda *each: np.stack(each), *found)
 
 
 def members(chosen: list[list[str]], names: Any) -> np.ndarray:
@@ -136,7 +138,7 @@ def calibration(report: Report, d: int, repeats: int) -> None:
     model = with_ties(d)
     columns = "differences (single intervals)", "simultaneous", "ranks", "ranks an input"
     report.table(f"{d} inputs", "index", *columns, "`fixable` exceeds (share found)", "mean, variance", "with a status")
-    for title, f in estimators(model, 1024, 256 if d == 10 else 128, 1024 if d == 10 else 4096).items():
+    for title, f in estimators(model, 1024, 256 if d == 10 else 64, 256 if d == 10 else 2048).items():
         for kind, estimate in on_the_host(f, repeats).items():
             truth = model.indices()[kind]
             moments = coverage(estimate.mean, 3), coverage(estimate.variance, model.variance)

@@ -23,7 +23,7 @@ class Sketch(NamedTuple):
 
     buckets: Array  # (*value.shape, BUCKETS) on any scale
     sampling: Array  # the standard error without its floors
-    floor: Array  # the largest of those
+    floor: Array  # the largest of those that no other estimate shares
 
 
 def fold(values: Array, first: Array | int = 0) -> Array:

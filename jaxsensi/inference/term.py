@@ -132,10 +132,12 @@ class Term(PyTree):
         buckets = fold(rows) if order is None or self.by_unit is not None else fold_in_order(rows, order)
         buckets = sum((fold(part, k << 28) for k, part in enumerate(others, 1)), buckets)  # each has its own signs
         sampling = self._sampling_variance()
+        # That floor is the sampling error and a little more. Two estimates can share the former.
+        floor = self.replace(floors={name: each for name, each in self.floors.items() if name != "few_residuals"}).floor
         estimate = Estimate(self.value, self._finished(sampling), self.n, self.status, self.dof)
         shared = ("inverse_dof", "remainder", "moments", "unit", "kind", *self.static)
         return estimate.replace(
-            sketch=Sketch(buckets, norm(sampling), self.floor), **{name: getattr(self, name) for name in shared}
+            sketch=Sketch(buckets, norm(sampling), floor), **{name: getattr(self, name) for name in shared}
         )
 
     def flag(self, where: Any, status: Status) -> "Term":

@@ -124,7 +124,9 @@ def test_the_corrections_agree_with_autodiff_to_rounding(x64):
     runs, z = np.random.default_rng(0).normal(size=(7, 17)), np.array([0.5, 2.0])
     runs[4] = runs[3]  # the second set keeps all inputs
     index = js.Universal(lambda z, y: jnp.cos(z * y), js.Atoms(z))
-    found = jax.jit(corrections)(index, runs, {"first": np.array([[0.0, 0, 1]])}, Options(influence=True))
+    found = jax.jit(corrections)(
+        index, runs[np.r_[0, 3, 1:7]], {"first": np.array([[0.0, 0, 1]])}, Options(influence=True)
+    )
     y, *redrawn = np.cos(runs[..., None] * z)
 
     def correction(w):

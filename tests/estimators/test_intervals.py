@@ -99,7 +99,7 @@ def test_a_heavy_tail_says_what_would_help_and_is_not_called_zero():
         estimate = js.given_data(x, y)
     assert (
         estimate.interval()[0][1] < 0 < estimate.interval()[1][1]
-        and "~0" not in repr(estimate)
+        and "no effect was shown" not in repr(estimate)
         and repr(estimate).count("? ") == 3
     )
     legend = [text.get_text() for text in estimate.plot().get_legend().get_texts()]
@@ -116,7 +116,10 @@ def test_the_mark_the_interval_and_the_p_value_agree():
     estimate = js.Estimate(np.linspace(-0.04, 0.04, 17), np.full(17, 0.01), 100, 0, dof=7)
     (low, high), rows = estimate.interval(), repr(estimate.replace(names=tuple(map(str, range(17))))).splitlines()[1:18]
     assert (
-        [row.endswith("~0") for row in rows]
+        [
+            "no effect was shown" in repr(estimate.replace(value=each, stderr=estimate.stderr[0]))
+            for each in estimate.value
+        ]
         == list((low <= 0) & (high >= 0))
         == list(abs(estimate.pvalue - 0.5) <= 0.475)
     )

@@ -27,15 +27,15 @@ def _close_figures():
 
 
 @pytest.mark.quick
-def test_table_aligns_digits_that_follow_the_error():
+def test_a_column_has_the_decimals_that_its_errors_call_for():
     assert repr(estimate([0.5, 0.01234, -0.01], [0.02, 0.0005, 0.02], names=("load", "温度", "c"))).splitlines() == [
-        "input  estimate         95% interval",
-        "load    0.500    [ 0.461  , 0.539  ]",
-        "温度    0.01234  [ 0.01136, 0.01332]",
-        "c      -0.010    [-0.049  , 0.029  ]  ~0",
+        "input  estimate     95% interval",
+        "load      0.500  [ 0.461, 0.539]",
+        "温度      0.012  [ 0.011, 0.013]",
+        "c        -0.010  [-0.049, 0.029]",
         "",
         "n = 1,000",
-        "~0 marks an index that cannot be told from 0.",
+        "Where an interval holds 0, no effect was shown. It may still be as large as the upper end.",
         "Estimates are not clipped, so sampling error can make a small index negative.",
     ]
 
