@@ -49,7 +49,7 @@ from jaxsensi.intake.output_trees import each_leaf
 from jaxsensi.intake.request import Request
 from jaxsensi.intake.runs import by_run
 from jaxsensi.intake.table import Table
-from jaxsensi.intake.weights import as_row_weights
+from jaxsensi.intake.weights import as_row_weights, without_unweighted
 from jaxsensi.kernels.sizes import MOST_SHARED, shared_size
 from jaxsensi.smoothers.base import Smoother
 from jaxsensi.smoothers.choice import Plan
@@ -92,7 +92,7 @@ def table_outcome(x: Any, y: Any, options: TableOptions, request: Request) -> Ou
     if table.n != runs.shape[1]:
         raise ValueError(f"x has {table.n} rows and y has {runs.shape[1]}. Give both one row per run, along axis 0.")
     weights, faulty = as_row_weights(options.weights, (table.n,), omit=request.nan_policy == "omit")
-    options = options._replace(weights=weights)
+    options, runs = options._replace(weights=weights), without_unweighted(runs, weights)
     groups = (
         table.leaves
         if options.groups is None

@@ -94,6 +94,7 @@ def _dependent_inputs(table: Table, predicts: np.ndarray) -> Finding:
     linked, names = np.linalg.matrix_power(linked, len(linked)), np.array(table.names)[chosen_inputs(len(table.names))]
     sets = dict.fromkeys(", ".join(names[each]) for each in linked if each.sum() > 1)
     note = f"These inputs predict each other: {'; '.join(sets)}. A first-order index includes the others' effects."
+    note += " A total or an importance leaves out what they share."
     return Finding(note=note * bool(sets))
 
 

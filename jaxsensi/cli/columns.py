@@ -72,6 +72,8 @@ def select(cells: Any, usual_decimal: str, options: Namespace) -> tuple[Any, ...
         raise ValueError("Some outputs hold labels and some numbers. Analyse the two kinds one after the other.")
     needed = frame[outputs + clusters + weights] if options.pairwise else frame
     if (incomplete := _incomplete(needed, cells, options.drop_missing or options.pairwise)).any():
+        if options.pairwise:  # each output keeps the rows that only another lacks
+            incomplete = frame[clusters + weights].isna().any(axis=1)
         for name in outputs:
             frame[name] = (frame[name] if frame[name].dtype == "category" else frame[name].astype(float)).mask(
                 incomplete

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsensi.base.extras import require
 from jaxsensi.base.warning import stretches, warn
 from jaxsensi.cli import codes, columns
-from jaxsensi.cli.cells import decimal_of, key
+from jaxsensi.cli.cells import MISSING_NUMBER, decimal_of, is_number, key
 from jaxsensi.cli.sampling import RUN, columns_of, design_path
 from jaxsensi.designs.design import Design, first_rows
 
@@ -29,7 +29,7 @@ def outputs_in_order(cells: Any, usual_decimal: str, design: Design, options: Na
     names, decimal = list(cells.columns), options.decimal or decimal_of(cells, usual_decimal)
 
     def as_numbers(column: Any) -> Any:
-        if options.index == "classes" and column.name in outputs:
+        if column.name in outputs and (options.index == "classes" or _is_words(column)):
             return columns.convert(column, decimal, bool(options.decimal), True, True)
         column = column.astype(object) if column.dtype == "category" else column
         if column.dtype == object:  # a word such as "failed" is no output
@@ -70,6 +70,12 @@ def outputs_in_order(cells: Any, usual_decimal: str, design: Design, options: Na
     warn(f"{listed} The other runs of their rows were left out too.")
     rows = max(int(y.dropna().index[-1]) // design.layout.runs + 1, 16)  # a study that is not finished is a smaller one
     return first_rows(design, rows), y.head(rows * design.layout.runs)
+
+
+def _is_words(column: Any) -> bool:
+    """Whether an output holds several words and no number. One word alone marks runs that have all failed."""
+    texts = set(column.dropna().astype(str).str.lower().unique()) - set(MISSING_NUMBER)
+    return len(texts) > 1 and not texts & {"true", "false"} and not any(map(is_number, texts))
 
 
 def _run_column(names: list[str], given: str | None) -> str:

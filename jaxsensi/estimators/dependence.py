@@ -49,7 +49,7 @@ def dependence(space: Space) -> Dependence:
 def _distance_within(space: Space, mates: Array) -> Array:
     order, fresh = sorting.sort(space.rows.clusters.astype(jnp.uint32)[None])
     space = space.in_order(order)
-    cells = Segments(*sorting.run_bounds(fresh), space.rows.weight)
+    cells = Segments(*sorting.run_bounds(fresh), None if space.rows.weight is None else space.rows.weights(mates.dtype))
 
     def to_mates(geometry: Geometry, t: Array) -> Array:
         return geometry.cell_sums(t[..., 0, :], cells)[0] / safe(mates)

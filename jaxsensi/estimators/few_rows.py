@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.inference.rows import Rows
-from jaxsensi.inference.status import Status
+from jaxsensi.inference.status import LEAST_KEPT, Status
 from jaxsensi.inference.term import Term, with_floors
 from jaxsensi.kernels.derivatives import norm, safe
 
@@ -33,7 +33,7 @@ def allow_for_few_rows(term: Term, kurtosis: Array, n: Array, slopes: int = 0) -
 
 
 def allow_for_weights(term: Term, rows: Rows) -> Term:
-    """A few large weights make the standard error itself uncertain, and too few effective rows get a status."""
+    """A few large weights make the standard error uncertain. Too few rows, or much lost weight, get a status."""
     if rows.weight is None:
         return term
     squares = jax.lax.stop_gradient(rows.weights(term.value.dtype)) ** 2
@@ -43,6 +43,8 @@ def allow_for_weights(term: Term, rows: Rows) -> Term:
     # The sample may lack one more of the heavy rows. That counts as far as the weights are uneven.
     with_one_more = term.replace(floors={}).stderr + typical_extreme(term.rows[None], term.n)
     term = with_floors(term, unseen_weights=(1 - 1 / rows.typical_weight(squares.dtype)) * with_one_more)
+    if rows.mask is not None:
+        term = term.flag(rows.size(squares.dtype) < LEAST_KEPT * rows.weight.sum(), Status.MANY_DROPPED)
     return term.flag(rows.effective(squares.dtype) < jnp.minimum(LEAST_CARRIERS, count / 2), Status.FEW_ROWS)
 
 

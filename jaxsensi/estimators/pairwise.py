@@ -1,4 +1,4 @@
-"""The index of each group of a table's columns, from the rows that have that group's own columns."""
+"""The index of each group of a table's columns, from the rows that have that group's own columns and output."""
 
 import dataclasses
 from collections.abc import Callable
@@ -38,8 +38,14 @@ def estimate_pairwise(
 
     def one_group(alone: Plan, categorical: tuple[bool, ...], own: Array) -> Any:
         table = Columns(columns.words[:, own], columns.values[own], categorical)
-        found = estimate_table(index, y, table, rows, alone, dataclasses.replace(options, mesh=None))
-        return each_result(partial(_among_all, rows.count), pick_inputs(with_moments_of(found, None), 0))
+
+        def one_output(y: Array) -> Any:
+            found = estimate_table(
+                index, y, table, rows, alone, dataclasses.replace(options, mesh=None, per_output=False)
+            )
+            return each_result(partial(_among_all, rows.count), pick_inputs(with_moments_of(found, None), 0))
+
+        return samples.each_output(one_output, y, options, 0)
 
     parts, places = [], []
     for alone, categorical, batch in plan.each_alone(columns.categorical):
@@ -71,4 +77,4 @@ def _among_all(given: Array, result: Any) -> Any:
         return result.replace(
             **jax.tree.map(lambda part: part / safe(kept), {"rows": result.rows, "by_unit": result.by_unit})
         )
-    return result.replace(n=jnp.broadcast_to(result.n, result.value.shape))
+    return result

@@ -55,7 +55,8 @@ def _differences(indices: Term, rows: Rows) -> Term:
         return term.replace(floors=floors)
     floors["unseen_rows"] *= jax.lax.stop_gradient(norm(term.value))  # they move it as far as the two fits differ
     biases, unlearnt = indices.remainder.above, indices.remainder.above[-1]
-    below = jnp.where(indices.status[:-1] == Status.LOWER_BOUND, jnp.maximum(biases[:-1] - unlearnt, 0), 0)
+    # An input may be a function of the others that is hard to learn. The fit without it is then the more biased.
+    below = jnp.maximum(biases[:-1] - jnp.where(indices.status[:-1] == Status.LOWER_BOUND, 1, 2) * unlearnt, 0)
     term = term.replace(floors=floors, remainder=Remainder(below, jnp.full_like(below, unlearnt)))
     term = allow_for_weights(term, rows)  # anew, as the influence of a difference is far smaller
     return term.flag(below > POOR, Status.UPPER_BOUND).flag(unlearnt > POOR, Status.LOWER_BOUND)

@@ -52,12 +52,13 @@ class Rows(PyTree):
         return self.counted.astype(dtype) if self.weight is None else self.masked(self.weight).astype(dtype)
 
     def normalised(self) -> "Rows":
-        """The same rows, with weights whose mean is 1."""
+        """The same rows, with weights whose mean over those that count is 1."""
         if self.weight is None:
             return self
-        weight = self.masked(self.weight)
+        weight = jnp.nan_to_num(self.weight)
         weight /= safe(jax.lax.stop_gradient(weight.max()))  # or their sum could overflow
-        return self.replace(weight=weight / (safe(weight.sum()) / jnp.maximum(self.count, 1).astype(weight.dtype)))
+        mean = safe(self.masked(weight).sum()) / jnp.maximum(self.count, 1).astype(weight.dtype)
+        return self.replace(weight=weight / mean)
 
     def typical_weight(self, dtype: Any) -> Any:
         """The weighted mean of the weights. `size` over it is the effective number of rows: Kish's (Σ w)² / Σ w²."""

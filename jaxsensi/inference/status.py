@@ -118,7 +118,8 @@ _MESSAGES = {
     ),
     Status.COARSE: (
         "The origin, the histogram's edges or the classes, which come from the first batch, do not fit the rest, so "
-        "the value may be off by more than 0.02. Start from a larger or more typical batch."
+        "the value may be off by more than 0.02. Start from a larger or more typical batch. For many classes, "
+        "raise js.Classes(most=...)."
     ),
     Status.MISMATCHED: (
         "The outputs do not behave as a model's values at the design's points, or plain runs do not follow their laws. "
@@ -126,8 +127,8 @@ _MESSAGES = {
         "float32 is precise enough for the model."
     ),
     Status.MANY_DROPPED: (
-        "Over a tenth of the rows were dropped. Unless they went at random, whatever their inputs, the indices are no "
-        "longer the model's, but those of the rows that are left."
+        "Over a tenth of the rows were dropped, or of their weight. Unless they went at random, whatever their inputs, "
+        "the indices are no longer the model's, but those of the rows that are left."
     ),
     Status.DEPENDENT: (
         "The rows are neither independent nor in known clusters, so the value and its interval may be far off. Pass "

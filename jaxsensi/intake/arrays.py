@@ -36,7 +36,8 @@ def as_numbers(values: Any, argument: str, *, rows: bool = True, labels: bool = 
 def unmasked(values: Any) -> Any:
     """The same values with NaN for each masked entry, also in a list of masked arrays."""
     if isinstance(values, np.ma.MaskedArray):
-        return np.where(values.mask, np.nan, values.data) if values.mask.any() else values.data
+        data = values.data.astype(object) if values.dtype.kind in "US" else values.data
+        return np.where(values.mask, np.nan, data) if values.mask.any() else data
     if isinstance(values, list | tuple) and any(isinstance(part, np.ma.MaskedArray) for part in nested_arrays(values)):
         return [unmasked(part) for part in values]
     return values
@@ -47,7 +48,7 @@ def as_host_array(values: Any) -> np.ndarray:
     if not hasattr(values, "iloc") and (names := column_names(values)):
         return np.stack([as_host_array(values[name]) for name in names], axis=-1)
     array = np.asarray(unmasked(values))
-    if array.dtype == object and not any(isinstance(value, str) for value in array.flat):
+    if array.dtype == object and not any(isinstance(value, str | bytes) for value in array.flat):
         missing = np.array([type(value).__name__ == "NAType" for value in array.flat], bool)  # pandas' own
         return np.where(missing.reshape(array.shape), np.nan, array).astype(float)
     return array

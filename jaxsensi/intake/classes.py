@@ -16,7 +16,10 @@ LABEL_TYPES = ("categor", "enum", "dictionary")  # how pandas, polars and Arrow 
 _HASHES, _TAG = 2**26, 0x5E1EC7D
 _CODE = int(np.float64(-(2.0**17)).view(np.uint64)) | _TAG  # a hash spans the eight octaves below this
 _FIXED = np.uint64(2**64 - 1 - ((_HASHES - 1) << 29))
-MIXED = "mixes numbers with labels. Give NaN or None for a failed run, or make them all strings if they are classes."
+MIXED = (
+    "mixes numbers with labels. Give NaN or None for a failed run, make them all strings if they are classes, or give "
+    "outputs of both kinds as a dict."
+)
 
 
 def is_missing(value: Any) -> bool:

@@ -37,5 +37,18 @@ def as_row_weights(weights: Any, shape: tuple[int, ...], *, omit: bool) -> tuple
     return np.broadcast_to((weights / largest).astype(jnp.result_type(float)), shape), False
 
 
+def without_unweighted(runs: Any, weights: Any) -> Any:
+    """Outputs `(1, n, ...)` in which a row of weight 0 copies another, so that its own cannot set their scale."""
+    if not isinstance(weights, np.ndarray) or weights.all():
+        return runs
+    return runs[:, np.where(weights == 0, _heaviest(runs, weights), np.arange(len(weights)))]
+
+
+def _heaviest(runs: Any, weights: np.ndarray) -> Any:
+    """The row of most weight, among those whose output is not known to have failed."""
+    usable = np.isfinite(np.asarray(runs[0])).reshape(len(weights), -1).all(1) if is_readable(runs) else True
+    return np.nanargmax(weights * usable)
+
+
 def _faults(weights: Any, omit: bool, xp: Any) -> Any:
     return (weights < 0) | xp.isinf(weights) | (xp.isnan(weights) & (not omit))

@@ -93,15 +93,33 @@ def one_step(near: Array, neighbours: Array, among: Array, pairs: Array) -> Arra
     return jnp.where(pairs > 0, 2 * to_neighbours - among / safe(pairs), to_neighbours)
 
 
-def one_step_within(near: Array, inner: Array, size: Array, weight: Any = None, squares: Any = None) -> Array:
-    """`one_step` from the sums that a `Geometry` gives, over `size` rows that include the row itself.
+def one_step_within(near: Array, inner: Array, size: Array) -> Array:
+    """`one_step` from the sums that a `Geometry` gives, over `size` rows that include the row itself."""
+    return one_step(near, size - 1, inner - near, (size - 1) * (size - 2) / 2)
 
-    Rows with a `weight` also give the sum of their weights' `squares`.
+
+class Weighted(NamedTuple):
+    """Sums over each row's neighbours, with their weights or with the squares of those."""
+
+    distance: Array  # from the row
+    total: Array
+
+
+def weighted_one_step(once: Weighted, squared: Weighted, among: Array, pairs: Array, size: Array) -> Array:
+    """`one_step` for neighbours with weights. `size` is their total weight and the row's.
+
+    Both means of the formula must weigh a neighbour alike, or their difference is a bias. In a pair, it counts with its
+    own weight times that of the others, so it does so in the first mean too.
     """
-    if weight is None:
-        return one_step(near, size - 1, inner - near, (size - 1) * (size - 2) / 2)
-    pairs = ((size - weight) ** 2 - (squares - weight**2)) / 2
-    return one_step(near, size - weight, inner - weight * near, jnp.where(pairs > RESOLVED * size**2, pairs, 0))
+    by_pairs = (once.total * once.distance - squared.distance) / safe(once.total**2 - squared.total)
+    resolved = pairs > RESOLVED * size**2
+    return jnp.where(resolved, 2 * by_pairs - among / jnp.where(resolved, pairs, 1), once.distance / safe(once.total))
+
+
+def weighted_one_step_within(near: Array, inner: Array, size: Array, weight: Array, squared: Weighted) -> Array:
+    """The same from the sums that a `Geometry` gives, which include the row itself."""
+    once, squared = Weighted(near, size - weight), squared._replace(total=squared.total - weight**2)
+    return weighted_one_step(once, squared, inner - weight * near, (once.total**2 - squared.total) / 2, size)
 
 
 def bias_of_weights(errors: Array, rows: Rows) -> Array:

@@ -40,9 +40,9 @@ def choose_blocks(sketch: Array, rows: Rows, limit: int) -> tuple[int, Array, Ar
     stretch = 1 << jnp.minimum(jnp.round(jnp.log2(unevenness)).astype(jnp.int32), 16)
     # To first order, a weighted mean is the plain mean of these.
     wide = EqualBlocks.of(rows.weights(sketch.dtype), longest * jnp.minimum(stretch, STRETCH), longest * STRETCH)
-    around = jax.vmap(wide.total)(wide.tiled(sketch)) / safe(wide.total(jnp.ones_like(wide.weights)))
-    around = around.reshape(len(sketch), -1)[:, : rows.n]
-    linearised = around + rows.scaled(sketch - around)
+    sketch, totals = rows.centred(sketch), wide.total(jnp.ones_like(wide.weights)).ravel()[: rows.n]
+    around = jax.vmap(wide.total)(wide.tiled(sketch)).reshape(len(sketch), -1)[:, : rows.n] / safe(totals)
+    linearised = jnp.minimum(totals, 1) * around + rows.scaled(sketch - around)  # a block of no weight shows nothing
     length, bias = choose_length(
         linearised, rows.replace(weight=None), longest * STRETCH, unevenness, SHORTEST * stretch, wide.length
     )

@@ -15,10 +15,13 @@ from jaxsensi.smoothers.base import (
     SKETCH,
     Fit,
     Smoother,
+    Weighted,
     bias_of_weights,
     count_as_unexplained,
     one_step,
     one_step_within,
+    weighted_one_step,
+    weighted_one_step_within,
 )
 from jaxsensi.smoothers.columns import Columns, member_lists
 from jaxsensi.spaces.geometry import Geometry, Segments
@@ -64,7 +67,7 @@ class Cells(Smoother):
         order, cells, kin = own  # `kin` are the rows of a cell that share a cluster
         space = space.in_order(order)
         rows, dtype = space.rows, space.spread.value.dtype
-        weight = None if rows.weight is None else rows.weights(dtype)
+        weight: Any = None if rows.weight is None else rows.weights(dtype)
         cells, kin = cells._replace(weights=weight), kin and kin._replace(weights=weight)
         size = cells.size(space.spread.value)
         share = rows.scaled(1 / safe(size))  # of its level, that each row makes up
@@ -75,15 +78,20 @@ class Cells(Smoother):
             near, inner = geometry.cell_sums(t[..., 0, :], cells)
             if self.plug_in:
                 return 2 * (near - inner / safe(size)) / safe(size)
+            if kin is None and weight is None:
+                return one_step_within(near, inner, size)
             if kin is None:
-                return one_step_within(near, inner, size, weight, weight is not None and cells.total(weight))
+                return weighted_one_step_within(near, inner, size, weight, _squared(geometry, t, cells))
 
             def among_neighbours(to_other_clusters: Array) -> Array:
                 return cells.total(to_other_clusters) / 2 - kin.total(to_other_clusters)
 
             near -= geometry.cell_sums(t[..., 0, :], kin)[0]
-            pairs = among_neighbours(neighbours)
-            return one_step(near, neighbours, among_neighbours(near), jnp.where(pairs > 1e-5 * size**2, pairs, 0))
+            among, pairs = among_neighbours(near), among_neighbours(neighbours)
+            if weight is None:
+                return one_step(near, neighbours, among, jnp.where(pairs > 1e-5 * size**2, pairs, 0))
+            squared = jax.tree.map(jnp.subtract, _squared(geometry, t, cells), _squared(geometry, t, kin))
+            return weighted_one_step(Weighted(near, neighbours), squared, among, pairs, size)
 
         within = space.average(shares)
         if self.plug_in:
@@ -98,3 +106,8 @@ class Cells(Smoother):
         return Fit(
             unexplained, space, bias=lost, floor=floor, per_row=within.value * norm(2 * jnp.minimum(levels - 1, 8))
         )
+
+
+def _squared(geometry: Geometry, t: Array, cells: Segments) -> Weighted:
+    squared = cells._replace(weights=cells.weighted(cells.weighted(jnp.ones(t.shape[-1], t.dtype))))
+    return Weighted(geometry.cell_sums(t[..., 0, :], squared)[0], squared.size(t))

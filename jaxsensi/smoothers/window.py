@@ -11,13 +11,22 @@ from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend, sorting, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.loops import SortAhead
-from jaxsensi.smoothers.base import RESOLVED, Fit, Smoother, bias_of_weights, one_step_within
+from jaxsensi.smoothers.base import (
+    RESOLVED,
+    Fit,
+    Smoother,
+    Weighted,
+    bias_of_weights,
+    one_step_within,
+    weighted_one_step_within,
+)
 from jaxsensi.smoothers.block_length import SHORTEST, choose_blocks
 from jaxsensi.smoothers.clustered_window import fit_across_clusters
 from jaxsensi.smoothers.columns import Columns
 from jaxsensi.spaces.geometry import EqualBlocks, Geometry
 from jaxsensi.spaces.space import Space
 
+LOCAL = 256  # rows over which the mean weight is taken
 MANY_FITS = 256  # inputs times outputs, from which the length is chosen on 8 test functions and not up to 64
 
 
@@ -82,7 +91,7 @@ class Window(Smoother):
             longest = max(2 * self.half_width, SHORTEST)
             length, bias = jnp.int32(longest), jnp.zeros((), dtype)
         blocks = EqualBlocks.of(rows.weights(dtype), length, longest)
-        weight = squares = None
+        weight = None
         if rows.weight is None:
             start = longest * jnp.arange(len(blocks.weights), dtype=jnp.int32)[:, None]
             start += (sums.counters(longest) & -length)[None]
@@ -90,15 +99,20 @@ class Window(Smoother):
             paired = size > 1
         else:
             weight, size = blocks.weights, blocks.total(jnp.ones_like(blocks.weights))
-            squares, paired = blocks.total(weight), size - weight > RESOLVED * size
+            paired = size - weight > RESOLVED * size
             bias = jnp.maximum(bias, bias_of_weights(_errors(sketch, blocks, size, paired), rows))
-        # A pair's second row counts with its weight over the mean of its block.
-        relative = None if weight is None else _over_block_mean(rows, blocks, size)
+        relative = None if weight is None else _over_local_mean(rows, dtype)  # of the second row of a pair
 
         def in_block(geometry: Geometry, t: Array) -> Array:
             t = t[..., 0, :]
             tiles = _extended(t, -n % longest).reshape(*t.shape[:-1], -1, longest)
-            shares = one_step_within(*geometry.block_sums(tiles, blocks, size), size, weight, squares)
+            near, inner = geometry.block_sums(tiles, blocks, size)
+            if weight is None:
+                shares = one_step_within(near, inner, size)
+            else:
+                squares = blocks.total(weight)
+                squared = Weighted(geometry.block_sums(tiles, blocks._replace(weights=weight**2), squares)[0], squares)
+                shares = weighted_one_step_within(near, inner, size, weight, squared)
             shares = backend.stored(shares).ravel()[:n]
             if rows.mask is not None or weight is not None or n % SHORTEST == 1:  # a row may be alone in its block
                 others = rows.only(paired.ravel()[:n])
@@ -113,10 +127,13 @@ class Window(Smoother):
         return Fit(space.average(in_block, next_row), space, floor=bias, block=length.astype(dtype))
 
 
-def _over_block_mean(rows: Rows, blocks: EqualBlocks, size: Array) -> Array:
-    """Each row's weight `(n,)` over the mean weight in its block, whose total is `size`."""
-    counted = EqualBlocks.of(rows.counted.astype(size.dtype), blocks.length, size.shape[1])
-    return (blocks.weights * counted.total(jnp.ones_like(size)) / safe(size)).ravel()[: rows.n]
+def _over_local_mean(rows: Rows, dtype: Any) -> Array:
+    """Each row's weight `(n,)` over the mean of many around it. Over that of a few, it would lean towards 1."""
+    weights, counted = (
+        sums.pad(each, 0, -rows.n % LOCAL).reshape(-1, LOCAL)
+        for each in (rows.weights(dtype), rows.counted.astype(dtype))
+    )
+    return (weights * (counted.sum(1) / safe(weights.sum(1)))[:, None]).ravel()[: rows.n]
 
 
 def _errors(sketch: Array, blocks: EqualBlocks, size: Array, paired: Array) -> Array:

@@ -19,6 +19,8 @@ def test_importance_is_what_an_input_adds_to_the_others():
     assert np.all((low <= truth) & (truth <= high) & (high - low < 0.15))
     np.testing.assert_array_equal(result.pvalue < 0.05, truth > 0)
     assert abs(result.value[1]) < 0.005
+    derived = np.c_[X[:, :2], X[:, 0] > 0]  # the last is a function of the first, which the fit cannot learn in full
+    assert js.given_data_importance(derived, derived[:, 2] + 0.1 * NOISE).pvalue[2] > 0.05
 
 
 def test_the_influence_of_importance_is_that_of_its_definition(x64):
@@ -53,6 +55,13 @@ def test_each_index_takes_the_rows_that_have_its_own_columns():
     with pytest.warns(js.SensitivityWarning, match="For (a: Over a tenth|b: Too few rows)"):
         status = js.given_data(x, Y, nan_policy="pairwise").status
     np.testing.assert_array_equal(status, [js.Status.MANY_DROPPED, js.Status.TOO_FEW_ROWS, js.Status.OK])
+
+
+def test_each_output_has_its_own_rows_too():
+    result = js.given_data(
+        GAPS[:, 0], np.c_[Y, np.where(np.arange(600) < 9, np.nan, Y)], per_output=True, nan_policy="pairwise"
+    )
+    np.testing.assert_array_equal(result.n, [np.isfinite(GAPS[start:, 0]).sum() for start in (0, 9)])
 
 
 @pytest.mark.quick

@@ -89,6 +89,27 @@ def test_weights_give_the_indices_of_another_law():
         assert np.all((low < np.array(truth)) & (np.array(truth) < high) & (result.stderr < 0.08))
 
 
+def test_mild_weights_on_another_input_leave_no_bias():
+    def one(key):
+        x = jax.random.normal(key, (500, 2))
+        return js.given_data(x[:, 0], x.sum(1), weights=jnp.exp(-1.5 * x[:, 1] ** 2))  # a deviation of 0.5 for x2
+
+    found = jax.jit(lambda keys: jax.lax.map(one, keys))(jax.random.split(jax.random.key(0), 200))
+    low, high = found.interval()
+    assert abs(found.value.mean() - 0.8) < 0.01
+    assert np.mean((low < 0.8) & (high > 0.8)) >= 0.9
+
+
+def test_rows_of_no_weight_do_not_count_and_lost_weight_has_a_status():
+    inside = X[:, 1] > 0
+    real, filled = (js.given_data(X, y, weights=inside, nan_policy="omit") for y in (Y, np.where(inside, Y, 1e7)))
+    np.testing.assert_allclose([filled.value, filled.stderr], [real.value, real.stderr], atol=1e-6)
+    assert np.all(real.stderr < 0.15)
+    heavy = np.arange(N) < 5
+    with pytest.warns(js.SensitivityWarning, match="of their weight"):
+        js.given_data(X, np.where(heavy, np.nan, Y), weights=1 + 99 * heavy, nan_policy="omit")
+
+
 def test_a_grid_with_weights_gives_the_weighted_analysis_of_variance():
     nodes, weights = np.polynomial.hermite_e.hermegauss(5)
     x = np.stack(np.meshgrid(nodes, nodes), -1).reshape(-1, 2)
