@@ -1,8 +1,8 @@
 """How often the decisions of a result are right: python bench/decisions.py [--repeats=400] [job ...]
 
 The jobs are 10, 100, select and borehole. To keep the repeats cheap, each estimator runs under one compiled program,
-and the surrogate is a JAX function: the model with its coefficients off by 5%, and without half of its interaction.
-Only borehole's surrogates are learnt.
+and the surrogate is a JAX function: the model in its first 20 inputs, with its coefficients off by 5% and half of its
+interaction. Borehole's table and surrogates are learnt, and get a fortieth of the repeats.
 """
 
 import sys
@@ -34,8 +34,9 @@ class Model(NamedTuple):
 
     @property
     def surrogate(self) -> Callable[[Any], Any]:
-        rough = Model(self.a * (1 + 0.05 * np.random.default_rng(0).normal(size=len(self.a))), self.b / 2)
-        return lambda x: rough(x)
+        a, b = self.a[:20], self.b[:20]
+        rough = Model(a * (1 + 0.05 * np.random.default_rng(0).normal(size=len(a))), b / 2)
+        return lambda x: rough(x[:, :20])
 
     @property
     def variance(self) -> float:
@@ -138,7 +139,7 @@ def calibration(report: Report, d: int, repeats: int) -> None:
     model = with_ties(d)
     columns = "differences (single intervals)", "simultaneous", "ranks", "ranks an input"
     report.table(f"{d} inputs", "index", *columns, "`fixable` exceeds (share found)", "mean, variance", "with a status")
-    for title, f in estimators(model, 1024, 256 if d == 10 else 64, 256 if d == 10 else 2048).items():
+    for title, f in estimators(model, 1024, 256 if d == 10 else 128, 256 if d == 10 else 2048).items():
         for kind, estimate in on_the_host(f, repeats).items():
             truth = model.indices()[kind]
             moments = coverage(estimate.mean, 3), coverage(estimate.variance, model.variance)
@@ -164,6 +165,7 @@ def selection(report: Report, repeats: int) -> None:
 
 def borehole(report: Report, repeats: int) -> None:
     model, wanted = js.models.borehole(), ["r", "Tu", "Tl"]
+    inputs = dict(zip(model.names, model.inputs, strict=True))
 
     def table(key: jax.Array) -> dict[str, Any]:
         return dict(zip(model.names, draw_inputs(model, key, 1024).T, strict=True))
@@ -172,16 +174,16 @@ def borehole(report: Report, repeats: int) -> None:
         return model(jnp.stack([x[name] for name in model.names], axis=1))
 
     def design(key: jax.Array, **options: Any) -> Any:
-        return js.analyze(model, model.inputs, n=1024, key=key, **options).total
+        return js.analyze(run, inputs, n=1024, key=key, **options).total
 
     compiled = {
         "one Sobol' sequence": design,
         "replicated design": lambda key: design(key, sampler="replicated"),
-        "table": lambda key: js.given_data_total(table(key), run(table(key))),
     }
     learnt = {
+        "table": lambda key: js.given_data_total(table(key), run(table(key))),
         "`surrogate=True`": lambda key: design(key, surrogate=True),
-        "`from_runs`": lambda key: js.from_runs(table(key), run(table(key)), model.inputs).total,
+        "`from_runs`": lambda key: js.from_runs(table(key), run(table(key)), inputs).total,
     }
     report.table("borehole, n = 1024, tolerance 0.005", "repeats", "the set is `r`, `Tu`, `Tl`", "it has another input")
     for title, f in (compiled | learnt).items():

@@ -34,7 +34,6 @@ class Errors(NamedTuple):
     below: Any  # the remainder on each side
     above: Any
     stderr: Any
-    sampling: Any
     floor: Any
     direction: Any  # of the sampling error, as a unit vector. It is 0 where that is not known.
     inverse_dof: Any
@@ -47,6 +46,15 @@ def check_share(share: Any, name: str, example: str) -> float:
     return float(share)
 
 
+def share_of_risk(share: Any, sketched: bool) -> Any:
+    """The part of the chance of an error that goes to a `share` of many values.
+
+    Bonferroni's rule gives them that share itself. But the further out, the more Student's t understates the tail of an
+    error that is not normal. It does so most for a few blocks, which can all err alike. bench/decisions.py shows that.
+    """
+    return share ** (1.25 if sketched else 1.5)
+
+
 def critical(tail: float, inverse_dof: Any, xp: Any) -> Any:
     """The number of standard errors that is exceeded with the chance `tail`, on one side."""
     return student.t_quantile(max(-NormalDist().inv_cdf(tail), 0.0), 1 / inverse_dof, xp)
@@ -56,17 +64,16 @@ def difference(a: Errors, b: Errors, sketched: bool, xp: Any) -> Errors:
     """a − b. `sketched` says that the directions are estimates, and not the independent units' own."""
     known = (a.direction != 0).any(-1) & (b.direction != 0).any(-1)
     apart = xp.where(known, ((a.direction - b.direction) ** 2).sum(-1), 4)  # 2 − 2 · correlation, which is 4 at most
-    sampling = (a.sampling - b.sampling) ** 2 + a.sampling * b.sampling * apart
+    sampling = (a.stderr - b.stderr) ** 2 + a.stderr * b.stderr * apart
     floor = a.floor**2 + b.floor**2
-    unseen = sum(each.stderr**2 - each.sampling**2 for each in (a, b))  # what a floor adds counts as independent
-    variance = xp.maximum(sampling + unseen, floor)
+    variance = xp.maximum(sampling, floor)
     inverse_dof = xp.maximum(a.inverse_dof, b.inverse_dof)
     if sketched:  # a correlation r has the variance (1 − r²)² / BUCKETS
-        noise = a.sampling * b.sampling * apart * (1 - apart / 4) / xp.where(variance > 0, variance, 1)
+        noise = a.stderr * b.stderr * apart * (1 - apart / 4) / xp.where(variance > 0, variance, 1)
         inverse_dof = xp.minimum(inverse_dof + 2 * noise**2 / BUCKETS, 0.5)
-    stderr, sampling, floor = (_root(each, xp) for each in (variance, sampling, floor))
+    stderr, floor = _root(variance, xp), _root(floor, xp)
     remainder = a.below + b.above, a.above + b.below
-    return Errors(a.value - b.value, *remainder, stderr, sampling, floor, None, inverse_dof, a.trusted & b.trusted)
+    return Errors(a.value - b.value, *remainder, stderr, floor, None, inverse_dof, a.trusted & b.trusted)
 
 
 def reversed_bounds(status: Any) -> Any:
@@ -98,14 +105,15 @@ def ranks(errors: Errors, level: float, sketched: bool, xp: Any) -> tuple[Any, A
     return both[:, 0], both[:, 1]
 
 
-def discoveries(pvalues: np.ndarray, fdr: float) -> np.ndarray:
+def discoveries(pvalues: np.ndarray, fdr: float, sketched: bool) -> np.ndarray:
     """The inputs that Benjamini and Hochberg's rule selects, from p-values `(inputs, cells)`.
 
-    An input matters if it does in any cell, so it gets its least p-value times their number.
+    An input matters if it does in any cell, so it gets its least p-value over the share of the risk that a cell has.
     """
-    least = pvalues.min(1) * pvalues.shape[1]
+    least = pvalues.min(1) / share_of_risk(1 / pvalues.shape[1], sketched)
     ascending = np.sort(least)
-    return least <= ascending[ascending <= fdr * np.arange(1, len(least) + 1) / len(least)].max(initial=-1)
+    allowed = fdr * share_of_risk(np.arange(1, len(least) + 1) / len(least), sketched)
+    return least <= ascending[ascending <= allowed].max(initial=-1)
 
 
 def within_tolerance(upper: np.ndarray, tolerance: float) -> np.ndarray:

@@ -255,7 +255,9 @@ class Estimate(Result):
         """
         tail, (xp, dof) = (1 - check_share(level, "level", "0.95 for 95%")) / 2, self._degrees()
         if simultaneous:
-            return decisions.limits(self._errors(), tail / self._count(), xp)
+            return decisions.limits(
+                self._errors(), tail * decisions.share_of_risk(1 / self._count(), self._sketched), xp
+            )
         half_width = decisions.critical(tail, 1 / dof, xp) * self.stderr
         low, high = self._ends()
         return low - half_width, high + half_width
@@ -314,7 +316,8 @@ class Estimate(Result):
             >>> js.given_data(x, x[:, 0] + x[:, 4] ** 2).select()
             ['x1', 'x5']
         """
-        host, rule = self._on_the_host("select"), partial(decisions.discoveries, fdr=check_share(fdr, "fdr", "0.05"))
+        rule = partial(decisions.discoveries, fdr=check_share(fdr, "fdr", "0.05"), sketched=self._sketched)
+        host = self._on_the_host("select")
         pvalues = np.where(host._errors().trusted, host.pvalue, 1)
         return host._named(decisions.for_each_member(rule, pvalues, len(self.output_shape)))
 
@@ -334,7 +337,9 @@ class Estimate(Result):
     def _fixable(self, tolerance: float, level: float) -> np.ndarray:
         """Whether each input `(*batch, inputs)` is among them."""
         rule = partial(decisions.within_tolerance, tolerance=check_share(tolerance, "tolerance", "0.01"))
-        tail = (1 - check_share(level, "level", "0.95 for 95%")) / self._count()
+        tail = (1 - check_share(level, "level", "0.95 for 95%")) * decisions.share_of_risk(
+            1 / self._count(), self._sketched
+        )
         if not is_traced(self):
             for kind in set(np.ravel(self.kind).tolist()) - {Kind.TOTAL}:
                 raise ValueError(_NO_BOUND.get(kind, _NO_BOUND[Kind.INDEX]))
@@ -380,12 +385,12 @@ class Estimate(Result):
 
     def _errors(self) -> Errors:
         (xp, dof), zeros = self._degrees(), 0 * self.stderr
-        buckets, sampling, floor = self.sketch or (zeros[..., None], self.stderr, zeros)
+        buckets, floor = self.sketch or (zeros[..., None], zeros)
         buckets = buckets / xp.maximum(xp.abs(buckets).max(-1, keepdims=True), np.finfo(np.float32).tiny)
         direction = buckets / xp.sqrt(xp.maximum((buckets**2).sum(-1, keepdims=True), 1))
         trusted = (self.status == Status.OK) & xp.isfinite(self.value + self.stderr)
         remainder = self.remainder or (zeros, zeros)
-        return Errors(self.value, *remainder, self.stderr, sampling, floor, direction, 1 / dof, trusted)
+        return Errors(self.value, *remainder, self.stderr, floor, direction, 1 / dof, trusted)
 
     def _ends(self) -> tuple[Array, Array]:
         """The interval without its sampling error."""

@@ -22,8 +22,7 @@ class Sketch(NamedTuple):
     """What an `Estimate` keeps of its `Term`, besides the standard error."""
 
     buckets: Array  # (*value.shape, BUCKETS) on any scale
-    sampling: Array  # the standard error without its floors
-    floor: Array  # the largest of those that no other estimate shares
+    floor: Array  # the largest floor of the standard error that no other estimate shares
 
 
 def fold(values: Array, first: Array | int = 0) -> Array:

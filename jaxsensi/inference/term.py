@@ -92,13 +92,7 @@ class Term(PyTree):
 
         No other function finishes an error.
         """
-        return self._finished(self._sampling_variance())
-
-    def _sampling_variance(self) -> Any:
-        return sum(sign * fence(part**2).sum(-1) for sign, part in self.errors())
-
-    def _finished(self, sampling: Array) -> Array:
-        floor = self.floor**2
+        sampling, floor = sum(sign * fence(part**2).sum(-1) for sign, part in self.errors()), self.floor**2
         return jnp.where(jnp.isnan(self.value), jnp.nan, norm(jnp.where(sampling < floor, floor, sampling)))
 
     @property
@@ -131,14 +125,11 @@ class Term(PyTree):
         rows, *others = (part for sign, part in self.errors() if sign > 0)
         buckets = fold(rows) if order is None or self.by_unit is not None else fold_in_order(rows, order)
         buckets = sum((fold(part, k << 28) for k, part in enumerate(others, 1)), buckets)  # each has its own signs
-        sampling = self._sampling_variance()
         # That floor is the sampling error and a little more. Two estimates can share the former.
         floor = self.replace(floors={name: each for name, each in self.floors.items() if name != "few_residuals"}).floor
-        estimate = Estimate(self.value, self._finished(sampling), self.n, self.status, self.dof)
+        estimate = Estimate(self.value, self.stderr, self.n, self.status, self.dof)
         shared = ("inverse_dof", "remainder", "moments", "unit", "kind", *self.static)
-        return estimate.replace(
-            sketch=Sketch(buckets, norm(sampling), floor), **{name: getattr(self, name) for name in shared}
-        )
+        return estimate.replace(sketch=Sketch(buckets, floor), **{name: getattr(self, name) for name in shared})
 
     def flag(self, where: Any, status: Status) -> "Term":
         """Set a status where there is no graver one. A term with no value to give becomes NaN."""

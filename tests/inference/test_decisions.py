@@ -113,7 +113,7 @@ def test_a_sketch_is_unbiased_for_a_covariance_even_in_a_sorted_table():
 
 @pytest.mark.quick
 def test_floors_and_remainders_carry_into_a_difference():
-    same = sketch.Sketch(np.ones((2, 32)), np.full(2, 0.01), np.array([0.003, 0.004]))
+    same = sketch.Sketch(np.ones((2, 32)), np.array([0.003, 0.004]))
     remainder = Remainder(np.array([0.01, 0.02]), np.array([0.03, 0.05]))
     difference = by_hand([0.5, 0.4], 0.01, sketch=same, remainder=remainder).compare("a", "b")
     np.testing.assert_allclose([difference.stderr, *difference.remainder], [0.005, 0.06, 0.05])
@@ -123,10 +123,12 @@ def test_floors_and_remainders_carry_into_a_difference():
 @pytest.mark.quick
 def test_the_rules_agree_with_scipy():
     estimate = by_hand([0.3, 0.024, 0.021, 0.0195, 0.012, -0.01], 0.01)
-    selected = scipy.stats.false_discovery_control(estimate.pvalue) <= 0.05
+    selected = (
+        scipy.stats.false_discovery_control(estimate.pvalue**0.8) <= 0.05**0.8
+    )  # with the allowance for far tails
     assert estimate.select() == [*np.array(estimate.names)[selected]] == ["a", "b", "c", "d"]
     assert estimate.interval(0.9, simultaneous=True)[1] - estimate.value == pytest.approx(
-        np.full(6, 0.01 * scipy.stats.norm.isf(0.05 / 6)), rel=1e-4
+        np.full(6, 0.01 * scipy.stats.norm.isf(0.05 / 6**1.25)), rel=1e-4
     )
     assert [each.tolist() for each in estimate.ranks()] == [[1, 2, 2, 2, 2, 2], [1, 6, 6, 6, 6, 6]]
 
