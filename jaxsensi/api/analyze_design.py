@@ -14,7 +14,6 @@ from jaxsensi.checks.laws import laws_of
 from jaxsensi.checks.missing_values import FailedRuns
 from jaxsensi.checks.suites import check_data
 from jaxsensi.designs.design import Design, compared_runs, compared_weights
-from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.planning import Inputs
 from jaxsensi.estimators.contrasts import Scheme
 from jaxsensi.estimators.design import estimate_design
@@ -74,10 +73,10 @@ def analyze_outputs(
         wanted = {"groups": None, "second_order": False, "shapley": False}
         return analyze_table_of_runs(design.x, y, inputs, None, wanted, surrogate, request, progress)
     warn_if_unused(surrogate, inputs=inputs)
+    refuse_surrogate(design, surrogate)
 
     def analyse(y: Any, name: str) -> Any:
         runs = design_runs(design, y)
-        refuse_surrogate(design.layout, surrogate)
         helper = Surrogate.of(surrogate, partial(laws_of, design, inputs), output=name)
         unseen = rare_values.finding(rare_values.of_a_design(design, design.n))
         with helper.shown(progress) if helper else contextlib.nullcontext() as helper:
@@ -89,8 +88,8 @@ def analyze_outputs(
     return each_leaf(analyse, y)
 
 
-def refuse_surrogate(layout: Layout, surrogate: Any) -> None:
-    if layout.weighted and surrogate is not None and surrogate is not False:
+def refuse_surrogate(design: Any, surrogate: Any) -> None:
+    if isinstance(design, Design) and design.layout.weighted and surrogate is not None and surrogate is not False:
         raise ValueError("A surrogate cannot be used on a design that is drawn from a proposal. Leave one of them out.")
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsensi.api.analyze_design import analyze_runs, design_runs
+from jaxsensi.api.analyze_design import analyze_runs, design_runs, refuse_surrogate
 from jaxsensi.api.ending import Outcome
 from jaxsensi.base.settings import unchecked
 from jaxsensi.checks import rare_values
@@ -78,6 +78,7 @@ def convergence(
         ([64, 128, 256], (3, 3))
     """
     warn_if_unused(surrogate, inputs=inputs)
+    refuse_surrogate(design, surrogate)
     request, laws = Request(index, False, nan_policy), partial(laws_of, design, inputs)
 
     def of_leaf(y: Any, name: str) -> Any:

@@ -19,6 +19,7 @@ from jaxsensi.base.warning import for_each_output
 from jaxsensi.checks import hidden_scores, rare_values
 from jaxsensi.checks.base import Data
 from jaxsensi.checks.suites import check_data, check_model
+from jaxsensi.designs.design import Design
 from jaxsensi.designs.inputs import is_namedtuple_of_laws
 from jaxsensi.designs.layout import Layout
 from jaxsensi.designs.planning import Inputs, check_fits, plan_design
@@ -58,7 +59,7 @@ def analyze_model(
         fields = is_namedtuple_of_laws(inputs) and takes_fields(model, inputs, options)
         layout, laws = plan_design(inputs, n=budget.n, keep_fields=fields, plain=budget.plain, **design)
         budget.check()
-        refuse_surrogate(layout, budget.surrogate)
+        refuse_surrogate(Design(None, None, layout), budget.surrogate)
         if not isinstance(options.gradients, bool | np.bool_):
             raise TypeError("gradients must be True or False. An array of them goes to js.from_runs.")
         if options.gradients and not budget.plain:

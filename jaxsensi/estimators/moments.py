@@ -22,20 +22,25 @@ from jaxsensi.spaces.features import rows_last
 from jaxsensi.spaces.index import Index
 from jaxsensi.spaces.space import Average, Space
 
-KINDS = "mean", "variance"  # their keys among an estimator's results
+KINDS = "mean", "variance", "probability"  # their keys among an estimator's results
 
 
-def moments(mean: Any, variance: Any, factor: Array | None = None) -> dict[str, Any]:
+def moments(mean: Any, variance: Any, factor: Array | None = None, probability: Any = None) -> dict[str, Any]:
     """Both, as a result keeps them. `mean` is None for an output that has none.
 
     `variance` has a leading axis of length 1, so that it went through the loops as one more input would. `factor` is
-    what the intake has divided it by.
+    what the intake has divided it by. The `probability` of an event under a proposal has such an axis too.
     """
-    variance = jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, variance.replace(n=variance.n.ravel()[0]))
+    variance = _only(variance)
     if factor is not None:
         variance = variance.replace(unit=variance.unit * factor.reshape(variance.unit.shape))
     found = {"variance": variance} | ({} if mean is None else {"mean": mean})
+    found |= {} if probability is None else {"probability": _only(probability)}
     return {kind: _kept(each) for kind, each in found.items()}
+
+
+def _only(moment: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, moment.replace(n=moment.n.ravel()[0]))
 
 
 def _kept(moment: Any) -> Any:

@@ -7,64 +7,32 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from jaxsensi.estimators import samples
-from jaxsensi.estimators.contrasts import A, B, Dependent, Scheme
+from jaxsensi.estimators.contrasts import A, Scheme
 from jaxsensi.estimators.few_rows import AMPLE_DOF, HEAVY, LEAST_CARRIERS, flag_out_of_range
+from jaxsensi.estimators.moments import moments
 from jaxsensi.estimators.options import Options
-from jaxsensi.estimators.shapley import AllSubsets, RandomOrders, shapley_weights
+from jaxsensi.estimators.shared_sets import Pairs, pairs_of
 from jaxsensi.estimators.terms import flag_space, flag_undefined, one_count
+from jaxsensi.estimators.weighted_means import carriers, centred, dropped_share, weighted_mean, with_errors
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.status import Status
-from jaxsensi.inference.term import Term, over_units, rounding, with_floors
+from jaxsensi.inference.term import Term, rounding, with_floors
 from jaxsensi.kernels import sums
 from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import norm, safe
-from jaxsensi.spaces.features import Features
+from jaxsensi.kernels.dtypes import float_type
+from jaxsensi.spaces.features import Features, rows_last
 from jaxsensi.spaces.index import Index
 from jaxsensi.spaces.smoothing import SmoothedSpace
 
 SCOUT_SHARE = 1 / 16  # of the rows follow the true law, and as many again a wide one
 WIDE = 2.5  # the standard deviation of a wide scout's scores. One in 50 then reaches a region of probability 1e-7.
 NEGLIGIBLE = 0.05  # the share of the rare outcome that may lie where the proposal does not go
-UNSEEN = 3  # rows
 ENOUGH_HITS = 10  # scouts of the true law in a region, from which they measure it
-
-
-class Pairs(NamedTuple):
-    """The sets of inputs whose indices are estimated, and how those add up to the indices that are wanted."""
-
-    runs: np.ndarray  # (2, sets, k): k pairs of runs that share each set. The last set is empty.
-    columns: np.ndarray  # (sets, k) the first run's place among the partners of the second
-    sums: dict[str, tuple[np.ndarray, Any]]  # by kind, the coefficients `(indices, sets)` and a constant
-
-
-def pairs_of(scheme: Scheme) -> Pairs:
-    g, c = scheme.groups, range(2, 2 + scheme.groups)
-    column = {A: 1, B: 2} | {2 + g + j: 3 + j for j in range(g)}
-    if isinstance(scheme, RandomOrders):  # the run before each group, and the run after it
-        sets = [[(A, run)] for run in range(2, scheme.runs)]
-        sets += [] if scheme.dependent else [[(B, run)] for run in range(2, scheme.runs)]
-        rise = np.hstack([np.eye(g), -np.eye(g)])
-        coefficients = {"shapley": (rise if scheme.dependent else np.hstack([rise, -rise]) / 2, 0)}
-    elif isinstance(scheme, AllSubsets):  # run s + 1 shares subset s with B, and the other groups with A
-        last = scheme.runs - 1
-        sets = [[(A, last - s + 1)] + [(B, s + 1)] * (not scheme.dependent) for s in range(1, last)]
-        coefficients = {"shapley": (shapley_weights(g)[:, 1:-1], 1 / g)}
-    elif scheme.second_order:
-        sets = [[(B, run), (A, run + g)] for run in c] + [[(A, run), (B, run + g)] for run in c]
-        sets += [[(c[j] + g, c[i]), (c[i] + g, c[j])] for i, j in scheme.couples]
-        unit = np.eye(len(sets))
-        second = [unit[2 * g + k] - unit[i] - unit[j] for k, (i, j) in enumerate(scheme.couples)]
-        coefficients = {"first": (unit[:g], 0), "total": (-unit[g : 2 * g], 1), "second": (np.array(second), 0)}
-    else:
-        sets = [[(B, run + g * isinstance(scheme, Dependent))] for run in c] + [[(A, run)] for run in c]
-        coefficients = {"first": (np.eye(g, 2 * g), 0), "total": (-np.eye(g, 2 * g, g), 1)}
-    runs = np.array([*sets, [(A, B)] * len(sets[0])]).transpose(2, 0, 1)
-    return Pairs(runs, np.vectorize(column.get)(runs[0]), coefficients)
 
 
 def estimate_weighted(
@@ -72,24 +40,37 @@ def estimate_weighted(
 ) -> dict[str, Any]:
     """As `estimate_design`, with the `log_weights` `(runs, n, partners)` and the `beyond` `(n, 2)` of a `Design`."""
     rows = samples.usable_rows(index, y, Rows(scheme.n, blocks=scheme.blocks), options)
-    weights = jnp.exp(log_weights)
+    weights, pairs = jnp.exp(log_weights), pairs_of(scheme)
 
     def one_output(y: Array) -> dict[str, Any]:
         # A space takes the law of Y from its first two runs, with one weight a row. So A stands for both.
         law = rows.replace(weight=weights[A, :, 0]).normalised()
         space, failed = samples.embed(index, jnp.concatenate([y[:1], y]), law)
         features = space.features()
-        moments = _moments(features, weights.astype(features.nodes.weights.dtype), beyond.T, pairs_of(scheme), rows)
-        terms = _indices(moments, features, pairs_of(scheme), rows)
-        return {
-            kind: options.returned(flag_space(flag_space(_judged(term, moments, failed, rows), space), features))
-            for kind, term in terms.items()
-        }
+        own = weights.astype(features.nodes.weights.dtype)
+        statistics = _statistics(features, own, beyond.T, pairs, rows)
+        terms = _indices(statistics, features, pairs, rows) | {"variance": _variance(statistics, features, rows)}
+        terms = {kind: _judged(term, statistics, failed, rows) for kind, term in terms.items()}
+        terms |= {kind: flag_out_of_range(flag_space(flag_space(terms[kind], space), features)) for kind in pairs.sums}
+        terms["variance"] = terms["variance"].replace(unit=(statistics.unit * space.unit)[None])
+        if index.is_event:
+            below = features.at(jax.tree.map(lambda z: z[0], features.nodes.z))[1:3]
+            rare = jnp.where(centred(below, own[:2, :, 0], rows)[1] > 0.5, 1 - below, below)
+            term = weighted_mean(rare[None], own[:2, :, 0], rows).flag(failed, Status.NOT_FINITE)
+            term = term.flag(rows.total(rare).sum() <= 0, Status.POOR_PROPOSAL)
+            terms["probability"] = term.flag(statistics.missed > NEGLIGIBLE, Status.MISSED_REGION)
+        return {kind: options.returned(term) for kind, term in terms.items()}
 
-    return one_count(samples.each_output(one_output, y, options, 1))
+    results, mean = one_count(samples.each_output(one_output, y, options, 1)), None
+    if index.has_mean:
+        values = rows_last(y[:2] if index.given.y is None else index.given.y)
+        mean = weighted_mean(values.astype(float_type(values)), weights[:2, :, 0].astype(float_type(values)), rows)
+        missed = results["variance"].status[0] == Status.MISSED_REGION
+        mean = options.returned(mean.flag(missed, Status.MISSED_REGION))
+    return results | moments(mean, results["variance"], index.given.factor, results.get("probability"))
 
 
-class Moments(NamedTuple):
+class Statistics(NamedTuple):
     """Weighted statistics of the centred test functions t, integrated over Q. Each is in units of about V."""
 
     by_row: Array  # (3, sets, n) a pair's ⟨t, t'⟩, its mean ‖t‖² with each run's own weight, and that with the pair's
@@ -98,27 +79,14 @@ class Moments(NamedTuple):
     missed: Array  # () the share of V that seems to lie where neither the proposal nor a scout measures it
 
 
-def centred(t: Array, weights: Array, rows: Rows) -> tuple[Array, Array]:
-    """`t` `(runs, n)` less its common value, or if no value holds half of the weight, less its mean; and that centre.
-
-    Any centre gives the same indices. With this one the common runs, whose weights are large, count for nothing.
-    """
-    base, share = t[:2].ravel(), rows.masked(weights[:2]).ravel()
-    share /= safe(share.sum())
-    mean = (share * base).sum()
-    nearest = base[jnp.argmin(jnp.abs(base - mean))]
-    centre = jnp.where((share * (base == nearest)).sum() > 0.5, nearest, mean)
-    return t - centre, centre
-
-
-def _moments(features: Features, weights: Array, beyond: Array, pairs: Pairs, rows: Rows) -> Moments:
+def _statistics(features: Features, weights: Array, beyond: Array, pairs: Pairs, rows: Rows) -> Statistics:
     alone, (first, second) = weights[..., 0], pairs.runs
     together = weights[second, :, pairs.columns]
 
     def at_node(z: Any) -> tuple[Array, Array]:
         raw = features.at(z)[1:]
         t = centred(raw, alone, rows)[0]
-        square = t**2 + (raw * (1 - raw) if isinstance(features, SmoothedSpace) else 0)
+        square = t**2 + (raw * (1 - raw) * (t != 0).any() if isinstance(features, SmoothedSpace) else 0)
         own = alone * square
         parts = (
             together * t[first] * t[second],
@@ -133,7 +101,7 @@ def _moments(features: Features, weights: Array, beyond: Array, pairs: Pairs, ro
     by_row, listed = sums.over_nodes(at_node, features.nodes.z, q, max(features.size, 3 * together.size))
     by_node = listed[:-1].reshape(3, len(first), -1)
     unit = safe(jax.lax.stop_gradient(rows.mean(by_row[1, -1])))
-    return Moments(by_row / unit, by_node / unit, unit, (listed[-1] * by_node[1, -1] * q).sum() / unit)
+    return Statistics(by_row / unit, by_node / unit, unit, (listed[-1] * by_node[1, -1] * q).sum() / unit)
 
 
 def _missed(square: Array, weights: Array, beyond: Array, rows: Rows) -> Array:
@@ -145,9 +113,9 @@ def _missed(square: Array, weights: Array, beyond: Array, rows: Rows) -> Array:
     return jnp.where(probability * scouts < ENOUGH_HITS, probability / safe(rows.mean(weights * rare).mean()), 0)
 
 
-def _shared(statistics: Array, blend: Array) -> tuple[Array, Array]:
+def _shared(parts: Array, blend: Array) -> tuple[Array, Array]:
     """The numerator and the denominator `(sets, ...)` of formula (21)."""
-    inner, own, joint = statistics
+    inner, own, joint = parts
     return inner[:-1] - inner[-1:], own[:-1] + blend[:, None] * (joint - own)[:-1] - inner[-1:]
 
 
@@ -167,17 +135,17 @@ def _blend(by_row: Array, rows: Rows) -> Array:
     return blend
 
 
-def _indices(moments: Moments, features: Features, pairs: Pairs, rows: Rows) -> dict[str, Term]:
-    blend = _blend(moments.by_row, rows)
-    top, bottom = _shared(moments.by_row, blend)
+def _indices(statistics: Statistics, features: Features, pairs: Pairs, rows: Rows) -> dict[str, Term]:
+    blend = _blend(statistics.by_row, rows)
+    top, bottom = _shared(statistics.by_row, blend)
     variance = safe(rows.mean(bottom))[:, None]
     value = rows.mean(top)[:, None] / variance
-    at_top, at_bottom = _shared(moments.by_node, blend)
+    at_top, at_bottom = _shared(statistics.by_node, blend)
     shared = _term(
         value[:, 0], (top - value * bottom) / variance, (at_top - value * at_bottom) / variance, features, rows
     )
 
-    unseen = _unseen(*jax.lax.stop_gradient((moments.by_row[:, :-1], shared.value)), rows)
+    unseen = _unseen(*jax.lax.stop_gradient((statistics.by_row[:, :-1], shared.value)), rows)
 
     terms = {}
     for kind, (coefficients, constant) in pairs.sums.items():
@@ -188,7 +156,7 @@ def _indices(moments: Moments, features: Features, pairs: Pairs, rows: Rows) -> 
             **{name: getattr(term, name) for name in ("rows", "nodes", "drawn", "overlap")},
         )
         term = _summing_to_one(term) if kind == "shapley" else term
-        own_nodes = jnp.minimum(features.nodes.own_share / moments.unit, jnp.abs(term.value))
+        own_nodes = jnp.minimum(features.nodes.own_share / statistics.unit, jnp.abs(term.value))
         floor = norm(einsum("is,s->i", matrix**2, unseen**2))
         terms[kind] = with_floors(term, unseen_rows=floor, own_nodes=own_nodes, rounding=rounding(value))
     return terms
@@ -201,10 +169,9 @@ def _unseen(by_row: Array, value: Array, rows: Rows) -> Array:
     small weight, that is too cautious, and the floor is the error of a count of such runs that adds up to the index.
     """
     inner, own, joint = by_row
-    one_run, count = 1 / safe(_carriers(own)), rows.size(own.dtype)
+    one_run, count = 1 / safe(carriers(own)), rows.size(own.dtype)
     hits = jnp.minimum((jnp.abs(inner) / safe(joint)).sum(-1), (joint > inner).sum(-1).astype(own.dtype))
-    carriers = _carriers(inner)
-    lacking, uneven = jnp.clip(1 - hits / LEAST_CARRIERS, 0, 1), jnp.clip(1 - carriers / AMPLE_DOF, 0, 1)
+    lacking, uneven = jnp.clip(1 - hits / LEAST_CARRIERS, 0, 1), jnp.clip(1 - carriers(inner) / AMPLE_DOF, 0, 1)
     lacking = jnp.where(one_run * count > 2 * HEAVY, jnp.maximum(lacking, uneven), lacking)
     return jnp.maximum(2 * one_run * lacking, norm(jnp.abs(value) * one_run) * uneven)
 
@@ -227,21 +194,14 @@ def _summing_to_one(term: Term) -> Term:
     )
 
 
-def _carriers(values: Array) -> Array:
-    """How many rows of equal size would do for `values` `(..., n)`."""
-    values = jnp.abs(values) / safe(jnp.abs(values).max(-1, keepdims=True))
-    return values.sum(-1) ** 2 / safe((values**2).sum(-1))
+def _variance(statistics: Statistics, features: Features, rows: Rows) -> Term:
+    by_row, by_node = (each[1, -1:] - each[0, -1:] for each in (statistics.by_row, statistics.by_node))
+    term = _term(rows.mean(by_row), by_row, by_node, features, rows)
+    return with_floors(term, rounding=rounding(by_row), dropped=dropped_share(rows, by_row.dtype))
 
 
-def _judged(term: Term, moments: Moments, failed: Array, rows: Rows) -> Term:
+def _judged(term: Term, statistics: Statistics, failed: Array, rows: Rows) -> Term:
     """The term with its sampling error and its status."""
-    square = jax.lax.stop_gradient(moments.by_row[1, -1])
-    term = over_units(term.replace(n=rows.count), rows)
-    # Weights have a long tail, so the rows may lack a few such as those that carry the error.
-    squares = jax.lax.stop_gradient(term.rows) ** 2
-    extreme = norm(squares.sum(-1) / safe(_carriers(squares))) / rows.size(squares.dtype)
-    term = with_floors(term, extreme_rows=UNSEEN * extreme)
-    term = flag_undefined(term, square.max() <= 0, failed, Scheme.least_rows)
-    few = (HEAVY * _carriers(square) < rows.size(square.dtype)) & (_carriers(square**2) < LEAST_CARRIERS)
-    term = term.flag(few, Status.POOR_PROPOSAL).flag(moments.missed > NEGLIGIBLE, Status.MISSED_REGION)
-    return flag_out_of_range(term)
+    square = jax.lax.stop_gradient(statistics.by_row[1, -1])
+    term = flag_undefined(with_errors(term, square, rows), square.max() <= 0, failed, Scheme.least_rows)
+    return term.flag(statistics.missed > NEGLIGIBLE, Status.MISSED_REGION)

@@ -58,6 +58,10 @@ class CramerVonMises(Index):
     def invariance(self) -> Invariance:
         return Invariance.ORDER if self.smoothing is None else Invariance.COLUMN_SCALE
 
+    @property
+    def is_event(self) -> bool:  # type: ignore[override]
+        return isinstance(self.q, Discrete) and len(self.q.z) == 1
+
     def tally(self, first_batch: Sample) -> Tally:
         scalar = first_batch.y[0, 0].size == 1
         if self.smoothing is not None or (self.q is None and not scalar):

@@ -24,6 +24,10 @@ from jaxsensi.report.result import Result
 from jaxsensi.report.summary import Fault, positions, summarise
 
 _NO_MOMENTS = "This result has no {}: it was built by hand, or is itself a mean, a variance or a difference."
+_NO_PROBABILITY = (
+    "Only a result with a proposal, for js.CramerVonMises(js.Atoms([h])), has a probability. For an output that is "
+    "True or False, read its mean."
+)
 _NO_MEAN = (
     "This index takes the outputs as labels or as points of a metric space, which have no mean. If they are numbers, "
     "take the mean from a result for js.Sobol()."
@@ -202,6 +206,20 @@ class Estimate(Result):
             [9.0, 1.0]
         """
         return self._moment("variance")
+
+    @property
+    def probability(self) -> "Estimate":
+        """With a `proposal` and one threshold h, the probability of its rarer side: of Y ≤ h, or of Y > h.
+
+        Example:
+            >>> inputs, event = [js.Normal(0, 1)] * 2, js.CramerVonMises(js.Atoms([6.0]))
+            >>> design = js.sample(inputs, n=1024, key=jax.random.key(0), proposal=[js.Normal(3, 1)] * 2)
+            >>> f"{js.analyze_design(design, design.x.sum(axis=1), event).probability.value:.0e}"
+            '1e-05'
+        """
+        if "probability" not in (self.moments or {}):
+            raise ValueError(_NO_PROBABILITY)
+        return self._moment("probability")
 
     @unchecked()
     def _moment(self, kind: str) -> "Estimate":
@@ -469,6 +487,11 @@ class Several(Result):
     def variance(self) -> Estimate:
         """As `Estimate.variance`."""
         return getattr(self, self.deciding).variance
+
+    @property
+    def probability(self) -> Estimate:
+        """As `Estimate.probability`."""
+        return getattr(self, self.deciding).probability
 
     def fixable(self, tolerance: float = 0.01, level: float = 0.95) -> list[Any]:
         """The names of the most inputs whose joint total index is at most `tolerance`, as `Estimate.fixable`.

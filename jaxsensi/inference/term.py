@@ -116,7 +116,7 @@ class Term(PyTree):
         return self.estimate().interval(level, simultaneous=simultaneous)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("mean", "variance", "compare", "ranks", "select", "fixable"):
+        if name not in ("mean", "variance", "probability", "compare", "ranks", "select", "fixable"):
             raise AttributeError(f"A Term has no attribute {name!r}.")
         return getattr(self.estimate(), name)
 

@@ -27,6 +27,8 @@ _BOUNDS = {
     "unordered": ("P", "P", "outputs have no order"),
     "poor_fit": (">", "^", "poor fit: read the interval"),
     "not_smooth": ("P", "P", "gradients miss a jump"),
+    "poor_proposal": ("s", "s", "the proposal fits badly"),
+    "missed_region": ("P", "P", "the proposal misses a region"),
     "out_of_range": ("*", "*", "far outside [0, 1]"),
 }
 Legend = list[tuple[str, dict[str, Any]]]  # the text and the style of each entry

@@ -123,6 +123,7 @@ def summarise(estimate: Any, level: float, ranks: bool = False, tolerance: float
             *estimate.notes,
             *_on_the_unexplained(estimate.unexplained),
             *_on_the_remainder(estimate.remainder, estimate.surrogate),
+            *_on_the_probability(estimate, level),
         ),
         estimate.surrogate,
         estimate._axes(),
@@ -139,6 +140,14 @@ def _on_the_unexplained(shares: Any) -> list[str]:
         return []
     amount = " to ".join(dict.fromkeys(f"{share:.3f}" for share in (shares[shares > 0].min(), np.nanmax(shares))))
     return [f"No fit explains {amount} of the output's variation, and that much is in every total."]
+
+
+def _on_the_probability(estimate: Any, level: float) -> list[str]:
+    found = (estimate.moments or {}).get("probability")
+    if found is None or found.value.ndim or not found.value > 0:
+        return []
+    value, low, high = (each * found.unit for each in (found.value, *found.interval(level)))
+    return [f"The event has the probability {value:.2e}, with the interval [{low:.2e}, {high:.2e}]."]
 
 
 def _on_the_remainder(remainder: Any, surrogate: Any) -> list[str]:

@@ -26,6 +26,8 @@ _BOUNDS = {
     "round_off": "!",
     "poor_fit": "?",
     "not_smooth": "!",
+    "poor_proposal": "?",
+    "missed_region": "!",
     "out_of_range": "!",
 }
 _NEGATIVE = "<0"

@@ -77,6 +77,7 @@ class Index(PyTree, abc.ABC):
     given = Given()  # set by the intake
     degree = 0  # multiplying the output by b multiplies D by this power of b, if `invariance` allows that map
     has_mean = True  # whether outputs are numbers that can be averaged
+    is_event = False  # whether its one test function is the indicator of an event
     labels = False  # whether it tells only if two outputs are equal
 
     @abc.abstractmethod
