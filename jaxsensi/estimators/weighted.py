@@ -18,6 +18,7 @@ from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.shared_sets import Pairs, pairs_of
 from jaxsensi.estimators.terms import flag_space, flag_undefined, one_count
 from jaxsensi.estimators.weighted_means import carriers, centred, dropped_share, weighted_mean, with_errors
+from jaxsensi.inference.estimate import Remainder
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term, rounding, with_floors
@@ -145,7 +146,7 @@ def _indices(statistics: Statistics, features: Features, pairs: Pairs, rows: Row
         value[:, 0], (top - value * bottom) / variance, (at_top - value * at_bottom) / variance, features, rows
     )
 
-    unseen = _unseen(*jax.lax.stop_gradient((statistics.by_row[:, :-1], shared.value)), rows)
+    unseen, too_low = _unseen(*jax.lax.stop_gradient((statistics.by_row[:, :-1], shared.value)), rows)
 
     terms = {}
     for kind, (coefficients, constant) in pairs.sums.items():
@@ -153,8 +154,13 @@ def _indices(statistics: Statistics, features: Features, pairs: Pairs, rows: Row
         term = shared.map_parts(lambda part, matrix=matrix: einsum("is,sn->in", matrix, part))
         term = Term(
             einsum("is,s->i", matrix, shared.value) + constant,
-            **{name: getattr(term, name) for name in ("rows", "nodes", "drawn", "overlap")},
+            term.rows,
+            term.nodes,
+            drawn=term.drawn,
+            overlap=term.overlap,
         )
+        sides = (norm(einsum("is,s->i", jnp.maximum(side * matrix, 0) ** 2, too_low**2)) for side in (-1, 1))
+        term = term.replace(remainder=Remainder(*sides))
         term = _summing_to_one(term) if kind == "shapley" else term
         own_nodes = jnp.minimum(features.nodes.own_share / statistics.unit, jnp.abs(term.value))
         floor = norm(einsum("is,s->i", matrix**2, unseen**2))
@@ -162,18 +168,19 @@ def _indices(statistics: Statistics, features: Features, pairs: Pairs, rows: Row
     return terms
 
 
-def _unseen(by_row: Array, value: Array, rows: Rows) -> Array:
-    """A floor for each set's index, where few pairs have the rare outcome twice, or few have it only once.
+def _unseen(by_row: Array, value: Array, rows: Rows) -> tuple[Array, Array]:
+    """For each set's index, a floor and how far it may be too low, because of pairs that the rows lack.
 
-    Such a pair may weigh as much as a single run that has it. With a proposal that suits single runs, and many pairs of
-    small weight, that is too cautious, and the floor is the error of a count of such runs that adds up to the index.
+    Where hardly a pair has the rare outcome twice, or only once, or where the proposal is wasteful, the next may weigh
+    as much as a single run. Where pairs are many but a few carry them, the index is allowed the error of a count of
+    single runs. Pairs that were not seen can only raise it.
     """
     inner, own, joint = by_row
     one_run, count = 1 / safe(carriers(own)), rows.size(own.dtype)
     hits = jnp.minimum((jnp.abs(inner) / safe(joint)).sum(-1), (joint > inner).sum(-1).astype(own.dtype))
     lacking, uneven = jnp.clip(1 - hits / LEAST_CARRIERS, 0, 1), jnp.clip(1 - carriers(inner) / AMPLE_DOF, 0, 1)
     lacking = jnp.where(one_run * count > 2 * HEAVY, jnp.maximum(lacking, uneven), lacking)
-    return jnp.maximum(2 * one_run * lacking, norm(jnp.abs(value) * one_run) * uneven)
+    return 2 * one_run * lacking, norm(jnp.abs(value) * one_run) * uneven
 
 
 def _term(value: Array, by_row: Array, by_node: Array, features: Features, rows: Rows) -> Term:

@@ -82,8 +82,8 @@ class Estimate(Result):
         names: the inputs' names, or None where `value` has no axis of inputs. `estimate["load"]` picks one.
         surrogate: None, or with a surrogate its `r2`, the share of the variance that it predicts at runs it has not
             seen, and its `gain`, by which it divided each standard error of a design.
-        remainder: None, or for plain runs and importances how far the truth may lie `below` and `above` each value
-            because of what a fit misses. It is part of `interval` and `pvalue`, and not of `stderr`.
+        remainder: None, or how far the truth may lie `below` and `above` each value because of what a fit misses, or
+            a proposal. It is part of `interval` and `pvalue`, and not of `stderr`.
         unexplained: for total indices from a table, the share of each that no fit explains, where that is clearly above
             0, and else 0. It is None for other estimates.
 

@@ -155,7 +155,7 @@ def _on_the_remainder(remainder: Any, surrogate: Any) -> list[str]:
     if most < 0.01:
         return []
     if surrogate is None:
-        return [f"What the fit may not have learnt adds up to {most:.2f} to each interval. More rows cut that."]
+        return [f"What the rows may not have shown adds up to {most:.2f} to each interval. More rows cut that."]
     return [
         f"What the surrogate misses adds up to {most:.2f} to each interval. More runs cut that, unless it is noise."
     ]
