@@ -18,7 +18,9 @@ ELITE = 0.1  # the share of a round that is kept, unless more have the event
 LEAST_ROUNDS, MOST_ROUNDS = 4, 16  # after the first
 REGIONS = 8  # the most that are held
 COMPONENTS = 24  # of the proposal
-TILTED = 2 / 3  # the share of those that serve pairs of runs
+SWEEPS = 16  # of expectation-maximisation
+UNEVEN = 20  # the most points of a settled round for each one that counts
+TINY = 1e-200  # keeps every weight positive
 SMALLEST = 1e-3  # the share of the probability below which a region is left to the scouts
 
 
@@ -59,11 +61,12 @@ def find(run: Callable[[np.ndarray], np.ndarray], threshold: float, d: int, key:
         kept, reached = elite(run(z), ELITE * size)
         ratios = z[kept] @ means.T - (means**2).sum(1) / 2 + np.log(counts / size)
         points = Points(z[kept], -scipy.special.logsumexp(ratios, 1) if kept.any() else np.zeros(0))
+        settled = reached and kept.sum() * (scipy.special.softmax(points.log_weights) ** 2).sum() <= UNEVEN
         pooled = points if earlier is None else Points(*map(np.concatenate, zip(points, earlier, strict=True)))
         means, shares = _fit(pooled, 1.0) if kept.any() else (means, shares)
-        if number >= LEAST_ROUNDS and ((earlier is not None and reached) or not kept.any()):
+        if number >= LEAST_ROUNDS and ((earlier is not None and settled) or not kept.any()):
             break
-        earlier = points if reached else None
+        earlier = points if settled else None
     large = shares > SMALLEST
     return Found(*_for_pairs(means[large], shares[large] + 0.1 / large.sum()), reached)
 
@@ -75,14 +78,16 @@ def _for_pairs(means: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.nd
     those shifted 2 / (1 + r) times as far, and the others 1 / (1 + r) times. A pair shares one input, or all but one.
     """
     parts = means**2 / np.maximum((means**2).sum(1, keepdims=True), 1e-9)
-    tilts = shares[:, None] * parts * (1 - parts)
-    chosen = np.unravel_index(np.argsort(-tilts.ravel())[: (COMPONENTS - len(means)) // 2], tilts.shape)
+    tilts = parts * (1 - parts)
+    chosen = np.unravel_index(
+        np.argsort(-shares[:, None] * tilts, axis=None)[: (COMPONENTS - len(means)) // 2], tilts.shape
+    )
     region, one = np.tile(chosen[0], 2), np.eye(means.shape[1])[chosen[1]]
     shared = np.concatenate([one, 1 - one])
     tilted = means[region] * (1 + shared) / (1 + (parts[region] * shared).sum(1, keepdims=True))
-    extra = np.tile(tilts[chosen], 2) + 1e-9
-    means = np.concatenate([means, tilted])
-    shares = np.concatenate([(1 - TILTED) * shares / shares.sum(), TILTED * extra / extra.sum()])
+    means, region = np.concatenate([means, tilted]), np.concatenate([np.arange(len(means)), region])
+    within = np.concatenate([np.ones(len(shares)), np.tile(2 * tilts[chosen], 2) + 1e-9])
+    shares = shares[region] / shares.sum() * within / np.bincount(region, within)[region]
     order = np.sort(np.resize(np.arange(len(means)), COMPONENTS))  # repeats give every mixture one shape
     return means[order], shares[order] / np.bincount(order)[order]
 
@@ -92,26 +97,34 @@ def _fit(points: Points, scale: float) -> tuple[np.ndarray, np.ndarray]:
     z, log_weights = points
     if not len(z):
         return np.zeros((1, z.shape[1])), np.ones(1)
-    means, masses = [], []
-    for members in _clusters(z, scale):
-        weights = _tempered(log_weights[members])
-        mean, error = weights @ z[members], scale * np.linalg.norm(weights)
-        # Noise in the many inputs that do not matter would add up in the weights.
-        clear = (np.abs(mean) > error * np.sqrt(2 * np.log(len(mean)))) | (np.abs(mean) == np.abs(mean).max())
-        means.append(np.where(clear, mean, 0))
-        masses.append(scipy.special.logsumexp(log_weights[members]))
-    return np.array(means), scipy.special.softmax(masses)
+    clusters = _clusters(points, scale)
+    parts = np.zeros((len(clusters), len(z)))  # each point's weight in each cluster
+    for part, members in zip(parts, clusters, strict=True):
+        part[members] = _tempered(log_weights[members]) * np.exp(log_weights[members] - log_weights.max()).sum() + TINY
+    for _ in range(SWEEPS):  # expectation-maximisation draws the pieces of one region together
+        means = parts @ z / parts.sum(1, keepdims=True)
+        likely = (means @ z.T - (means**2).sum(1, keepdims=True) / 2) / scale**2 + np.log(parts.sum(1, keepdims=True))
+        parts = parts.sum(0) * scipy.special.softmax(likely, 0) + TINY
+    weights = parts / parts.sum(1, keepdims=True)
+    means, errors = weights @ z, scale * np.linalg.norm(weights, axis=1, keepdims=True)
+    # Noise in many inputs would add up in the weights. Shifts that are not clear shrink together, as James and Stein's.
+    unclear = np.abs(means) < errors * np.sqrt(2 * np.log(z.shape[1]))
+    noise, size = ((unclear * each**2).sum(1, keepdims=True) for each in (errors, means))
+    return means * np.where(unclear, np.maximum(1 - noise / (size + TINY), 0), 1), parts.sum(1) / parts.sum()
 
 
-def _clusters(z: np.ndarray, scale: float) -> list[np.ndarray]:
+def _clusters(points: Points, scale: float) -> list[np.ndarray]:
     """The members of each. Two are one if their means lie within twice the `scale`, beyond what chance explains."""
     from scipy.cluster import hierarchy  # slow to import
 
+    z, d = points.z / scale, points.z.shape[1]
     labels = hierarchy.fcluster(hierarchy.ward(z), REGIONS, "maxclust") if len(z) > 1 else np.zeros(1)
     clusters: list[Any] = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     while len(clusters) > 1:
-        means, noise = np.array([z[each].mean(0) for each in clusters]) / scale, 1 / np.array(list(map(len, clusters)))
-        gaps = ((means[:, None] - means) ** 2).sum(-1) - 1.5 * z.shape[1] * (noise[:, None] + noise)
+        weights = [_tempered(points.log_weights[each]) for each in clusters]
+        means = np.array([own @ z[each] for own, each in zip(weights, clusters, strict=True)])
+        noise = np.array([own @ own for own in weights]) * (d + 3 * np.sqrt(2 * d))
+        gaps = ((means[:, None] - means) ** 2).sum(-1) - noise[:, None] - noise
         np.fill_diagonal(gaps, np.inf)
         i, j = sorted(np.unravel_index(gaps.argmin(), gaps.shape))
         if gaps[i, j] > 4:

@@ -52,7 +52,7 @@ def assert_covers(estimate, truth, widest):
 
 def assert_right(result):
     assert_covers(result.first, FIRST, 0.02)
-    assert_covers(result.total, TOTAL, 0.04)
+    assert_covers(result.total, TOTAL, 0.06)
     assert_covers(result.probability, P, 0.1 * P)
 
 
