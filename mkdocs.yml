@@ -15,6 +15,7 @@ nav:
   - plain-runs.md
   - surrogates.md
   - shapley.md
+  - rare-events.md
   - gradients.md
   - scale.md
   - command.md

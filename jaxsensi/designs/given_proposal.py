@@ -9,10 +9,13 @@ from jaxsensi.base.pytree import Function, is_traced
 from jaxsensi.designs.choice import Choice
 from jaxsensi.designs.copula import Correlated
 from jaxsensi.designs.densities import with_density
+from jaxsensi.designs.distributions import Distribution
 from jaxsensi.designs.drawing import Quantiles
 from jaxsensi.designs.inputs import Marginals
 from jaxsensi.designs.proposals import OtherLaws
+from jaxsensi.kernels.derivatives import no_derivative
 
+_FIXED_ENTRY = "The weights of a proposal give no derivative in an entry with no spread. Make it an input of its own."
 _FORMS = "It has the structure of inputs, or is a dict that names some of them."
 
 
@@ -48,6 +51,8 @@ def with_proposal(laws: Quantiles, inputs: Marginals, proposal: Any) -> Quantile
     for j, pair in pairs.items():
         if len({law.values if isinstance(law, Choice) else None for law in pair}) > 1:
             raise ValueError(f"Input {laws.names[j]!r} and its proposal must both be a js.Choice of the same values.")
+        if isinstance(pair[0], Distribution) and not is_traced(pair[0]._fixed()) and np.any(pair[0]._fixed()):
+            no_derivative(Function(pair[0]).arrays, _FIXED_ENTRY)
     true = [with_density(pair[0], f"Input {laws.names[j]!r}") for j, pair in pairs.items()]
     other = [with_density(pair[1], f"The proposal of {laws.names[j]!r}") for j, pair in pairs.items()]
     correlation = None if checked.correlation is None else _in_order(checked.correlation, given, inputs, laws)
@@ -58,7 +63,7 @@ def with_proposal(laws: Quantiles, inputs: Marginals, proposal: Any) -> Quantile
 def _same(law: Any, other: Any) -> bool:
     """Whether two laws are known to be one. An input whose law stays needs no density."""
     a, b = Function(law), Function(other)
-    if law is other or is_traced(a, b) or jax.tree.structure(a) != jax.tree.structure(b):
+    if law is other or is_traced(a, b) or (a.structure, a.constants) != (b.structure, b.constants):
         return law is other
     return all(map(np.array_equal, jax.tree.leaves(a), jax.tree.leaves(b)))
 

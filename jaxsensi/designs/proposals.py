@@ -69,7 +69,7 @@ def _draw(laws: Quantiles, layout: Layout, u: Array) -> tuple[Design, Array]:
     white = ndtri(u[np.stack([dimension, len(dimension) + dimension])]) * jnp.where(is_wide, WIDE, 1)[None, None]
 
     def scores(correlation: Any, white: Array) -> Array:
-        return white if correlation is None else scores_of_runs(layout, correlation, *white, positions)
+        return white if correlation is None else scores_of_runs(layout, correlation, white[0], white[1], positions)
 
     x, z, proposal, truth = laws.proposal.points(laws, correlation, scores, white, role < 2 * SCOUT_SHARE, picks)
     log_weights, thin = weights.log_weights(layout, z, correlation, positions, proposal, laws.proposal.shares, truth)
@@ -136,7 +136,8 @@ class OtherLaws(Proposal):
             true_now += _change(changed, of(live, "score_of", fixed))
         no_derivative([getattr(law.wrapped, end, None) for law in live for end in ("low", "high")], _MOVING_END)
         both = Density(ratio, own, other), Density(_change(changed, density), true_now, _checked(laws.correlation))
-        return jnp.where(in_cells, jnp.floor(x), x), z, *jax.tree.map(lambda part: part[None], both)
+        proposal, truth = jax.tree.map(lambda part: part[None], both)
+        return jnp.where(in_cells, jnp.floor(x), x), z, proposal, truth
 
     def _apply(self, laws: Quantiles, each: list[Function], method: str, values: Array) -> Array:
         """A method of `each` changed input's law, at its `values` `(runs, d, n)`. Other inputs keep theirs."""

@@ -115,4 +115,4 @@ def _log_copula(inputs: Array, scores: Array, correlation: Array) -> Array:
 
 def _log_copula_by_row(inputs: Array, scores: Array, correlation: Array) -> Array:
     rows = inputs.T[..., None], scores.T[..., None]
-    return loops.each(lambda *row: _log_copula(*row, correlation)[0], *rows, size=correlation.size)
+    return loops.each(lambda kept, own: _log_copula(kept, own, correlation)[0], *rows, size=correlation.size)

@@ -19,6 +19,7 @@ class Pairs(NamedTuple):
 def pairs_of(scheme: Scheme) -> Pairs:
     g, c = scheme.groups, range(2, 2 + scheme.groups)
     column = {A: 1, B: 2} | {2 + g + j: 3 + j for j in range(g)}
+    coefficients: dict[str, tuple[np.ndarray, float]]
     if isinstance(scheme, RandomOrders):  # the run before each group, and the run after it
         sets = [[(A, run)] for run in range(2, scheme.runs)]
         sets += [] if scheme.dependent else [[(B, run)] for run in range(2, scheme.runs)]
