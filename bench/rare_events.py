@@ -184,6 +184,8 @@ def two_regions(report: Report, repeats: int) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the statuses are counted
     report = Report()
-    for table in one_region, shapley_effects, two_regions:
-        table(report, int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+    repeats = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+    one_region(report, 2 * repeats)  # a coverage needs more of them
+    shapley_effects(report, repeats)
+    two_regions(report, repeats)
     report.finish()

@@ -30,6 +30,7 @@ from jaxsensi.estimators.weighted import SCOUT_SHARE, WIDE
 from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import no_derivative
 
+UNSHIFTED = 1 / 3  # the share of B that `Shifts` draws from the true law
 NEVER = 1e3  # stands for an infinite log ratio, so that differences stay finite
 AT_THE_END = 5.0  # stands for the score of a value at the end of its law, or beyond
 _MOVING_END = (
@@ -41,7 +42,7 @@ _MOVING_END = (
 class Proposal(PyTree, abc.ABC):
     """The law that all rows but the scouts are drawn from."""
 
-    shares: Any  # (components,) how likely each is
+    shares: Any  # (2, components) how likely each is, for A and for B
 
     def draw(self, layout: Layout, laws: Quantiles, key: Array, start: Any, count: int) -> tuple[Design, Array]:
         """As `draw_unchecked`."""
@@ -78,16 +79,20 @@ def _draw(laws: Quantiles, layout: Layout, u: Array) -> tuple[Design, Array]:
 
 
 class Shifts(Proposal):
-    """A mixture of the true law with its scores shifted. `means` `(components, d)` are those of independent scores."""
+    """A mixture of the true law with its scores shifted. `means` `(components, d)` are those of independent scores.
+
+    B often has no shift. It gives the inputs that a total index redraws, and a run can fail whatever their values.
+    """
 
     def __init__(self, means: Any, shares: Any) -> None:
-        self.means, self.shares = means, shares
+        self.means = np.vstack([np.zeros_like(means[0]), means])
+        self.shares = np.array([[0, *shares], [UNSHIFTED, *(1 - UNSHIFTED) * shares]])
 
     def points(
         self, laws: Quantiles, correlation: Any, scores: Any, white: Array, scout: Array, picks: Array
     ) -> tuple[Array, Array, Density, None]:
         means = jnp.asarray(self.means, float)
-        picked = means[jnp.searchsorted(jnp.cumsum(self.shares)[:-1], picks, method="compare_all")].swapaxes(1, 2)
+        picked = means[(picks[:, None] > jnp.cumsum(self.shares, 1)[:, :-1, None]).sum(1)].swapaxes(1, 2)
         z = scores(correlation, jnp.where(scout[None, None], white, white + picked))
         density = weights.of_normal_scores(z, correlated(laws, means.T).T, jnp.ones(len(means)), correlation)
         return _through(at_scores(laws), z), z, density, None
@@ -101,7 +106,7 @@ class OtherLaws(Proposal):
     """
 
     static = ("changed",)
-    shares = np.ones(1, np.float32)
+    shares = np.ones((2, 1), np.float32)
 
     def __init__(self, changed: tuple[int, ...], true: list[Any], drawn: list[Any], correlation: Any) -> None:
         self.changed, self.correlation = changed, correlation

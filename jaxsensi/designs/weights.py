@@ -44,7 +44,7 @@ def log_weights(
 
     Args:
         z, correlation: the true scores `(runs, d, n)` of the points, and their correlation.
-        proposal, shares: its components, and how likely each is.
+        proposal, shares: its components, and how likely each is `(2, components)` for A and for B.
         truth: the true law, as a function of its parameters. The weights take all their derivative from it.
     """
     scouts = of_normal_scores(z, jnp.zeros((len(SCALES), z.shape[1])), jnp.array(SCALES), correlation)
@@ -54,15 +54,16 @@ def log_weights(
         return _read_dependent(layout, laws, positions) if layout.dependent else _read(layout, laws, positions)
 
     # The first scout is the true law itself, whose copula the others are taken relative to.
-    count, log_shares = len(shares), jnp.log(shares)[:, None, None, None]
+    count, log_shares = shares.shape[1], jnp.log(shares)[..., None, None, None]
     one, other = (part - part[count : count + 1] for part in read(laws))
-    proposed = logsumexp(one[:count] + log_shares, 0) + logsumexp(other[:count] + log_shares, 0)
+    proposed = logsumexp(one[:count] + log_shares[0], 0) + logsumexp(other[:count] + log_shares[1], 0)
     ratios = [proposed[None] + np.log(1 - len(SCALES) * SCOUT_SHARE), (one + other)[count:] + np.log(SCOUT_SHARE)]
     weights = -logsumexp(jnp.concatenate(ratios), 0)
     if truth is not None:
         density = jnp.add(*read(truth))[0]
         weights += density - jax.lax.stop_gradient(density)
-    return weights.transpose(2, 0, 1), (proposed[np.array([0, -1]), 0] < np.log(SCOUT_SHARE)).T
+    at_the_ends = logsumexp((one + other)[:count, np.array([0, -1]), :1] + log_shares[0], 0)[:, 0]
+    return weights.transpose(2, 0, 1), (at_the_ends < np.log(SCOUT_SHARE)).T
 
 
 def _from_b(layout: Layout, positions: Any) -> Any:
@@ -87,7 +88,7 @@ def _read(layout: Layout, laws: Density, positions: Any) -> tuple[Array, Array]:
 
 
 def _read_dependent(layout: Layout, laws: Density, positions: Any) -> tuple[Array, Array]:
-    """The same, of the run that it was redrawn from, and of its redrawn inputs given those that it kept."""
+    """The same. A run reads what it keeps from one of the two, and the rest, given that, from the other."""
     kept, origin = ~_from_b(layout, positions), np.zeros(layout.runs, int)
     if not layout.shapley:
         around_b = slice(1 + len(layout.groups), -1)
@@ -102,7 +103,9 @@ def _read_dependent(layout: Layout, laws: Density, positions: Any) -> tuple[Arra
     runs = laws.ratios.swapaxes(0, 1), laws.scores.swapaxes(0, 1)
     whole = loops.each(marginal, jnp.ones((*kept.shape[:2], 1), bool), *runs).swapaxes(0, 1)
     of_kept = loops.each(marginal, jnp.asarray(kept), *runs).swapaxes(0, 1)
-    return jnp.stack([of_kept, whole[:, origin], whole[:, origin]], 2), jnp.stack([whole - of_kept] * 3, 2)
+    own, fresh = jnp.stack([of_kept, whole[:, origin], whole[:, origin]], 2), (whole - of_kept)[:, :, None]
+    is_a = (origin == 0)[None, :, None, None]
+    return jnp.where(is_a, own, fresh), jnp.where(is_a, fresh, own)
 
 
 def _log_copula(inputs: Array, scores: Array, correlation: Array) -> Array:

@@ -41,7 +41,9 @@ def weighted_mean(values: Array, weights: Array, rows: Rows) -> Term:
     term = with_floors(
         term, rounding=rounding(rest) * jnp.abs(term.value), dropped=dropped_share(rows, rest.dtype) * jnp.abs(rest)
     )
-    return flag_undefined(with_errors(term, jax.lax.stop_gradient(by_row), rows), False, False, 2).replace(unit=unit)
+    return flag_undefined(
+        with_errors(term, jax.lax.stop_gradient(by_row), rows), jnp.bool_(False), jnp.bool_(False), 2
+    ).replace(unit=unit)
 
 
 def with_errors(term: Term, carried: Array, rows: Rows) -> Term:
