@@ -24,6 +24,10 @@ from jaxsensi.report.result import Result
 from jaxsensi.report.summary import Fault, positions, summarise
 
 _NO_MOMENTS = "This result has no {}: it was built by hand, or is itself a mean, a variance or a difference."
+_NO_PROBABILITY = (
+    "Only a result with a proposal, for js.CramerVonMises(js.Atoms([h])), has a probability. For an output that is "
+    "True or False, read its mean."
+)
 _NO_MEAN = (
     "This index takes the outputs as labels or as points of a metric space, which have no mean. If they are numbers, "
     "take the mean from a result for js.Sobol()."
@@ -78,8 +82,8 @@ class Estimate(Result):
         names: the inputs' names, or None where `value` has no axis of inputs. `estimate["load"]` picks one.
         surrogate: None, or with a surrogate its `r2`, the share of the variance that it predicts at runs it has not
             seen, and its `gain`, by which it divided each standard error of a design.
-        remainder: None, or for plain runs and importances how far the truth may lie `below` and `above` each value
-            because of what a fit misses. It is part of `interval` and `pvalue`, and not of `stderr`.
+        remainder: None, or how far the truth may lie `below` and `above` each value because of what a fit misses, or
+            a proposal. It is part of `interval` and `pvalue`, and not of `stderr`.
         unexplained: for total indices from a table, the share of each that no fit explains, where that is clearly above
             0, and else 0. It is None for other estimates.
 
@@ -202,6 +206,20 @@ class Estimate(Result):
             [9.0, 1.0]
         """
         return self._moment("variance")
+
+    @property
+    def probability(self) -> "Estimate":
+        """With a `proposal` and one threshold h, the probability of its rarer side: of Y ≤ h, or of Y > h.
+
+        Example:
+            >>> inputs, event = [js.Normal(0, 1)] * 2, js.CramerVonMises(js.Atoms([6.0]))
+            >>> design = js.sample(inputs, n=1024, key=jax.random.key(0), proposal=[js.Normal(3, 1)] * 2)
+            >>> f"{js.analyze_design(design, design.x.sum(axis=1), event).probability.value:.0e}"
+            '1e-05'
+        """
+        if "probability" not in (self.moments or {}):
+            raise ValueError(_NO_PROBABILITY)
+        return self._moment("probability")
 
     @unchecked()
     def _moment(self, kind: str) -> "Estimate":
@@ -474,6 +492,11 @@ class Several(Result):
     def variance(self) -> Estimate:
         """As `Estimate.variance`."""
         return getattr(self, self.deciding).variance
+
+    @property
+    def probability(self) -> Estimate:
+        """As `Estimate.probability`."""
+        return getattr(self, self.deciding).probability
 
     def fixable(self, tolerance: float = 0.01, level: float = 0.95) -> list[Any]:
         """The names of the most inputs whose joint total index is at most `tolerance`, as `Estimate.fixable`.

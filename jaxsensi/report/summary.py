@@ -123,6 +123,7 @@ def summarise(estimate: Any, level: float, ranks: bool = False, tolerance: float
             *estimate.notes,
             *_on_the_unexplained(estimate.unexplained),
             *_on_the_remainder(estimate.remainder, estimate.surrogate),
+            *_on_the_probability(estimate, level),
         ),
         estimate.surrogate,
         estimate._axes(),
@@ -141,12 +142,20 @@ def _on_the_unexplained(shares: Any) -> list[str]:
     return [f"No fit explains {amount} of the output's variation, and that much is in every total."]
 
 
+def _on_the_probability(estimate: Any, level: float) -> list[str]:
+    found = (estimate.moments or {}).get("probability")
+    if found is None or found.value.ndim or not found.value > 0:
+        return []
+    value, low, high = (each * found.unit for each in (found.value, *found.interval(level)))
+    return [f"The event has the probability {value:.2e}, with the interval [{low:.2e}, {high:.2e}]."]
+
+
 def _on_the_remainder(remainder: Any, surrogate: Any) -> list[str]:
     most = 0 if remainder is None else np.fmax.reduce(np.ravel(remainder.below + remainder.above), initial=0)
     if most < 0.01:
         return []
     if surrogate is None:
-        return [f"What the fit may not have learnt adds up to {most:.2f} to each interval. More rows cut that."]
+        return [f"What the rows may not have shown adds up to {most:.2f} to each interval. More rows cut that."]
     return [
         f"What the surrogate misses adds up to {most:.2f} to each interval. More runs cut that, unless it is noise."
     ]
