@@ -1,4 +1,4 @@
-"""How often the decisions of a result are right: python bench/decisions.py [--repeats=400] [job ...]
+"""How often the decisions of a result are right: python bench/decisions.py [--repeats=400] [--only=table] [job ...]
 
 The jobs are 10, 100, select and borehole. To keep the repeats cheap, each estimator runs under one compiled program,
 and the surrogate is a JAX function: the model in its first 20 inputs, with its coefficients off by 5% and half of its
@@ -72,15 +72,23 @@ def estimators(model: Model, rows: int, runs: int, table: int) -> dict[str, Call
 
     def given_data(key: jax.Array) -> Any:
         x = draw_inputs(model, key, table)
-        totals = {"total": js.given_data_total(x, model(x))} if len(model.a) == 10 else {}
-        return {"first": js.given_data(x, model(x))} | totals
+        return {"first": js.given_data(x, model(x))}
 
-    return {
+    def totals(key: jax.Array) -> Any:
+        x = draw_inputs(model, key, runs)
+        return {"total": js.given_data_total(x, model(x))}
+
+    every = {
         f"replicated design, n = {rows}": lambda key: design(key, n=rows),
         f"surrogate, n = {runs}": lambda key: design(key, n=runs, surrogate=model.surrogate),
         f"`from_runs`, {runs} runs": from_runs,
         f"table, {table} rows": given_data,
-    }
+    } | ({f"totals of a table, {runs} rows": totals} if len(model.a) == 10 else {})
+    return {title: f for title, f in every.items() if title.lstrip("`").startswith(option("only", ""))}
+
+
+def option(name: str, default: str) -> str:
+    return next((each.partition("=")[2] for each in sys.argv[1:] if each.startswith(f"--{name}=")), default)
 
 
 def on_the_host(f: Callable[[jax.Array], Any], repeats: int) -> dict[str, js.Estimate]:
@@ -139,7 +147,7 @@ def calibration(report: Report, d: int, repeats: int) -> None:
     model = with_ties(d)
     columns = "differences (single intervals)", "simultaneous", "ranks", "ranks an input"
     report.table(f"{d} inputs", "index", *columns, "`fixable` exceeds (share found)", "mean, variance", "with a status")
-    for title, f in estimators(model, 1024, 256 if d == 10 else 128, 256 if d == 10 else 2048).items():
+    for title, f in estimators(model, 1024, 256 if d == 10 else 128, 2048).items():
         for kind, estimate in on_the_host(f, repeats).items():
             truth = model.indices()[kind]
             moments = coverage(estimate.mean, 3), coverage(estimate.variance, model.variance)
@@ -202,7 +210,7 @@ def borehole(report: Report, repeats: int) -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", js.SensitivityWarning)  # a status is counted, and leaves its input undecided
-    repeats = next((int(each.partition("=")[2]) for each in sys.argv[1:] if each.startswith("--repeats=")), 400)
+    repeats = int(option("repeats", "400"))
     report = Report()
     print(f"Percentages of {repeats} repeats, at a level of 95%")
     for job in [each for each in sys.argv[1:] if not each.startswith("--")] or ["10", "100", "select", "borehole"]:

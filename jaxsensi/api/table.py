@@ -125,6 +125,8 @@ def table_outcome(x: Any, y: Any, options: TableOptions, request: Request) -> Ou
     labels = output_labels(y, runs.shape[2:], request.per_output) | {"names": None if single else tuple(dict(groups))}
     if options.total or options.importance:  # an importance is the total index of a fit that has no noise
         labels["kind"] = np.int32(Kind.TOTAL) if from_design else kind_of_totals(table, structure.labels, weights)
+    elif not (from_design or structure.on_grid):
+        labels["kind"] = np.int32(Kind.OF_A_TABLE)
 
     def search() -> dict[str, Any]:
         return {"y": outputs.failed_rows(request.index, runs)[0], **table.faulty_rows(plan.needs_values)}

@@ -25,6 +25,7 @@ class Kind(enum.IntEnum):
     TOTAL = 1  # of independent inputs. By Efron and Stein's inequality, their sum bounds the inputs' joint total.
     DEPENDENT_TOTAL = 2  # no sum does: two inputs that stand in for each other both have a total of 0
     QUANTITY = 3  # no index, but a mean, a variance or a difference
+    OF_A_TABLE = 4  # a first-order index from n random rows, whose variance is about 4 S (1 − S)² / n
 
 
 class Errors(NamedTuple):
@@ -82,10 +83,15 @@ def reversed_bounds(status: Any) -> Any:
     return jnp.where(is_bound, Status.LOWER_BOUND + Status.UPPER_BOUND - status, status)
 
 
-def limits(errors: Errors, tail: float, xp: Any) -> tuple[Any, Any]:
-    """A lower and an upper limit for each value, of which each fails with the chance `tail`."""
-    margin = critical(tail, errors.inverse_dof, xp) * errors.stderr
-    low, high = errors.value - errors.below - margin, errors.value + errors.above + margin
+def limits(errors: Errors, tail: float, xp: Any, growth: Any = 0.0) -> tuple[Any, Any]:
+    """A lower and an upper limit for each value, of which each fails with the chance `tail`.
+
+    Where the variance rises with the index, at the rate `growth`, a value that is too low has too small an error. So
+    the upper limit takes the variance at that limit, as Wilson's interval does.
+    """
+    score = critical(tail, errors.inverse_dof, xp)
+    margin, shift = score * errors.stderr, score**2 * growth / 2
+    low, high = errors.value - errors.below - margin, errors.value + errors.above + shift + xp.hypot(shift, margin)
     return xp.where(errors.trusted, low, -np.inf), xp.where(errors.trusted, high, np.inf)
 
 

@@ -273,9 +273,8 @@ class Estimate(Result):
         """
         tail, (xp, dof) = (1 - check_share(level, "level", "0.95 for 95%")) / 2, self._degrees()
         if simultaneous:
-            return decisions.limits(
-                self._errors(), tail * decisions.share_of_risk(1 / self._count(), self._sketched), xp
-            )
+            tail *= decisions.share_of_risk(1 / self._count(), self._sketched)
+            return decisions.limits(self._errors(), tail, xp, self._growth(xp))
         half_width = decisions.critical(tail, 1 / dof, xp) * self.stderr
         low, high = self._ends()
         return low - half_width, high + half_width
@@ -346,9 +345,10 @@ class Estimate(Result):
         holds in every cell. An input with a status is never among them. The set is wrong with the chance 1 − `level`.
 
         Example:
-            >>> model = js.models.borehole()
-            >>> js.analyze(model, model.inputs, n=1024, key=jax.random.key(0)).total.fixable(0.005)
-            ['r', 'Tu', 'Tl']
+            >>> inputs = {"load": js.Normal(0, 1), "dust": js.Normal(0, 0.01)}
+            >>> result = js.analyze(lambda x: x["load"] + x["dust"], inputs, n=1024, key=jax.random.key(0))
+            >>> result.total.fixable(0.005)
+            ['dust']
         """
         return self._named(self._fixable(tolerance, level))
 
@@ -400,6 +400,15 @@ class Estimate(Result):
     def _sketched(self) -> bool:
         """Whether the independent units are more than the buckets."""
         return self.dof is None or self.dof >= BUCKETS
+
+    def _growth(self, xp: Any) -> Any:
+        """How fast the variance of each value rises with the index, where that matters."""
+
+        def shaped(each: Any) -> Any:  # under `vmap`, it has the leading axes
+            return xp.reshape(each, (*np.shape(each), *[1] * (np.ndim(self.value) - np.ndim(each))))
+
+        rate = 4 * (1 - xp.clip(self.value, 0, 1)) ** 2 / shaped(xp.maximum(self.n, 1)).astype(self.stderr.dtype)
+        return xp.where(shaped(self.kind == Kind.OF_A_TABLE), rate, 0)
 
     def _errors(self) -> Errors:
         (xp, dof), zeros = self._degrees(), 0 * self.stderr
@@ -502,9 +511,10 @@ class Several(Result):
         """The names of the most inputs whose joint total index is at most `tolerance`, as `Estimate.fixable`.
 
         Example:
-            >>> model = js.models.borehole()
-            >>> js.analyze(model, model.inputs, n=1024, key=jax.random.key(0)).fixable(0.005)
-            ['r', 'Tu', 'Tl']
+            >>> inputs = {"load": js.Normal(0, 1), "dust": js.Normal(0, 0.01)}
+            >>> result = js.analyze(lambda x: x["load"] + x["dust"], inputs, n=1024, key=jax.random.key(0))
+            >>> result.fixable(0.005)
+            ['dust']
         """
         return getattr(self, self.deciding).fixable(tolerance, level)
 

@@ -134,6 +134,12 @@ def test_the_rules_agree_with_scipy():
 
 
 @pytest.mark.quick
+def test_a_tables_upper_limit_has_the_error_that_an_index_of_that_size_would_have():
+    low, high = by_hand([0.0], 0.01, kind=Kind.OF_A_TABLE).interval(simultaneous=True)
+    np.testing.assert_allclose([-low / 0.01, high / np.sqrt(0.01**2 + 4 * high / 100)], 1.96, rtol=1e-3)
+
+
+@pytest.mark.quick
 def test_fixable_inputs_share_the_tolerance_in_every_cell():
     assert by_hand([0.9, 0.004, 0.005, 0.003], 1e-5).fixable(0.01) == ["b", "d"]  # each alone is below it
     assert by_hand([0.9, 0.0, -0.5], 0.01).fixable(0.01) == ["c"]  # b may be 0.02, and c lends it nothing
