@@ -4,6 +4,7 @@ import pytest
 
 import jaxsensi as js
 from jaxsensi.base.axes import Axis
+from jaxsensi.inference.decisions import Kind
 from jaxsensi.report import plots
 
 RISE = np.linspace(0.1, 0.8, 5)
@@ -49,3 +50,10 @@ def test_a_status_with_no_marker_of_its_own_is_still_marked(monkeypatch, along_t
     monkeypatch.delitem(plots._BOUNDS, "few_rows")
     ax = series(VALUES if along_time else VALUES[:, 0], status=js.Status.FEW_ROWS).plot()
     assert legend(ax)[-1] == "few rows" and [line.get_marker() for line in ax.lines].count("p") == 4
+
+
+@pytest.mark.parametrize("along_time", [False, True])
+def test_a_mean_is_not_drawn_as_an_index(along_time):
+    ax = series(100 + (VALUES if along_time else VALUES[:, 0])).replace(kind=np.array(Kind.QUANTITY)).plot()
+    side = ax.yaxis if along_time else ax.xaxis
+    assert side.get_label_text().startswith("estimate") and side.get_view_interval()[0] > 99
