@@ -55,12 +55,11 @@ def mean_of(index: Index, y: Array, rows: Rows, options: Options, units: Any = o
     y = y[:2] if index.given.y is None else index.given.y
     t = rows_last(y.astype(float_type(y)))
     t = sums.pool(jnp.moveaxis(t if rows.mask is None else jnp.where(rows.mask, t, 0), -2, 0))
-    mean, size = rows.mean(jnp.stack([t, jnp.abs(t)]))
-    unit = safe(jax.lax.stop_gradient(size))
+    mean, unit = rows.mean(t), safe(jax.lax.stop_gradient(rows.mean(jnp.abs(t))))
     deviation = (t - mean[..., None]) / unit[..., None]
     term = units(Term(mean / unit, rows.weighted(deviation), n=rows.count), rows)
     squares = jax.lax.stop_gradient(deviation) ** 2
-    term = _assessed(term, *rows.mean(jnp.stack([squares, squares**2])), rows.effective(t.dtype))
+    term = _assessed(term, rows.mean(squares), rows.mean(squares**2), rows.effective(t.dtype))
     return options.returned(allow_for_weights(term, rows).replace(unit=unit))
 
 

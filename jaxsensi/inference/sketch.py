@@ -38,8 +38,8 @@ def fold(values: Array, first: Array | int = 0) -> Array:
 
 def fold_in_order(values: Array, order: Array) -> Array:
     """`fold` of the units `(n,)`, where unit `order[i]` stands at position i."""
-    negated = _is_negated(order.astype(jnp.uint32))
-    return sums.scatter(jnp.where(negated, -values, values), order & BUCKETS - 1, BUCKETS)
+    slots = (order & BUCKETS - 1) + BUCKETS * _is_negated(order.astype(jnp.uint32)).astype(order.dtype)
+    return jnp.subtract(*sums.scatter(values, slots, 2 * BUCKETS).reshape(2, BUCKETS))
 
 
 def stand_in(buckets: Array, error: Array) -> Array:
