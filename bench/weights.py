@@ -44,7 +44,7 @@ def clusters(x: Any, weight: Any, index: Any) -> js.Estimate:
 
 
 PARTS = {
-    "first": (first, [1000, 5000]),
+    "first": (first, [5000]),
     "clusters": (clusters, [5000]),
     "pairs": (pairs, [25_000]),
     "totals": (totals, [2000]),

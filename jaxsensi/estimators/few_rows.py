@@ -48,14 +48,14 @@ def allow_for_weights(term: Term, rows: Rows) -> Term:
     return term.flag(rows.effective(squares.dtype) < jnp.minimum(LEAST_CARRIERS, count / 2), Status.FEW_ROWS)
 
 
-def typical_extreme(residual: Array, n: Array) -> Array:
+def typical_extreme(residual: Array, n: Array, ordinary: float = ORDINARY) -> Array:
     """How far one of the rows that carry `residual` moves an index. It fades to 0 as their kurtosis gets ordinary.
 
     The indices `(k, ...)` of an output share those rows, so each row counts with its largest influence on any of them.
     """
     squares, n = (residual**2).max(0), safe(n.astype(residual.dtype))
     carried = ((squares / safe(squares.sum(-1, keepdims=True))) ** 2).sum(-1)  # 1 over the number of rows that carry it
-    return norm(carried * squares.sum(-1)) * jnp.maximum(1 - ORDINARY / safe(n * carried), 0) / n
+    return norm(carried * squares.sum(-1)) * jnp.maximum(1 - ordinary / safe(n * carried), 0) / n
 
 
 def flag_out_of_range(term: Term) -> Term:

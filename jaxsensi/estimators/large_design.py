@@ -13,14 +13,16 @@ from jax import Array
 
 from jaxsensi.estimators.contrasts import Family, Scheme
 from jaxsensi.estimators.design import estimate_design
+from jaxsensi.estimators.few_rows import typical_extreme
 from jaxsensi.estimators.moments import in_unit
 from jaxsensi.estimators.options import Options
 from jaxsensi.inference.blocks import REPLICATES, Blocks
 from jaxsensi.inference.status import merge
-from jaxsensi.inference.term import Term, each_result, is_result
+from jaxsensi.inference.term import Term, each_result, is_result, with_floors
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.spaces.index import Index
 
+NORMAL_INFLUENCE = 15  # the kurtosis of the square of a normal variable
 SCRAMBLES = Blocks(REPLICATES, interleaved=True)
 
 
@@ -43,6 +45,8 @@ def estimate_batch(index: Index, y: Array, scheme: Scheme, options: Options) -> 
 
     def summed(term: Term) -> Term:
         rows = jnp.concatenate([SCRAMBLES.sums(half) for half in jnp.split(term.rows, 2, -1)], -1)
+        # Even points miss the tail beyond the last of them, so most scrambles err alike, by about one extreme row.
+        term = with_floors(term, tail=typical_extreme(term.rows[None], term.n, NORMAL_INFLUENCE))
         return term.replace(rows=rows, by_unit=None, overlap=None)
 
     return each_result(summed, estimate_design(index, y, scheme, options))
@@ -52,7 +56,7 @@ def estimate_batch(index: Index, y: Array, scheme: Scheme, options: Options) -> 
 def pooled(first: Any, second: Any) -> Any:
     """The terms of two stretches of equal length as one. To first order, an index is the mean of theirs.
 
-    The floors stay those of one batch, as the bias of a ratio does not average out.
+    One row weighs half as much. The other floors stay those of one batch, as a ratio's bias does not average out.
     """
 
     def of_two(a: Term, b: Term) -> Term:
@@ -62,7 +66,10 @@ def pooled(first: Any, second: Any) -> Any:
             for name in ("value", "nodes", "drawn")
         }
         rows = jnp.concatenate([SCRAMBLES.sums(each.rows) for each in (a, b)], -1)
-        return a.replace(**means, rows=rows, n=a.n + b.n, status=merge(a.status, b.status))
+        floors = (
+            a.floors | {"tail": jnp.maximum(a.floors["tail"], b.floors["tail"]) / 2} if "tail" in a.floors else a.floors
+        )
+        return a.replace(**means, rows=rows, floors=floors, n=a.n + b.n, status=merge(a.status, b.status))
 
     return jax.tree.map(of_two, first, second, is_leaf=is_result)
 

@@ -12,6 +12,8 @@ from jaxsensi.kernels import backend, sorting, sums
 from jaxsensi.kernels.derivatives import gram, norm, safe
 from jaxsensi.kernels.hashing import permute
 
+NEGLIGIBLE = 1e-18  # of the largest weight. In float32, the derivative of a division by less would overflow.
+
 
 class Rows(PyTree):
     """The n rows of a sample. It owns every count, mean and sum over them, along the last axis of an array.
@@ -57,6 +59,7 @@ class Rows(PyTree):
             return self
         weight = jnp.nan_to_num(self.weight)
         weight /= safe(jax.lax.stop_gradient(weight.max()))  # or their sum could overflow
+        weight = jnp.where(weight > NEGLIGIBLE, weight, 0)
         mean = safe(self.masked(weight).sum()) / jnp.maximum(self.count, 1).astype(weight.dtype)
         return self.replace(weight=weight / mean)
 

@@ -68,10 +68,13 @@ class Cells(Smoother):
         space = space.in_order(order)
         rows, dtype = space.rows, space.spread.value.dtype
         weight: Any = None if rows.weight is None else rows.weights(dtype)
+        if weight is not None:  # only their ratios within a cell count, and the squares of small ones would underflow
+            weight /= safe(jax.lax.stop_gradient(cells.total(weight)))
         cells, kin = cells._replace(weights=weight), kin and kin._replace(weights=weight)
         size = cells.size(space.spread.value)
-        share = rows.scaled(1 / safe(size))  # of its level, that each row makes up
-        neighbours = size - (rows.scaled(jnp.ones_like(size)) if kin is None else kin.size(size))
+        own = 1 if weight is None else weight
+        share = own / safe(size)  # of its level, that each row makes up
+        neighbours = size - (own if kin is None else kin.size(size))
         alone = neighbours <= (0 if weight is None else RESOLVED * size)
 
         def shares(geometry: Geometry, t: Array) -> Array:

@@ -32,6 +32,7 @@ class Neighbourhood(NamedTuple):
         if rows.weight is None:
             return self
         weights = rows.weights(rows.weight.dtype)[self.positions]
+        weights /= safe(jax.lax.stop_gradient(weights.max(0)))  # or the products of small ones would underflow
         weights = weights if self.weights is None else weights * self.weights.astype(weights.dtype)
         return Neighbourhood(
             self.positions, weights, jnp.arange(rows.n, dtype=jnp.int32) if self.clusters is None else self.clusters

@@ -98,7 +98,11 @@ class Window(Smoother):
             size = jnp.clip(rows.count - start, 0, length).astype(dtype)
             paired = size > 1
         else:
-            weight, size = blocks.weights, blocks.total(jnp.ones_like(blocks.weights))
+            # Only their ratios within a block count, and the squares of small ones would underflow.
+            ones = jnp.ones_like(blocks.weights)
+            weight = blocks.weights / safe(lax.stop_gradient(blocks.total(ones)))
+            blocks = blocks._replace(weights=weight)
+            size = blocks.total(ones)
             paired = size - weight > RESOLVED * size
             bias = jnp.maximum(bias, bias_of_weights(_errors(sketch, blocks, size, paired), rows))
         relative = None if weight is None else _over_local_mean(rows, dtype)  # of the second row of a pair

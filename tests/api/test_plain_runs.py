@@ -291,3 +291,11 @@ def test_an_entry_between_small_choices_is_refused_beside_a_large_one():
     x["a"][63] = 5e-6  # the rows before it differ from their levels by rounding alone
     with pytest.raises(ValueError, match="Row 63 of x has a = "):
         js.from_runs(x, x["b"], inputs)
+
+
+def test_the_interval_allows_for_the_tail_that_the_large_design_misses():
+    inputs, variance = [js.LogNormal(0, 0.8), js.Normal(0, 2)], (np.exp(0.64) - 1) * np.exp(0.64)
+    for seed in range(3):
+        x = js.sample(inputs, runs=64, key=jax.random.key(seed)).x
+        low, high = js.from_runs(x, x.sum(1), inputs, surrogate=lambda x: x.sum(1)).total.interval()
+        assert low[0] < variance / (variance + 4) < high[0] < low[0] + 0.03

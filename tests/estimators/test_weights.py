@@ -100,6 +100,18 @@ def test_mild_weights_on_another_input_leave_no_bias():
     assert np.mean((low < 0.8) & (high > 0.8)) >= 0.9
 
 
+def test_weights_that_underflow_leave_the_value_and_its_gradient_finite():
+    x = np.random.default_rng(2).normal(size=(2000, 2))
+
+    def share(deviation):
+        return js.given_data(
+            x[:, 1], x[:, 0] + 5 * x[:, 1], weights=jnp.exp(x[:, 1] ** 2 / 2 * (1 - deviation**-2))
+        ).value
+
+    value, slope = jax.jit(jax.value_and_grad(share))(0.15)
+    np.testing.assert_allclose([value, slope], [0.36, 3.07], rtol=0.25)  # of 25 s² / (1 + 25 s²)
+
+
 def test_rows_of_no_weight_do_not_count_and_lost_weight_has_a_status():
     inside = X[:, 1] > 0
     real, filled = (js.given_data(X, y, weights=inside, nan_policy="omit") for y in (Y, np.where(inside, Y, 1e7)))
