@@ -27,7 +27,7 @@ from jaxsensi.spaces.index import Index
 class History(Estimate):
     """An `Estimate` whose last axis runs over growing numbers of `rows`."""
 
-    def __init__(self, estimates: list[Estimate], rows: list[int]) -> None:
+    def __init__(self, estimates: list[Any], rows: list[int]) -> None:
         moments = {kind: _stacked([each.moments[kind] for each in estimates]) for kind in estimates[-1].moments}
         vars(self).update(vars(_stacked(estimates)), moments=moments)
         self.rows = np.array(rows, np.int32)

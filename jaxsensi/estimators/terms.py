@@ -49,7 +49,7 @@ def with_moments(space: Space, unexplained: Average, variance: Average, index: T
     return Influence(less(unexplained), less(jax.tree.map(jnp.zeros_like, variance)), less(variance), index)
 
 
-def flag_undefined(term: Term, constant: Array, failed: Array, least_rows: int) -> Term:
+def flag_undefined(term: Term, constant: Any, failed: Any, least_rows: int) -> Term:
     """Flag an index that is undefined, which makes it NaN. So does one that is not finite for no known cause."""
     term = term.flag(term.n < least_rows, Status.TOO_FEW_ROWS).flag(constant, Status.CONSTANT)
     return term.flag(failed | (~jnp.isfinite(term.value) & (term.status == Status.OK)), Status.NOT_FINITE)

@@ -48,7 +48,7 @@ _NO_BOUND = {
 class SurrogateEffect(NamedTuple):
     """What a surrogate did for an `Estimate`."""
 
-    r2: Array  # the share of the output's variance that it predicts, at runs that it has not seen
+    r2: Any  # the share of the output's variance that it predicts, at runs that it has not seen
     gain: Array | None  # for each value, the standard error without it over that with it; None for plain runs
 
 
@@ -166,8 +166,8 @@ class Estimate(Result):
         names = axes[0].texts if len(axes) == 1 and axes[0].labels else None
         picked = self._as_estimate()._at(at, len(at))
         picked = picked.replace(output_shape=tuple(axis.size for axis in axes), output_axes=axes, output_names=names)
-        if self.surrogate:
-            picked = picked.replace(surrogate=picked.surrogate._replace(r2=self.surrogate.r2[(..., *at)]))
+        if picked.surrogate:
+            picked = picked.replace(surrogate=picked.surrogate._replace(r2=picked.surrogate.r2[(..., *at)]))
 
         def of_moment(moment: Any) -> Any:
             """The mean of a vector has its own axes in front of those of a history."""

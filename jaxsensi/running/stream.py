@@ -190,7 +190,7 @@ def _estimates(state: State) -> dict[str, Estimate]:
 
     results, mean = estimate_stream(state.stream, state.rescaling.constant(high, -negated_low))
     results, scale = jax.tree.map(arrange, results), jnp.ldexp(jnp.ones((), high.dtype), state.rescaling.exponent)
-    scale = scale.reshape(columns) ** setup.degree if setup.degree else None
-    results |= moments(mean, results["variance"], scale)
+    factor = scale.reshape(columns) ** setup.degree if setup.degree else None
+    results |= moments(mean, results["variance"], factor)
     results = attached(each_result(lambda each: each.replace(status=merge(each.status, state.status)), results))
     return pick_inputs(results, 0) if isinstance(setup.scheme, Pair) and setup.names is None else results
