@@ -2,6 +2,7 @@
 
 A row is drawn by the proposal or by a scout. A weight is the true density of the inputs that a statistic reads, over
 their density under that mixture. The proposal may itself be a mixture, from which A and B each pick a component.
+A pair may then be far likelier in one order than in the other, so its density is the mean of the two.
 """
 
 from typing import Any, NamedTuple
@@ -54,15 +55,16 @@ def log_weights(
         return _read_dependent(layout, laws, positions) if layout.dependent else _read(layout, laws, positions)
 
     # The first scout is the true law itself, whose copula the others are taken relative to.
-    count, log_shares = shares.shape[1], jnp.log(shares)[..., None, None, None]
+    count, log_shares = shares.shape[1], jnp.log(shares).reshape(2, -1, 1, 1, 1, 1)
     one, other = (part - part[count : count + 1] for part in read(laws))
-    proposed = logsumexp(one[:count] + log_shares[0], 0) + logsumexp(other[:count] + log_shares[1], 0)
-    ratios = [proposed[None] + np.log(1 - len(SCALES) * SCOUT_SHARE), (one + other)[count:] + np.log(SCOUT_SHARE)]
-    weights = -logsumexp(jnp.concatenate(ratios), 0)
+    each_way = logsumexp(one[:count] + log_shares[0], 0) + logsumexp(other[:count] + log_shares[1], 0)
+    proposed = logsumexp(each_way, 0, keepdims=True) + np.log((1 - len(SCALES) * SCOUT_SHARE) / 2)
+    both = (one + other)[:, 0]
+    weights = -logsumexp(jnp.concatenate([proposed, both[count:] + np.log(SCOUT_SHARE)]), 0)
     if truth is not None:
-        density = jnp.add(*read(truth))[0]
+        density = jnp.add(*read(truth))[0, 0]
         weights += density - jax.lax.stop_gradient(density)
-    at_the_ends = logsumexp((one + other)[:count, np.array([0, -1]), :1] + log_shares[0], 0)[:, 0]
+    at_the_ends = logsumexp(both[:count, np.array([0, -1]), 0] + jnp.log(shares[0])[:, None, None], 0)
     return weights.transpose(2, 0, 1), (at_the_ends < np.log(SCOUT_SHARE)).T
 
 
@@ -74,7 +76,10 @@ def _from_b(layout: Layout, positions: Any) -> Any:
 
 
 def _read(layout: Layout, laws: Density, positions: Any) -> tuple[Array, Array]:
-    """The log ratios `(laws, runs, partners, n)` of what each run and a partner read of A, and of B."""
+    """The log ratios `(laws, 2, runs, partners, n)` of what each run and a partner read of A, and of B.
+
+    The second of the 2 is for the same points, had the run been drawn in the place of A or B, and that one from it.
+    """
     from_b = _from_b(layout, positions)
     mirrored = range(1 + len(layout.groups), layout.runs - 1) if layout.second_order else ()
     partners = from_b[np.array([[run, 0, layout.runs - 1, *mirrored] for run in range(layout.runs)])]
@@ -84,7 +89,12 @@ def _read(layout: Layout, laws: Density, positions: Any) -> tuple[Array, Array]:
             return einsum("rpd,kdn->krpn", reads[..., 0].astype(ratios.dtype), ratios)
         return einsum("rpdn,kdn->krpn", reads.astype(ratios.dtype), ratios)
 
-    return total(~(from_b[:, None] & partners), laws.ratios[:, 0]), total(from_b[:, None] | partners, laws.ratios[:, 1])
+    a, b, own = laws.ratios[:, 0], laws.ratios[:, 1], from_b[:, None]
+    one, other = total(~(own & partners), a), total(own | partners, b)
+    whole = one[:, :, :1] + other[:, :, :1]
+    one_back = one.at[:, :, 1:3].set(jnp.concatenate([whole, total(~own, b)], 2))
+    other_back = other.at[:, :, 1:3].set(jnp.concatenate([total(own, a), whole], 2))
+    return jnp.stack([one, one_back], 1), jnp.stack([other, other_back], 1)
 
 
 def _read_dependent(layout: Layout, laws: Density, positions: Any) -> tuple[Array, Array]:
@@ -103,8 +113,13 @@ def _read_dependent(layout: Layout, laws: Density, positions: Any) -> tuple[Arra
     runs = laws.ratios.swapaxes(0, 1), laws.scores.swapaxes(0, 1)
     whole = loops.each(marginal, jnp.ones((*kept.shape[:2], 1), bool), *runs).swapaxes(0, 1)
     of_kept = loops.each(marginal, jnp.asarray(kept), *runs).swapaxes(0, 1)
-    own, fresh = jnp.stack([of_kept, whole[:, origin], whole[:, origin]], 2), (whole - of_kept)[:, :, None]
-    is_a = (origin == 0)[None, :, None, None]
+
+    def by_partner(alone: Array, forth: Array, back: Array) -> Array:
+        return jnp.stack([jnp.stack([alone, pair, pair], 2) for pair in (forth, back)], 1)
+
+    own = by_partner(of_kept, whole[:, origin], whole)
+    fresh = by_partner(whole - of_kept, whole - of_kept, whole[:, origin] - of_kept)
+    is_a = (origin == 0)[None, None, :, None, None]
     return jnp.where(is_a, own, fresh), jnp.where(is_a, fresh, own)
 
 

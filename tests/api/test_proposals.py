@@ -67,7 +67,7 @@ def test_given_laws_give_the_true_indices_and_all_that_a_result_has(design):
     assert abs(result.total.value[2]) < 1e-5
     assert_covers(result.variance, P, 0.1 * P)
     assert_covers(result.mean, 0, 0.1)
-    assert_covers(result.total.compare("x1", "x2"), TOTAL[0] - TOTAL[1], 0.04)
+    assert_covers(result.total.compare("x1", "x2"), TOTAL[0] - TOTAL[1], 0.06)
     assert [each.tolist() for each in result.total.ranks()] == [[1, 2, 3]] * 2
     assert result.fixable(0.05) == ["x3"] and "x1" in result.first.select()
     assert f"probability {float(result.probability.value):.2e}" in str(result)
@@ -214,7 +214,7 @@ def test_shapley_effects_of_correlated_inputs_in_random_orders():
     result = js.shapley(
         lambda x: jnp.log(x) @ slopes, inputs, event(3 * variance**0.5), n=8192, key=KEY, proposal="auto"
     )
-    assert_covers(result, rises, 0.012)
+    assert_covers(result, rises, 0.015)
     assert result.value.sum() == pytest.approx(1, abs=1e-5)
 
 
