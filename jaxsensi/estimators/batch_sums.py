@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsensi.estimators import controls
 from jaxsensi.estimators.contrasts import Family, Margins, Scheme
-from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
+from jaxsensi.estimators.few_rows import allow_for_few_rows, allow_in_variance, flag_out_of_range
 from jaxsensi.estimators.terms import flag_undefined
 from jaxsensi.inference.estimate import Estimate
 from jaxsensi.inference.rows import Rows
@@ -142,6 +142,7 @@ def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: t
             own_nodes=controls.own_node_bias(term, own_share, variance),
         )
         term = allow_for_few_rows(term, closing.kurtosis, n, controls.fitted_slopes(summary, family, scheme.blocks))
+        term = allow_in_variance(term, closing.kurtosis, n)
         return flag_out_of_range(term).estimate()
 
     results: dict[str, Estimate] = {}

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsensi.estimators import controls, samples
 from jaxsensi.estimators.contrasts import Family, Margins, Scheme
-from jaxsensi.estimators.few_rows import allow_for_few_rows, flag_out_of_range
+from jaxsensi.estimators.few_rows import allow_for_few_rows, allow_in_variance, flag_out_of_range
 from jaxsensi.estimators.moments import mean_of, moments
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import flag_space, flag_undefined, one_count
@@ -89,6 +89,7 @@ def _all_indices(space: Space, failed: Array, scheme: Scheme, options: Options) 
         term = with_floors(term, own_nodes=controls.own_node_bias(term, space.nodes.own_share, variance))
         term = flag_undefined(term.replace(n=rows.count), variance <= 0, failed, scheme.least_rows)
         term = allow_for_few_rows(term, kurtosis, term.n, controls.fitted_slopes(summary, family, rows.blocks))
+        term = allow_in_variance(term, kurtosis, term.n)
         return options.returned(flag_out_of_range(flag_space(term, space)))
 
     results: dict[str, Any] = {}

@@ -32,6 +32,16 @@ def allow_for_few_rows(term: Term, kurtosis: Array, n: Array, slopes: int = 0) -
     return term.flag((kurtosis > HEAVY) & (n < LEAST_CARRIERS * kurtosis), Status.FEW_ROWS)
 
 
+def allow_in_variance(term: Term, kurtosis: Array, n: Array) -> Term:
+    """For the last entry of a design's `term`, which is V in units of itself.
+
+    An index is a ratio, in which much of an extreme row cancels. V takes all of it, and is resolved only to one row.
+    """
+    kurtosis, n = jax.lax.stop_gradient(jnp.nan_to_num(kurtosis)), safe(n.astype(term.value.dtype))
+    floor = (norm(kurtosis - 1) + 4 * jnp.maximum(kurtosis - ORDINARY, 0)) / n
+    return with_floors(term, one_row=jnp.zeros_like(term.value).at[-1].set(floor))
+
+
 def allow_for_weights(term: Term, rows: Rows) -> Term:
     """A few large weights make the standard error uncertain. Too few rows, or much lost weight, get a status."""
     if rows.weight is None:

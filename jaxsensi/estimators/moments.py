@@ -14,6 +14,7 @@ from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.terms import as_term, flag_undefined
 from jaxsensi.inference.blocks import Blocks
 from jaxsensi.inference.rows import Rows
+from jaxsensi.inference.status import Status
 from jaxsensi.inference.term import Term, over_units, rounding, with_floors
 from jaxsensi.kernels import sums
 from jaxsensi.kernels.derivatives import norm, safe
@@ -107,7 +108,14 @@ def _assessed(mean: Term, second: Array, fourth: Array, n: Array) -> Term:
     # As in `few_rows`, the sample may lack an extreme row or two. Each would lie √κ standard deviations out.
     unseen = 2 * norm(second * (kurtosis - ORDINARY)) / n
     mean = allow_for_few_rows(flag_undefined(mean, False, False, 2), kurtosis, n)
-    return with_floors(mean, unseen_rows=unseen, rounding=rounding(second) * (jnp.abs(mean.value) + norm(second)))
+    mean = mean.flag(second <= 0, Status.FEW_ROWS)  # equal outputs say nothing of a rare one that differs
+    # Even points resolve a step to one row, and all the blocks may round it alike.
+    return with_floors(
+        mean,
+        unseen_rows=unseen,
+        one_row=norm(second) / n,
+        rounding=rounding(second) * (jnp.abs(mean.value) + norm(second)),
+    )
 
 
 def in_unit(term: Term, unit: Array) -> Term:

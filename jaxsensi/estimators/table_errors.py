@@ -91,6 +91,9 @@ def flag_unexplained(totals: Any, bias: Array) -> Any:
     share, stderr = jnp.min(totals.value), totals.stderr[-1]
     is_clear = share - UNDERSTATED * bias > jnp.maximum(4 * stderr, UNEXPLAINED)
     totals = flagged(jax.tree.map(lambda leaf: leaf[:-1], totals), is_clear, Status.UNEXPLAINED)
+    # Where that is not clear, it may as well be what the fits have not learnt, by which every total is too large.
+    unlearnt = jnp.full_like(totals.value, jax.lax.stop_gradient(jnp.where(is_clear, 0, jnp.fmax(share, 0))))
+    totals = totals.replace(remainder=Remainder(unlearnt, jnp.zeros_like(unlearnt)))
     unexplained = jnp.full_like(totals.value, jnp.where(is_clear, share, 0))
     return totals if isinstance(totals, Term) else totals.replace(unexplained=unexplained)
 

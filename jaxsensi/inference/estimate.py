@@ -34,7 +34,7 @@ _NO_MEAN = (
 )
 _NO_BOUND = {
     Kind.DEPENDENT_TOTAL: (
-        "The inputs depend on each other, or the rows are too few to tell. Two inputs that stand in for each other "
+        "The inputs depend on each other, or a table is too short to tell. Two inputs that stand in for each other "
         "then both have a total of 0, so no sum of totals bounds their joint total. Estimate that directly, by making "
         "the candidates one of the groups=, and read its interval."
     ),
@@ -228,14 +228,17 @@ class Estimate(Result):
         moment = _as_estimate(self.moments[kind])  # type: ignore[index]
         xp, status = moment._degrees()[0], moment.status
         with np.errstate(all="ignore"):
-            # No index is defined for a constant output, but V is: it is 0. The least float covers an underflow.
+            # No index is defined for a constant output, but V is: it is 0 in these rows, and keeps that status.
             value, stderr = (xp.where(status == Status.CONSTANT, 0, each) for each in (moment.value, moment.stderr))
             value, stderr = value * moment.unit, xp.maximum(stderr * moment.unit, np.finfo(value.dtype).tiny)
-        status = xp.where((status == Status.CONSTANT) | (status == Status.OUT_OF_RANGE), 0, status)
-        status = xp.where(xp.isinf(value), np.int32(Status.NOT_FINITE), status)
+        underflows = (value == 0) & (moment.value != 0) & (status != Status.CONSTANT)
+        status = xp.where(status == Status.OUT_OF_RANGE, 0, status)
+        status = xp.where(xp.isinf(value) | underflows, np.int32(Status.NOT_FINITE), status)
         if not is_traced(status):  # the call itself has warned only of the faults of its indices
-            for code in sorted(set(np.ravel(status).tolist()) - {0, Status.MISSING, *np.ravel(self.status).tolist()}):
-                beyond = "It is infinite, or too large for float32. " * (code == Status.NOT_FINITE)
+            told = {0, Status.MISSING, *np.ravel(self.status).tolist()}
+            told |= {Status.FEW_ROWS} if Status.CONSTANT in told else set()
+            for code in sorted(set(np.ravel(status).tolist()) - told):
+                beyond = "It is infinite, or too large or too small for float32. " * (code == Status.NOT_FINITE)
                 warn(f"The {kind} cannot be trusted. {beyond or Status(code).message}".strip())
         found = moment.replace(value=value, stderr=stderr, status=status, sketch=None, unit=None)
         remainder = jax.tree.map(lambda side: side * moment.unit, moment.remainder)
@@ -492,6 +495,10 @@ class Several(Result):
     def __iter__(self) -> Any:
         return (getattr(self, title) for title in self.members)
 
+    def __getattr__(self, name: str) -> Any:
+        hint = f" Pick an estimate first, as in result.{self.deciding}.{name}." * (name in vars(Estimate))
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.{hint}")
+
     @property
     def mean(self) -> Estimate:
         """As `Estimate.mean`."""
@@ -574,3 +581,8 @@ class Bounds(Several):
 
     def __init__(self, lower: Estimate, upper: Estimate) -> None:
         self.lower, self.upper = lower, upper
+
+    def _summaries(self, level: float, ranks: bool = False, fixable: float | None = None) -> Any:
+        if ranks:
+            raise ValueError("The order of two bounds is not that of their totals. For ranks, use js.analyze.")
+        return super()._summaries(level, ranks, fixable)

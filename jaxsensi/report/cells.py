@@ -21,11 +21,18 @@ def find(axes: Axes, places: tuple[Any, ...], labels: dict[str, Any]) -> tuple[t
     rest = zip(axes[len(places) :], titles[len(places) :], strict=True)
     at += [_labelled(axis, labels[title]) if title in labels else slice(None) for axis, title in rest]
     left = (
-        axis._replace(size=len(range(axis.size)[part]), labels=axis.labels and axis.labels[part])
+        axis._replace(size=len(range(axis.size)[part]), **_labels(axis, part))
         for axis, part in zip(axes, at, strict=True)
         if isinstance(part, slice)
     )
     return tuple(at), tuple(left)
+
+
+def _labels(axis: Axis, part: slice) -> dict[str, Any]:
+    """Positions become labels where a slice would otherwise number them anew."""
+    if axis.labels is None and range(axis.size)[part] != range(axis.size):
+        return {"labels": tuple(range(axis.size)[part]), "dtype": "<i8"}
+    return {"labels": axis.labels and axis.labels[part]}
 
 
 def _position(axis: Axis, place: Any) -> int | slice:
@@ -43,6 +50,8 @@ def _position(axis: Axis, place: Any) -> int | slice:
 
 
 def _labelled(axis: Axis, label: Any) -> int:
+    if isinstance(label, slice) or np.ndim(label):
+        raise TypeError(f"Give one label, or without the axis's name a position or a slice; got {label!r}.")
     values = axis.values
     if values.dtype.kind in "mM":
         found = values == np.array(label, values.dtype.kind + "8")

@@ -119,7 +119,7 @@ def to_frame(results: Any, level: float = 0.95, *, ranks: bool = False, fixable:
     """
     leaves = jax.tree.leaves_with_path(results, is_leaf=lambda node: isinstance(node, Result))
     if not leaves or not all(isinstance(result, Result) for _, result in leaves):
-        raise TypeError(f"results must be a dict of results, as js.analyze gives; got {type(results).__name__}.")
+        raise TypeError(f"results must be a dict of results, as js.analyze gives; got {results!r:.60}.")
     if isinstance(results, dict):  # JAX sorts the keys
         order = list(results)
         leaves.sort(key=lambda leaf: order.index(leaf[0][0].key))

@@ -72,9 +72,9 @@ class Cells(Smoother):
             weight /= safe(jax.lax.stop_gradient(cells.total(weight)))
         cells, kin = cells._replace(weights=weight), kin and kin._replace(weights=weight)
         size = cells.size(space.spread.value)
-        own = 1 if weight is None else weight
-        share = own / safe(size)  # of its level, that each row makes up
-        neighbours = size - (own if kin is None else kin.size(size))
+        mine: Any = 1 if weight is None else weight
+        share = mine / safe(size)  # of its level, that each row makes up
+        neighbours: Array = size - (mine if kin is None else kin.size(size))
         alone = neighbours <= (0 if weight is None else RESOLVED * size)
 
         def shares(geometry: Geometry, t: Array) -> Array:

@@ -197,7 +197,12 @@ def test_the_moments_keep_the_outputs_units():
         first = js.given_data(X, y, per_output=True)
     np.testing.assert_allclose(first.mean.value, y.mean(), rtol=1e-5)
     np.testing.assert_allclose(first.variance.value, y.var(), rtol=1e-5)
-    assert first.mean.to_frame().status.to_dict() == {"huge": "ok", "constant": "ok", "tiny": "ok", "land": "missing"}
+    assert first.mean.to_frame().status.to_dict() == {
+        "huge": "ok",
+        "constant": "few_rows",
+        "tiny": "ok",
+        "land": "missing",
+    }
     assert near(first.cell("huge").variance, 1e30 * VARIANCE) and near(first["x1"].cell(2).mean, 1e-15 * MEAN)
 
 
@@ -262,3 +267,18 @@ def test_the_command_shows_ranks_and_fixable_inputs(tmp_path, capsys):
     rows = [line.split(",")[-3:] for line in capsys.readouterr().out.splitlines()]
     assert rows[0] == ["best_rank", "worst_rank", "fixable"]
     assert rows[4:] == [["1", "1", "False"], ["2", "2", "False"], ["3", "3", "True"]]
+
+
+def test_the_mean_and_variance_of_an_event_and_of_a_skewed_output_cover_on_even_points():
+    def both(key):
+        def model(x):
+            return jnp.stack([x[:, 0] > 0.3, jnp.exp(0.7 * x[:, 0])], 1)
+
+        result = js.analyze(model, [js.Normal(0, 1)] * 2, n=1024, key=key, sampler="replicated", per_output=True)
+        return [jnp.stack(each.interval()) for each in (result.mean, result.variance)], result.variance.status
+
+    intervals, status = jax.jit(lambda keys: jax.lax.map(both, keys))(jax.random.split(jax.random.key(0), 100))
+    p, square = 0.3820886, np.exp(0.49)
+    for found, truth in zip(intervals, ([p, square**0.5], [p * (1 - p), square * (square - 1)]), strict=True):
+        covered = (found[:, 0] < np.array(truth)) & (np.array(truth) < found[:, 1])
+        assert np.all(np.mean(covered | (status != 0), 0) >= 0.9)
