@@ -8,7 +8,7 @@ from jaxsensi.api.call import call, for_terms
 from jaxsensi.api.ending import Outcome, conclude, named
 from jaxsensi.api.from_runs import analyze_table_of_runs
 from jaxsensi.base.settings import unchecked
-from jaxsensi.checks import hidden_scores, rare_values, run_order
+from jaxsensi.checks import hidden_scores, proposal_points, rare_values, run_order
 from jaxsensi.checks.base import Data
 from jaxsensi.checks.laws import laws_of
 from jaxsensi.checks.missing_values import FailedRuns
@@ -82,7 +82,7 @@ def analyze_outputs(
         with helper.shown(progress) if helper else contextlib.nullcontext() as helper:
             outcome = analyze_runs(design, runs, request, y, helper)
         return outcome.with_findings(
-            unseen, hidden_scores.check(design.a, design.correlation, design.names)
+            unseen, hidden_scores.check(design.a, design.correlation, design.names), *proposal_points.check(design)
         ).raise_or_warn()
 
     return each_leaf(analyse, y)

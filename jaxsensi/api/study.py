@@ -16,7 +16,7 @@ from jaxsensi.base import trees
 from jaxsensi.base.extras import require
 from jaxsensi.base.settings import unchecked, with_current_flags
 from jaxsensi.base.warning import for_each_output
-from jaxsensi.checks import hidden_scores, rare_values
+from jaxsensi.checks import hidden_scores, proposal_points, rare_values
 from jaxsensi.checks.base import Data
 from jaxsensi.checks.suites import check_data, check_model
 from jaxsensi.designs.design import Design
@@ -90,8 +90,10 @@ def _study(run: Runner, wanted: Layout, request: Request, budget: Budget) -> Any
             unseen = rare_values.of_a_study(run.design, run.laws, rows)
             points = run.design(0, min(rows, size)).a if wanted.dependent else None
             hidden = hidden_scores.check(points, run.laws.correlation, wanted.names)
+            drawn = proposal_points.check(run.design(0, rows)) if wanted.weighted else []
             outcomes = [
-                each.with_findings(*faults(leaf), unseen, hidden, *searched) for leaf, each in enumerate(outcomes)
+                each.with_findings(*faults(leaf), unseen, hidden, *searched, *drawn)
+                for leaf, each in enumerate(outcomes)
             ]
             for_each_output(Outcome.raise_errors, outputs.names, outcomes)
             shortfalls = [budget.shortfall(each.members) for each in outcomes]

@@ -50,7 +50,9 @@ def with_proposal(laws: Quantiles, inputs: Marginals, proposal: Any) -> Quantile
     }
     for j, pair in pairs.items():
         if len({law.values if isinstance(law, Choice) else None for law in pair}) > 1:
-            raise ValueError(f"Input {laws.names[j]!r} and its proposal must both be a js.Choice of the same values.")
+            raise ValueError(
+                f"Input {laws.names[j]!r} and its proposal must both be a js.Choice of the same values, in one order."
+            )
         if isinstance(pair[0], Distribution) and not is_traced(pair[0]._fixed()) and np.any(pair[0]._fixed()):
             no_derivative(Function(pair[0]).arrays, _FIXED_ENTRY)
     true = [with_density(pair[0], f"Input {laws.names[j]!r}") for j, pair in pairs.items()]

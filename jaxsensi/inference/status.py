@@ -161,7 +161,8 @@ _MESSAGES = {
     ),
     Status.POOR_PROPOSAL: (
         "A few rows carry the weighted variance of the output, so the proposal fits it badly and the interval cannot "
-        "be trusted. Move the proposal to where the event happens, or add rows. For a threshold, try proposal='auto'."
+        "be trusted. Move the proposal to where the event happens, or add rows. proposal='auto' finds regions "
+        "that lie out in a tail."
     ),
     Status.MISSED_REGION: (
         "Some scouting rows had the rare outcome where the proposal hardly goes, so it misses a region that may "

@@ -51,7 +51,8 @@ class Piecewise:
         for run, j in np.argwhere(np.abs(points - stored) > allowed)[:1]:
             self.checkpoint.refuse(
                 f"its run {numbers[run]} has {self.model.layout.names[j]}={stored[run, j]:.7g}, not "
-                f"{points[run, j]:.7g}, so the key, a distribution or the proposal has changed"
+                f"{points[run, j]:.7g}, so the key, a distribution or the proposal has changed, "
+                "as an automatic one does with its threshold"
             )
 
     def __call__(self, first: int, points: Any, keys: list[Any]) -> Outputs:

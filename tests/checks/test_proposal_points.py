@@ -1,0 +1,21 @@
+"""Points of a proposal that cannot show a rare outcome."""
+
+import jax
+import pytest
+
+import jaxsensi as js
+from jaxsensi.checks import proposal_points
+
+
+@pytest.mark.parametrize(
+    ("law", "proposal", "status"),
+    [
+        (js.Uniform(100, 101), js.Uniform(100.9, 101), js.Status.OK),
+        (js.Uniform(100, 101), js.Normal(101, 1e-4), js.Status.ROUND_OFF),
+        (js.Choice([1, 2, 3], [1, 0.005, 1]), js.Choice([1, 2, 3], [2, 0.01, 1]), js.Status.POOR_PROPOSAL),
+        (js.Choice([1, 2, 3], [1, 0.005, 1]), js.Choice([1, 2, 3]), js.Status.OK),
+    ],
+)
+def test_a_status_tells_of_them(law, proposal, status):
+    design = js.sample({"a": law, "b": js.Normal(0, 1)}, n=1024, key=jax.random.key(0), proposal={"a": proposal})
+    assert max(each.status for each in proposal_points.check(design)) == status
