@@ -1,4 +1,4 @@
-"""Sampling weights whose effective size is a fifth of the rows: python bench/weights.py [first] [clusters] [pairs] [totals]
+"""Weights that make the rows worth a fifth: python bench/weights.py [first] [clusters] [pairs] [totals]
 
 The weights move or narrow the law of the second of three normal inputs, so the indices of a linear model are exact.
 """

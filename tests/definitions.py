@@ -57,3 +57,12 @@ def one_step(d, i, neighbours):
 
 def gaussian_cvm(r):
     return 3 / jnp.pi * jnp.arcsin((1 + r) / 2) - 0.5
+
+
+def as_users_see(result):
+    """Without the sketch, which follows the rows' numbers, and with the mean and V in the output's own units."""
+
+    def of_estimate(each):
+        return each.replace(sketch=None, moments=None), each.mean.value, each.mean.stderr, each.variance.value
+
+    return [of_estimate(each) for each in result._estimates().values()]

@@ -15,6 +15,7 @@ from jaxsensi.checks.excerpts import sample_rows
 from jaxsensi.inference.decisions import Kind
 from jaxsensi.intake.table import Table
 from jaxsensi.kernels.backend import einsum
+from jaxsensi.kernels.sorting import ascending
 
 EVIDENT = 4  # standard errors. Chance then gives an alarm in under 1% of tables, with up to 150 inputs.
 PREDICTED = 0.02  # if the others explain this share of an input, its total is too small by about as much
@@ -35,7 +36,7 @@ def _kind(blocks: list[Any], weights: Any, xp: Any) -> Any:
     weights = xp.nan_to_num(weights) / xp.maximum(xp.nansum(weights), 1e-30)
 
     def ranks(column: Any) -> Any:
-        return sum(xp.searchsorted(xp.sort(column), column, side=side) for side in ("left", "right")) / len(column)
+        return sum(xp.searchsorted(ascending(column), column, side=side) for side in ("left", "right")) / len(column)
 
     def mean(values: Any) -> Any:
         return (values * weights).sum(1, keepdims=True)

@@ -25,12 +25,12 @@ def check(design: Design) -> list[Finding]:
 
 def _seldom_drawn(design: Design, a: np.ndarray) -> list[Finding]:
     """A value of a `Choice` that the proposal hardly draws may be the likeliest cause of the outcome."""
-    slots = [slot for slot in (design.form.slots if design.form else ()) if slot.values]
+    slots = design.form.slots if design.form else ()
     names = some(
         [
             f"{slot.name} = {value!r}"
             for slot in slots
-            for k, value in enumerate(slot.values)
+            for k, value in enumerate(slot.values or ())
             if 0 < (np.append(a[:, slot.start], design.b[:, slot.start]) == k).sum() < LEAST_CARRIERS
         ]
     )

@@ -38,7 +38,7 @@ def allow_in_variance(term: Term, kurtosis: Array, n: Array) -> Term:
     An index is a ratio, in which much of an extreme row cancels. V takes all of it, and is resolved only to one row.
     """
     kurtosis, n = jax.lax.stop_gradient(jnp.nan_to_num(kurtosis)), safe(n.astype(term.value.dtype))
-    floor = (norm(kurtosis - 1) + 4 * jnp.maximum(kurtosis - ORDINARY, 0)) / n
+    floor = (norm(kurtosis - 1) + 6 * jnp.maximum(kurtosis - ORDINARY, 0)) / n
     return with_floors(term, one_row=jnp.zeros_like(term.value).at[-1].set(floor))
 
 

@@ -4,6 +4,7 @@ Unit i, a row, a cluster or a block, goes into bucket i mod 32 with a fixed pseu
 so the inner product of two estimates' buckets is unbiased for their covariance. Up to 32 units, it is the units' own.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -27,13 +28,24 @@ class Sketch(NamedTuple):
 
 def fold(values: Array, first: Array | int = 0) -> Array:
     """The buckets `(..., BUCKETS)` of the units `(..., n)`, whose numbers begin at `first`."""
-    values = sums.pad(values, 0, -values.shape[-1] % BUCKETS) if values.shape[-1] % BUCKETS else values
-    tiles = values.reshape(*values.shape[:-1], values.shape[-1] // BUCKETS, BUCKETS)
-    numbers = jnp.arange(values.shape[-1], dtype=jnp.uint32) + jnp.asarray(first).astype(jnp.uint32)
-    buckets = jnp.where(_is_negated(numbers).reshape((1,) * (values.ndim - 1) + tiles.shape[-2:]), -tiles, tiles).sum(
-        -2
-    )
+    *lead, n = values.shape
+    numbers = jnp.arange(n, dtype=jnp.uint32) + jnp.asarray(first).astype(jnp.uint32)
+    signed = jnp.where(_is_negated(numbers).reshape(*[1] * len(lead), n), -values, values)
+    # Rows that are sharded stay on their devices if each of those folds its own.
+    devices = math.gcd(n, jax.device_count()) if n > BUCKETS else 1
+    if devices == 1:
+        buckets = _tiled_sums(signed)
+    else:
+        places = (np.arange(BUCKETS) - n // devices * np.arange(devices)[:, None]) % BUCKETS
+        own = _tiled_sums(signed.reshape(*lead, devices, n // devices))
+        buckets = own[..., np.arange(devices)[:, None], places].sum(-2)
     return buckets if isinstance(first, int) and not first % BUCKETS else jnp.roll(buckets, first % BUCKETS, -1)
+
+
+def _tiled_sums(values: Array) -> Array:
+    *lead, n = values.shape
+    values = sums.pad(values, 0, -n % BUCKETS) if n % BUCKETS else values
+    return values.reshape(*lead, -(-n // BUCKETS), BUCKETS).sum(-2)
 
 
 def fold_in_order(values: Array, order: Array) -> Array:

@@ -117,8 +117,8 @@ _MESSAGES = {
         "design."
     ),
     Status.COARSE: (
-        "The origin, the histogram's edges or the classes, which come from the first batch, do not fit the rest, so "
-        "the value may be off by more than 0.02. Start from a larger or more typical batch. For many classes, "
+        "The origin, the histogram's edges or the classes, which come from the first batch, are too coarse for the "
+        "rest, so the value may be off by more than 0.02. Start from a larger or more typical batch. For many classes, "
         "raise js.Classes(most=...)."
     ),
     Status.MISMATCHED: (

@@ -84,9 +84,9 @@ class Window(Smoother):
 
     def _in_blocks(self, space: Space) -> Fit:
         rows, n, dtype = space.rows, space.rows.n, space.spread.value.dtype
-        sketch = space.sketch(min(max(2**20 >> (n - 1).bit_length(), 4), 8 if self.many else 64))
+        tests = min(max(2**20 >> (n - 1).bit_length(), 4), 8 if self.many else 64)
         if self.half_width is None:
-            longest, length, bias = choose_blocks(sketch, rows, space.geometry.longest_block)
+            longest, length, bias = choose_blocks(space.sketch(tests), rows, space.geometry.longest_block)
         else:
             longest = max(2 * self.half_width, SHORTEST)
             length, bias = jnp.int32(longest), jnp.zeros((), dtype)
@@ -104,7 +104,7 @@ class Window(Smoother):
             blocks = blocks._replace(weights=weight)
             size = blocks.total(ones)
             paired = size - weight > RESOLVED * size
-            bias = jnp.maximum(bias, bias_of_weights(_errors(sketch, blocks, size, paired), rows))
+            bias = jnp.maximum(bias, bias_of_weights(_errors(space.sketch(tests), blocks, size, paired), rows))
         relative = None if weight is None else _over_local_mean(rows, dtype)  # of the second row of a pair
 
         def in_block(geometry: Geometry, t: Array) -> Array:

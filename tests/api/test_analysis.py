@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from definitions import gaussian_cvm
+from definitions import as_users_see, gaussian_cvm
 from SALib.analyze import sobol as salib_analyze
 from SALib.sample import sobol as salib_sample
 
@@ -132,7 +132,7 @@ def test_a_failed_run_takes_its_whole_row(runs, index):
     a, *c, b = np.delete(y.reshape(-1, 5), 40, 0).T
     omitted = js.analyze_design(design, broken, index, nan_policy="omit")
     assert omitted.first.n == 1023
-    assert_same(omitted, js.from_scipy(a, b, np.array(c), index, sampler="random"))
+    assert_same(*map(as_users_see, (omitted, js.from_scipy(a, b, np.array(c), index, sampler="random"))))
 
 
 def test_outputs_of_another_design_are_refused():

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from definitions import as_users_see
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -86,7 +87,8 @@ def test_an_accumulator_on_a_mesh_with_explicit_axes():
     batch = [shard(y, "devices", mesh=mesh) for y in (X + W, X)]
     empty = accumulator.init(*batch)
     for update in accumulator.update, jax.jit(accumulator.update):
-        assert_same(accumulator.result(accumulator.merge(empty, update(empty, *batch))), js.pick_freeze(X + W, X))
+        streamed = accumulator.result(accumulator.merge(empty, update(empty, *batch)))
+        assert_same(as_users_see(streamed), as_users_see(js.pick_freeze(X + W, X)))
 
 
 @pytest.mark.parametrize("batch_size", [None, 256])
