@@ -73,7 +73,9 @@ def summarise(tally: Tally, y: Array, rows: Rows, blocks: Array, subsets: Array,
 
     families = [loops.each(partial(member, family), family.members) for family in scheme.families]
     own = moments(by_block(features), features[:, head], features[:, head])
-    return Sums(blocks.sum(-1), fold(blocks.sum(0), start), subsets.sum(-1), families, own, batch.sums)
+    # Reading the features shards this as they are. Each device would fold all the rows of a constant.
+    signs = fold(jnp.where(jnp.isnan(features[0]), jnp.nan, blocks.sum(0)), start)
+    return Sums(blocks.sum(-1), signs, subsets.sum(-1), families, own, batch.sums)
 
 
 def finish(tally: Tally, total: Sums, scheme: Scheme, complete: Array, faults: tuple[Any, Any]) -> dict[str, Estimate]:
