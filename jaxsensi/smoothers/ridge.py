@@ -21,7 +21,7 @@ from jaxsensi.spaces.space import Average, Space
 
 CODE = 8  # coordinates that stand for a categorical column
 MANY_GROUPS = 5
-BIAS_TO_NOISE = 4  # the most that a tuned fit is taken to have. bench/importance.py checks it on held-out models.
+BIAS_TO_NOISE = 4  # the most that a tuned fit is taken to have. bench/importance.py checks it.
 MOST_ROWS = 2**16  # of one fit, which holds about 3 kB for each
 
 
