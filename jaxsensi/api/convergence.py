@@ -10,7 +10,7 @@ import numpy as np
 from jaxsensi.api.analyze_design import analyze_runs, design_runs, refuse_surrogate
 from jaxsensi.api.ending import Outcome
 from jaxsensi.base.settings import unchecked
-from jaxsensi.checks import rare_values
+from jaxsensi.checks import proposal_points, rare_values
 from jaxsensi.checks.laws import laws_of
 from jaxsensi.designs.design import Design, first_rows
 from jaxsensi.designs.planning import MIN_ROWS, Inputs
@@ -92,7 +92,9 @@ def _history(design: Design, runs: Any, request: Request, helper: Surrogate | No
     def outcome(n: int) -> Outcome:
         rows = first_rows(design, n)
         unseen = rare_values.finding(rare_values.of_a_design(rows, n))
-        return analyze_runs(rows, runs[:, :n], request, None, helper, ordered=n < design.n).with_findings(unseen)
+        return analyze_runs(rows, runs[:, :n], request, None, helper, ordered=n < design.n).with_findings(
+            unseen, *proposal_points.check(rows)
+        )
 
     whole = outcome(design.n).raise_or_warn()
     first = FIRST_STEP if design.n > FIRST_STEP else MIN_ROWS

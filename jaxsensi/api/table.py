@@ -193,11 +193,8 @@ def _from_rows(
     direct = mesh is None and is_readable(table, runs, request, structure.labels, options.weights, jnp.zeros(()))
     fits, count = math.prod(runs.shape[2:]) if request.per_output else 1, None
     placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves((table, runs))) if direct else True
-    if (
-        not placed
-        and structure.labels is options.weights is None
-        and _may_be_filled(plan.for_outputs(fits), request, runs)
-    ):
+    plain_rows = structure.labels is None and options.weights is None
+    if not placed and plain_rows and _may_be_filled(plan.for_outputs(fits), request, runs):
         count, size = np.int32(table.n), shared_size(table.n)
         table, runs = table.replace(blocks=[_filled(each, size, 0) for each in table.blocks]), _filled(runs, size, 1)
     table = table.narrowed(plan.needs_values, sort=direct and _sorts_long_columns(plan, table, request))

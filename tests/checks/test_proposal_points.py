@@ -25,3 +25,11 @@ def test_an_event_within_a_few_floats_of_an_end_is_round_off():
     with pytest.warns(js.SensitivityWarning, match="floats cannot resolve"):
         result = js.analyze(lambda x: x[:, 0], inputs, event, n=1024, key=jax.random.key(0), proposal="auto")
     assert result.probability.status == js.Status.ROUND_OFF
+
+
+def test_convergence_tells_of_them_too():
+    inputs = {"a": js.Choice([1, 2, 3], [1, 0.05, 1]), "b": js.Normal(0, 1)}
+    design = js.sample(inputs, n=64, key=jax.random.key(0), proposal={"b": js.Normal(0.5, 1)})
+    with pytest.warns(js.SensitivityWarning, match="rows drew a = 2"):
+        history = js.convergence(design, design.x["a"] + design.x["b"])
+    assert (history.total.status[:, -1] == js.Status.POOR_PROPOSAL).all()
