@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxsensi.base import tracing
 from jaxsensi.base.pytree import is_traced
 from jaxsensi.kernels import backend, sharding
+from jaxsensi.kernels.memory import peak_bytes
 
 
 class SortAhead(NamedTuple):
@@ -59,7 +60,7 @@ def each(
             return f(*jax.tree.map(lambda leaf: leaf[0], sort(jax.tree.map(lambda leaf: leaf[None], item))))
 
         like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), sources)
-        return _map(one, sources, backend.device_memory() // share // _peak_bytes(tracing.trace(one, like)))
+        return _map(one, sources, backend.device_memory() // share // peak_bytes(tracing.trace(one, like)))
     if lengths := [argument.length for argument in arguments if isinstance(argument, SortAhead)]:
         at_once = _sorts_at_once(max(lengths), _count(sources))
         return _in_batches(lambda batch: each(f, *sort(batch), size=size), sources, at_once)
@@ -72,24 +73,6 @@ def _map(f: Callable[[Any], Any], items: Any, at_once: int) -> Any:
 
 def _count(items: Any) -> int:
     return len(jax.tree.leaves(items)[0])
-
-
-def _peak_bytes(program: Any) -> int:
-    """The most that the arrays made by a jaxpr hold at one time, if none were fused away. It is at least 1."""
-    needed = set(map(id, getattr(program, "jaxpr", program).outvars))
-    sizes = {id(made): _bytes(made.aval) for equation in program.eqns for made in equation.outvars}
-    held = peak = max(sum(sizes.get(array, 0) for array in needed), 1)
-    for equation in reversed(program.eqns):
-        made = sum(sizes[id(array)] for array in equation.outvars if id(array) in needed)
-        last_read = set(map(id, equation.invars)) - needed
-        needed |= last_read
-        held += sum(sizes.get(array, 0) for array in last_read) - made
-        peak = max(peak, held + max([made, *map(_peak_bytes, tracing.inner_programs(equation))]))
-    return peak
-
-
-def _bytes(array: Any) -> int:
-    return array.size * array.dtype.itemsize if hasattr(array, "dtype") else 0
 
 
 def _sorts_at_once(n: int, count: int) -> int:

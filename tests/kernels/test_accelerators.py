@@ -77,7 +77,9 @@ def test_sizes_follow_the_device_of_the_arrays_and_not_the_default_backend(accel
 def test_as_many_items_run_at_once_as_fit_in_half_the_memory(accelerate, alive, steps):
     def f(item):  # at its fullest it holds one more than `alive` arrays, of 128 MiB each
         arrays = [jnp.full(2**25, item) for _ in range(alive)]
-        return functools.reduce(jax.lax.add, map(jax.lax.sin, arrays))[0]
+        stored = [jax.lax.cumsum(each) for each in arrays]
+        unread, fused = jax.lax.cummax(stored[0]), [jnp.where(each > 0, 2 * each, 1) for each in stored]  # noqa: F841
+        return functools.reduce(jax.lax.add, fused).sum()
 
     accelerate()
     traced = jax.make_jaxpr(lambda items: loops.each(f, items))(np.zeros(24, np.float32))
