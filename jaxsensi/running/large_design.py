@@ -55,9 +55,11 @@ class LargeDesign(NamedTuple):
         if traced:  # the error cannot be looked at
             return finish(self._batch(0, _power_of_two(min(max(4 * BATCH, 64 * n), max(room, 4 * n)))))[0]
         size = rows = _power_of_two(min(max(BATCH, 16 * n), room))
-        terms = self._batch(0, size)
+        terms, excess = self._batch(0, size), 0.0
         while True:
-            results, excess = finish(terms)
+            results, measured = finish(terms)
+            # The error falls about as 1 / rows. Where it seems to fall faster, both halves of a scramble erred alike.
+            excess = max(float(measured), excess / 2)
             if not excess > 1 or rows >= most:
                 return results
             terms, rows = pooled(terms, self._stretch(rows, rows, size)), 2 * rows

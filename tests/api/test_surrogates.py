@@ -190,3 +190,12 @@ def test_another_correlation_than_the_designs_is_refused():
     design = js.sample(js.Correlated(CUBE, {(0, 1): 0.8}), n=64, key=KEY)
     with pytest.raises(ValueError, match="another correlation"):
         js.analyze_design(design, bilinear(design.x), surrogate=True, inputs=js.Correlated(CUBE, {(0, 1): 0.75}))
+
+
+def test_the_large_design_does_not_stop_on_an_error_that_both_of_its_halves_share(monkeypatch):
+    """With this key, 16,384 rows are off by 0.004, though their halves agree."""
+    monkeypatch.setattr("jaxsensi.running.large_design.MOST_NUMBERS", 2**21)
+    model = js.models.borehole()
+    indices = js.analyze(model, model.inputs, n=64, key=jax.random.key(18), surrogate=model)
+    np.testing.assert_allclose(indices.first.value, model.first, atol=5e-4)
+    np.testing.assert_allclose(indices.total.value, model.total, atol=5e-4)
