@@ -39,6 +39,8 @@ def normal_score(t: Any, dof: Any, xp: Any) -> Any:
 @_as_one_program
 def t_quantile(z: float, dof: Any, xp: Any) -> Any:
     """The t whose tail probability is that of the normal score `z`, which is not negative."""
+    if xp is not np:  # XLA would move a broadcast of `dof` through one step at a time, give up, and log an error
+        dof = jax.lax.optimization_barrier(dof)
     a, y = dof - 0.5, z**2
     for _ in range(8):
         y = (z / _stretch(xp.minimum(y, 25 * a), a)) ** 2

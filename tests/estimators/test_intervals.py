@@ -24,6 +24,12 @@ def test_students_t_equals_scipys(level):
     np.testing.assert_allclose(scipy.stats.norm.sf(student.normal_score(t, dof, np)), 1 - upper, rtol=1e-2)
 
 
+def test_a_quantile_with_shared_degrees_of_freedom_compiles_in_silence(capfd):
+    found = jax.jit(lambda dof: student.t_quantile(1.96, jnp.full(3, dof), jnp))(7.0)
+    np.testing.assert_allclose(found, scipy.stats.t.ppf(0.975, 7), rtol=1e-3)
+    assert not capfd.readouterr().err
+
+
 def test_replicates_are_interleaved_nets_and_a_smaller_design_is_a_prefix():
     small, large = (js.sample([js.Uniform(0, 1)] * 3, n=n, **REPLICATED) for n in (64, 256))
     np.testing.assert_array_equal(large.x[: len(small.x)], small.x)
