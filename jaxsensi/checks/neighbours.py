@@ -14,7 +14,6 @@ from jaxsensi.base.pytree import is_readable
 from jaxsensi.checks.excerpts import Excerpt, chosen_inputs, excerpts, sample_rows
 from jaxsensi.intake.table import Table
 from jaxsensi.kernels.backend import einsum
-from jaxsensi.kernels.sorting import ascending
 
 EVIDENT = 5  # standard errors. Chance then gives an alarm in under 1% of tables, with up to 24 inputs.
 APART = 0.8  # a mean distance between ranks, in standard deviations, that no slope gives. Independent ones have 1.15.
@@ -72,7 +71,7 @@ def _pattern(blocks: list[Any], clusters: Any, categorical: tuple[bool, ...], xp
         alike,
         unlike,
         even,
-        _one_at_a_time(blocks, clusters, xp) | _around_one_point(x, numeric, xp),
+        _one_at_a_time(blocks, clusters, xp) | _around_one_point(views[0], numeric, xp),
         _drifts(x, numeric, clusters, xp),
         _predicts(views[0], 8, (1, 2), xp) & others,
         _predicts(views[0], 2, (1,), xp) & others,
@@ -107,7 +106,7 @@ def _near_and_far(view: Excerpt, xp: Any) -> tuple[Any, Any, Any]:
     near, far, counts, far_counts = distances[0], distances[-1], valid[0], valid[-1]
 
     # Exact copies show even where they are few. A value that many rows share, such as a default, is no sign of them.
-    tied = (view.places == xp.roll(view.places, -1, -1))[:, None] & counts
+    tied = (view.places == view.places[:, later[0] % m])[:, None] & counts
     rare, others = (np.arange(m) - view.places < max(m // 32, 2))[:, None], len(near) - 1
 
     def copies(near: Any, far: Any) -> Any:
@@ -133,13 +132,12 @@ def _by_window(view: Excerpt, values: Any, windows: int, xp: Any) -> tuple[Any, 
     counts = np.arange(values.shape[-1]) < count
     window = xp.where(counts, view.places * windows // xp.maximum(count, 1), -1).astype(np.int8)
     members = (window[:, None] == np.arange(windows, dtype=np.int8)[:, None]).astype(np.float32)  # (k, windows, m)
-    weights = counts[:, None].astype(np.float32)
-    values = values * weights
-    values -= values.sum(-1, keepdims=True) / xp.maximum(count, 1)[..., None].astype(np.float32) * weights
-    sizes, total = members.sum(2), (values**2).sum(-1)
+    values = (values - values[..., :1]) * counts[:, None].astype(np.float32)  # so that a constant is exactly 0
     # NumPy's `@` would wake the threads of its BLAS, which then spin beside the estimator's for longer than that runs.
-    sums = (np.einsum if xp is np else einsum)("jkm,jwm->jkw", values, members)
-    share = (sums**2 / xp.maximum(sizes, 1)[:, None]).sum(-1) / xp.maximum(total, 1e-9)
+    sums, sizes = (np.einsum if xp is np else einsum)("jkm,jwm->jkw", values, members), members.sum(2)
+    of_mean = sums.sum(-1) ** 2 / xp.maximum(count, 1).astype(np.float32)
+    total = (values**2).sum(-1) - of_mean
+    share = xp.maximum((sums**2 / xp.maximum(sizes, 1)[:, None]).sum(-1) - of_mean, 0) / xp.maximum(total, 1e-9)
     freedom = (sizes > 0).sum(1, keepdims=True) - 1
     spread = 2 / (9 * xp.maximum(freedom, 1))  # Wilson and Hilferty's normal score of a χ²
     score = (xp.cbrt(share * (count - 1) / xp.maximum(freedom, 1)) - 1 + spread) / xp.sqrt(spread)
@@ -174,13 +172,15 @@ def _one_at_a_time(blocks: list[Any], clusters: Any, xp: Any) -> Any:
     return beyond_chance & (successive.sum() > 0.6) & (successive.max() < 0.6 * successive.sum())
 
 
-def _around_one_point(x: Any, numeric: np.ndarray, xp: Any) -> Any:
+def _around_one_point(view: Excerpt, numeric: np.ndarray, xp: Any) -> Any:
     """Nearly every row differs from one point in just one input, in any order. Indicators of a label are no sweeps."""
-    sample = x[sample_rows(len(x))[:256]].T
-    ordered = ascending(sample)
-    moved = sample != ordered[:, len(ordered.T) // 2, None]
-    swept = numeric & ((xp.diff(ordered) > 0).sum(1) >= 2)
-    return ((moved.sum(0) == 1).mean() > 0.9) & (swept.sum() >= 2)
+    inputs, position = np.arange(len(numeric)), np.arange(view.places.shape[1])
+    counts, moved = (
+        position < view.count[:, None],
+        view.ranks[0] != view.ranks[inputs, inputs, view.count // 2][:, None],
+    )
+    swept = numeric & (((view.places == position) & counts).sum(1) > 2)
+    return (((moved.sum(0) == 1) & counts[0]).sum() > 0.9 * view.count[0]) & (swept.sum() >= 2)
 
 
 def _drifts(x: Any, numeric: np.ndarray, clusters: Any, xp: Any) -> Any:

@@ -39,8 +39,8 @@ def _for_shapley_effects(g: int) -> tuple[np.ndarray, np.ndarray]:
     """Subsets `(subsets, g)` of the groups, and their weights `(g, subsets)`."""
     if g <= MOST_EXACT:
         return (np.arange(1, 2**g)[:, None] >> np.arange(g)) % 2 == 1, shapley_weights(g)[:, 1:]
-    steps = np.random.default_rng(0).random((ORDERS, g)).argsort(1)
-    steps = np.vstack([steps, g - 1 - steps])[:, None]  # at which each group joins
+    orders = np.random.default_rng(0).random((ORDERS, g)).argsort(1)
+    steps = np.vstack([orders, g - 1 - orders])[:, None]  # at which each group joins
     last = np.arange(g)[:, None]  # the step that completes a subset
     rise = (steps == last) * 1.0 - (steps == last + 1)
     return (steps <= last).reshape(-1, g), rise.reshape(-1, g).T / len(steps)

@@ -35,7 +35,8 @@ def usable_first(index: Index, y: Array, columns: Columns, rows: Rows, plan: Pla
     if not plan.differentiable:
         values = no_derivative(values, _RANKS)
     lists, listed = member_lists(members)
-    failed_groups = (screening.any_failed(values, plan.needs_values, 1)[lists] & listed).any(1) & (not options.omit)
+    failed = screening.any_failed(values.T, plan.needs_values, 0)  # as a table lies in memory
+    failed_groups = (failed[lists] & listed).any(1) & (not options.omit)
     values, orders, order = jnp.where(_failed(values, plan), 0, values), columns.orders, None
     if options.omit:
         rows = counted(index, y, columns, rows.renumbered(), plan, options)

@@ -17,7 +17,7 @@ from jaxsensi.inference.estimate import Estimate, Notes, Remainder
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.sketch import Sketch, fold, fold_in_order
 from jaxsensi.inference.status import Status, flagged
-from jaxsensi.kernels.backend import fence, stored
+from jaxsensi.kernels.backend import fence
 from jaxsensi.kernels.derivatives import norm, safe
 
 _APPROXIMATE = "Intervals from one Sobol' sequence are approximate. For calibrated ones, use sampler='replicated'."
@@ -120,10 +120,11 @@ class Term(PyTree):
 
         `order` `(n,)` has the number of each of the `rows`, where a smoother has moved them.
         """
-        if order is not None:  # they are read twice
-            self = self.replace(rows=stored(self.rows))
         rows, *others = (part for sign, part in self.errors() if sign > 0)
-        buckets = fold(rows) if order is None or self.by_unit is not None else fold_in_order(rows, order)
+        if order is None or self.by_unit is not None:
+            buckets = fold(rows)
+        else:  # dividing afterwards spares the rows a pass
+            buckets = fold_in_order(self.rows, order) / jnp.maximum(self.n, 1).astype(rows.dtype)
         buckets = sum((fold(part, k << 28) for k, part in enumerate(others, 1)), buckets)  # each has its own signs
         # That floor is the sampling error and a little more. Two estimates can share the former.
         floor = self.replace(floors={name: each for name, each in self.floors.items() if name != "few_residuals"}).floor

@@ -10,6 +10,7 @@ from jaxsensi.kernels.hashing import permute
 from jaxsensi.kernels.sorting import order_keys
 
 _CHUNK = 2**19  # entries, at least, that one thread sorts at a time
+_CACHED = 2**16  # entries whose intermediate arrays stay in a CPU's cache
 
 
 def sort_columns(blocks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -28,12 +29,16 @@ def shuffled_orders(blocks: list[np.ndarray]) -> np.ndarray:
     columns = [column for block in blocks for column in block.T]
     orders = aligned_array((len(columns), len(blocks[0])), np.int32)
     ties = permute(np.arange(len(blocks[0]), dtype=np.uint32))
+    pieces = [slice(start, start + _CACHED) for start in range(0, len(ties), _CACHED)]
 
     def sort_into(column: np.ndarray, order: np.ndarray) -> None:
-        packed = np.left_shift(order_keys(np.ascontiguousarray(column)), 32, dtype=np.uint64)
-        packed |= ties
+        packed = np.empty(len(column), np.uint64)
+        for piece in pieces:
+            keys = np.left_shift(order_keys(np.ascontiguousarray(column[piece])), 32, dtype=np.uint64)
+            np.bitwise_or(keys, ties[piece], out=packed[piece])
         packed.sort()
-        order[:] = permute(packed.astype(np.uint32), inverse=True)
+        for piece in pieces:
+            order[piece] = permute(packed[piece].astype(np.uint32), inverse=True)
 
     with ThreadPoolExecutor(min(len(columns), os.cpu_count() or 1, 8)) as pool:
         list(pool.map(sort_into, columns, orders))

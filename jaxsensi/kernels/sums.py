@@ -25,7 +25,7 @@ def scatter(values: Array, bins: Array, size: int) -> Array:
     copies, slots = _spread_out(bins, size) if jnp.issubdtype(values.dtype, jnp.floating) else (1, bins)
     totals = jnp.zeros(copies * size, values.dtype).at[slots]
     return (
-        totals.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+        totals.add(backend.stored(values), mode="promise_in_bounds", wrap_negative_indices=False)
         .reshape(copies, size)
         .sum(0, values.dtype)
     )
@@ -40,7 +40,9 @@ def look_up(table: Array, bins: Array) -> Array:
 def _spread_out(bins: Array, size: int) -> tuple[int, Array]:
     """A bin adds term by term, and so loses digits. Each stretch of a long list gets its own copy of the bins."""
     n, stretch = bins.shape[-1], max(2**12, 8 * size)
-    return (1, bins) if n <= stretch else (-(-n // stretch), bins + jnp.arange(n, dtype=jnp.int32) // stretch * size)
+    if n <= stretch:
+        return 1, bins
+    return -(-n // stretch), bins + divide(jnp.arange(n, dtype=jnp.int32), stretch)[0] * size
 
 
 def less_mean(values: Array, weights: Array) -> Array:
@@ -137,6 +139,11 @@ def group_sums(values: Array, size: int) -> Array:
     """The sums of each few consecutive `values` `(..., n)`. A CPU adds slices ten times as fast as it sums an axis."""
     values = pad(values, 0, -values.shape[-1] % size)
     return sum((values[..., j::size] for j in range(1, size)), values[..., ::size])
+
+
+def add_up(values: Array) -> Array:
+    """The sum along the first axis. A few slices are added as they are made, where a CPU's sum would store them."""
+    return values.sum(0) if len(values) > 8 else sum(values[1:], values[0])
 
 
 def piece_sums(values: Array, lengths: list[int]) -> Array:

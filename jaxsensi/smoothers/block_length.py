@@ -87,14 +87,14 @@ def _energies(t: Array, count: Array, sizes: np.ndarray) -> Array:
     for _ in sizes[1:]:
         totals.append(sums.group_sums(totals[-1], 2))
     # The groups of all sizes stand in one list. The last of a size may be short.
-    lengths = [each.shape[1] for each in totals]
-    level = jnp.concatenate([jnp.full(m, j, jnp.int32) for j, m in enumerate(lengths)])
+    lengths, empty = [each.shape[1] for each in totals], jnp.zeros((len(t), 1), t.dtype)
+    size = jnp.concatenate([jnp.full(m, each, jnp.int32) for each, m in zip(sizes, lengths, strict=True)])
     place = jnp.concatenate([jnp.arange(m, dtype=jnp.int32) for m in lengths])
-    held = jnp.clip(count - place * (SHORTEST << level), 0, SHORTEST << level).astype(t.dtype)
-    means, noise = backend.stored(jnp.concatenate(totals, 1) / safe(held)), 1 / safe(held)
+    held, in_next = (jnp.clip(count - each * size, 0, size).astype(t.dtype) for each in (place, place + 1))
+    means = backend.stored(jnp.concatenate([empty, *totals, empty], 1) / safe(sums.pad(held, 1, 1)))
     # At an end a group has one neighbour, so a steep slope there counts as well.
-    joined = sums.pad((place[1:] > 0) & (held[1:] > 0), 1, 1).astype(t.dtype)
-    before, after, steps = joined[:-1], joined[1:], sums.pad(jnp.diff(means), 1, 1) * joined
-    variance = (before + after) ** 2 * noise + before * sums.pad(noise[:-1], 1, 0) + after * sums.pad(noise[1:], 0, 1)
-    squares = (jnp.diff(steps) ** 2).sum(0) / safe(variance)
+    before, after = ((place > 0) & (held > 0)).astype(t.dtype), (in_next > 0).astype(t.dtype)
+    bends = after * (means[:, 2:] - means[:, 1:-1]) - before * (means[:, 1:-1] - means[:, :-2])
+    variance = (before + after) ** 2 / safe(held) + before / size.astype(t.dtype) + after / safe(in_next)
+    squares = sums.add_up(bends**2) / safe(variance)
     return sums.piece_sums(squares, lengths) / safe(((count + sizes - 1) // sizes).astype(t.dtype))

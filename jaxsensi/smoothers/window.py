@@ -70,9 +70,11 @@ class Window(Smoother):
             # Tables often come sorted by the output, so ties in row order would look like dependence.
             return sorting.sort(_dropped_last(columns.words[:, inputs], rows), shuffle_ties=True).order
 
-        if columns.orders is not None:
-            return None, columns.orders[members.argmax(1)]
-        return None, SortAhead(orders, members.argmax(1), columns.words.shape[2])
+        inputs = members.argmax(1)
+        if columns.orders is None:
+            return None, SortAhead(orders, inputs, columns.words.shape[2])
+        is_all = np.array_equal(inputs, np.arange(len(columns.orders)))  # picking them would copy them
+        return None, columns.orders if is_all else columns.orders[inputs]
 
     def fit(self, shared: None, own: Array, space: Space) -> Fit:
         space, n = space.in_order(own), len(own)
@@ -93,8 +95,7 @@ class Window(Smoother):
         blocks = EqualBlocks.of(rows.weights(dtype), length, longest)
         weight = None
         if rows.weight is None:
-            start = longest * jnp.arange(len(blocks.weights), dtype=jnp.int32)[:, None]
-            start += (sums.counters(longest) & -length)[None]
+            start = jnp.arange(blocks.weights.size, dtype=jnp.int32).reshape(-1, longest) & -length
             size = jnp.clip(rows.count - start, 0, length).astype(dtype)
             paired = size > 1
         else:
@@ -124,7 +125,8 @@ class Window(Smoother):
             return shares - _trend(geometry, t, shares, rows, length, longest, relative)
 
         def next_row(geometry: Geometry, t: Array) -> Array:
-            steps = geometry.distance(t[..., 0, :-1], t[..., 0, 1:])
+            t = t[..., 0, :]  # The derivative of a split is a concatenation, which is quicker than a slice's padding.
+            steps = geometry.distance(jnp.split(t, [n - 1], -1)[0], jnp.split(t, [1], -1)[1])
             steps = steps if relative is None else steps * relative[1:]
             return sums.pad(jnp.where(rows.independent_pairs(1), steps, 0), 0, 1)
 

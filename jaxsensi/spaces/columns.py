@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.inference.rows import Rows
-from jaxsensi.kernels import backend, sorting
+from jaxsensi.kernels import backend, sorting, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.dtypes import float_type
 from jaxsensi.kernels.runs import pick_runs
@@ -74,5 +74,8 @@ class ColumnSpace(Features):
         moved.order, moved.rows, moved.raw = order, self.rows.in_order(order), sorting.take(self.raw, order)
         moved.points = backend.stored(sorting.take(self.points, order))
         moved.nodes = self.nodes._replace(z=moved.points)
-        moved.spread = moved._spread()
+        # Computing each row's share again is quicker than fetching it.
+        centres, varies = (each[:, None, None] for each in (self.moment(1).nodes, self.spread.nodes > 0))
+        squares = sums.add_up(jnp.where(varies, (moved.points - centres) ** 2, 0))
+        moved.spread = self.spread._replace(shares=(squares + self.spread.value) / 2)
         return moved
