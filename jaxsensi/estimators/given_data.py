@@ -80,11 +80,15 @@ def table_variance(space: Space, facts: OutputFacts) -> Any:
     return variance_of(space, variance, facts.failed, alike.effective_rows, partial(over_independent_units, plan=plan))
 
 
-def with_mean(results: Any, index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, options: Options) -> Any:
-    """Finish the moments of any `results` that were made from those of `estimate_table`."""
+def table_mean(index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, options: Options) -> Any:
+    """The `Estimate` of the output's mean over the rows that count, or None if it has none."""
     rows = table_rows.counted(index, y, columns, rows, plan, options).renumbered().normalised()
-    mean = mean_of(index, y, rows, Options(), partial(over_independent_units, plan=plan))
-    return with_moments_of(results, moments(mean, results.moments["variance"], index.given.factor))
+    return mean_of(index, y, rows, Options(), partial(over_independent_units, plan=plan))
+
+
+def with_mean(results: Any, index: Index, *table: Any) -> Any:
+    """Finish the moments of any `results` that were made from those of `estimate_table(index, *table)`."""
+    return with_moments_of(results, moments(table_mean(index, *table), results.moments["variance"], index.given.factor))
 
 
 def prepare_table(
@@ -143,7 +147,8 @@ def _one_step(fit: Fit, facts: OutputFacts, smoother: Smoother, inputs: Array, o
     elif not smoother.plug_in:
         unexplained, variance = _without_own_cluster(unexplained, variance, facts.dependence)
 
-    term = index_term(space, unexplained, variance)  # 1 − U / V
+    plain_means = fit.block is not None and space.nodes.attribution is None
+    term = index_term(space, unexplained, variance, centre=options.influence or not plain_means)  # 1 − U / V
     term = assess(term, fit, variance.value, facts, smoother, inputs)
     if plan.complements:  # a total index is 1 minus the index of all the other inputs
         return term.map_parts(jnp.negative).replace(value=1 - term.value)

@@ -32,12 +32,14 @@ def moments(mean: Any, variance: Any, factor: Array | None = None, probability: 
     `variance` has a leading axis of length 1, so that it went through the loops as one more input would. `factor` is
     what the intake has divided it by. The `probability` of an event under a proposal has such an axis too.
     """
-    variance = _only(variance)
-    if factor is not None:
-        variance = variance.replace(unit=variance.unit * factor.reshape(variance.unit.shape))
-    found = {"variance": variance} | ({} if mean is None else {"mean": mean})
+    found = {"variance": rescaled(_only(variance), factor)} | ({} if mean is None else {"mean": mean})
     found |= {} if probability is None else {"probability": _only(probability)}
     return {kind: _kept(each) for kind, each in found.items()}
+
+
+def rescaled(variance: Any, factor: Array | None) -> Any:
+    """V in the user's units, where the intake has divided it by a `factor`."""
+    return variance if factor is None else variance.replace(unit=variance.unit * factor.reshape(variance.unit.shape))
 
 
 def _only(moment: Any) -> Any:

@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxsensi.estimators import samples, table_rows
 from jaxsensi.estimators.dependence import dependence
-from jaxsensi.estimators.given_data import table_variance, with_mean
+from jaxsensi.estimators.given_data import table_mean, table_variance
+from jaxsensi.estimators.moments import moments, rescaled
 from jaxsensi.estimators.options import Options
 from jaxsensi.estimators.table_errors import OutputFacts
 from jaxsensi.inference.rows import Rows
@@ -22,7 +23,7 @@ from jaxsensi.kernels import loops
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.smoothers.choice import Plan
 from jaxsensi.smoothers.columns import Columns
-from jaxsensi.spaces.index import Index
+from jaxsensi.spaces.index import Given, Index
 
 
 def estimate_pairwise(
@@ -54,19 +55,23 @@ def estimate_pairwise(
         places += batch
     results = jax.tree.map(lambda *each: jnp.concatenate(each)[np.argsort(places)], *parts)
     results = each_result(lambda each: each.replace(n=rows.count) if isinstance(each, Term) else each, results)
-    # The mean and V are those of all the rows that have an output.
-    arguments = index, y, columns._replace(values=jnp.zeros_like(columns.values)), rows, plan, options
-    return with_mean(with_moments_of(results, {"variance": _variance(*arguments)}), *arguments)
+    no_gaps = columns._replace(values=jnp.zeros_like(columns.values))
+    return with_moments_of(results, _moments(index, y, no_gaps, rows, plan, options))
 
 
-def _variance(index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, options: Options) -> Any:
-    usable = table_rows.usable_first(index, y, columns, rows, plan, options)
+def _moments(index: Index, y: Array, columns: Columns, rows: Rows, plan: Plan, options: Options) -> dict[str, Any]:
+    """The mean and V of each output, from all the rows that have that output."""
 
-    def one_output(y: Array) -> Any:
-        space, failed = samples.embed(index, y, usable.rows)
-        return table_variance(space, OutputFacts(plan, dependence(space), space.kurtosis(), failed))
+    def one_output(runs: tuple[Array, Array | None]) -> Any:
+        arguments = index.replace(given=Given(runs[1])), runs[0], columns, rows, plan, options
+        usable = table_rows.usable_first(*arguments)
+        space, failed = samples.embed(index, usable.y, usable.rows)
+        variance = table_variance(space, OutputFacts(plan, dependence(space), space.kurtosis(), failed))
+        return each_result(partial(_among_all, rows.count), moments(table_mean(*arguments), variance))
 
-    return samples.each_output(one_output, usable.y, options, 1)
+    found = samples.each_output(one_output, (y, index.given.y), options, 0)
+    found["variance"] = rescaled(found["variance"], index.given.factor)
+    return {kind: each.replace(output_shape=each.value.shape) for kind, each in found.items()}
 
 
 def _among_all(given: Array, result: Any) -> Any:

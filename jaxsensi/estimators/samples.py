@@ -34,18 +34,19 @@ def embed(index: Index, y: Array, rows: Rows, ahead: Sorted | None = None) -> tu
     return index.embed(Sample(y, rows, ahead, bounds)), failed
 
 
-def each_output(f: Callable[[Array], Any], y: Array, options: Options, axis: int, size: int | None = None) -> Any:
+def each_output(f: Callable[[Any], Any], y: Any, options: Options, axis: int, size: int | None = None) -> Any:
     """`f(y)`, or with `per_output` `f` of each column, with the columns' axes at `axis` of each result.
 
-    `size` is as in `loops.each`.
+    `y` may be a pytree of arrays with the same columns. `size` is as in `loops.each`.
     """
-    if not options.per_output or y.ndim == 2:
+    cells = jax.tree.leaves(y)[0].shape[2:]
+    if not options.per_output or not cells:
         return f(y)
-    results = loops.each(f, jnp.moveaxis(y.reshape(*y.shape[:2], -1), 2, 0), size=size)
+    results = loops.each(f, jax.tree.map(lambda y: jnp.moveaxis(y.reshape(*y.shape[:2], -1), 2, 0), y), size=size)
 
     def arrange(leaf: Array) -> Array:
         at = min(axis, leaf.ndim - 1)  # a count of rows has no axis of its own
         leaf = jnp.moveaxis(leaf, 0, at)
-        return leaf.reshape(*leaf.shape[:at], *y.shape[2:], *leaf.shape[at + 1 :])
+        return leaf.reshape(*leaf.shape[:at], *cells, *leaf.shape[at + 1 :])
 
     return jax.tree.map(arrange, results)

@@ -231,6 +231,7 @@ class Estimate(Result):
             # No index is defined for a constant output, but V is: it is 0 in these rows, and keeps that status.
             value, stderr = (xp.where(status == Status.CONSTANT, 0, each) for each in (moment.value, moment.stderr))
             value, stderr = value * moment.unit, xp.maximum(stderr * moment.unit, np.finfo(value.dtype).tiny)
+        stderr = xp.where(xp.isnan(value), value, stderr)
         underflows = (value == 0) & (moment.value != 0) & (status != Status.CONSTANT)
         status = xp.where(status == Status.OUT_OF_RANGE, 0, status)
         status = xp.where(xp.isinf(value) | underflows, np.int32(Status.NOT_FINITE), status)

@@ -128,7 +128,8 @@ _MESSAGES = {
     ),
     Status.MANY_DROPPED: (
         "Over a tenth of the rows were dropped, or of their weight. Unless they went at random, whatever their inputs, "
-        "the indices are no longer the model's, but those of the rows that are left."
+        "the indices are no longer the model's, but those of the rows that are left. This status hides a lesser one, "
+        "such as a bound: to see that, pass only the complete rows."
     ),
     Status.DEPENDENT: (
         "The rows are neither independent nor in known clusters, so the value and its interval may be far off. Pass "

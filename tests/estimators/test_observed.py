@@ -64,6 +64,18 @@ def test_each_output_has_its_own_rows_too():
     np.testing.assert_array_equal(result.n, [np.isfinite(GAPS[start:, 0]).sum() for start in (0, 9)])
 
 
+def test_each_output_has_its_own_mean_and_variance():
+    y = np.c_[Y + 50, np.where(Y > 0, np.nan, Y)]
+    with pytest.warns(js.SensitivityWarning, match="Over a tenth"):
+        result = js.given_data(GAPS[:, 0], y, per_output=True, nan_policy="pairwise")
+    for moment, plain in (result.mean, np.nanmean(y, 0)), (result.variance, np.nanvar(y, 0, ddof=1)):
+        np.testing.assert_allclose(moment.value, plain, rtol=1e-5)
+        np.testing.assert_array_equal(moment.n, np.isfinite(y).sum(0))
+        np.testing.assert_array_equal(moment.status, [js.Status.OK, js.Status.MANY_DROPPED])
+        assert str(moment) and moment.to_frame()["n"].tolist() == moment.n.tolist()
+    assert result.cell(0).mean.value == result.mean.value[0] and result.cell(0).mean.n == 600
+
+
 @pytest.mark.quick
 @pytest.mark.parametrize("f", [js.given_data_total, js.given_data_importance, js.given_data_shapley])
 def test_what_needs_all_columns_refuses_pairwise(f):

@@ -110,8 +110,10 @@ def test_a_cell_that_is_always_missing_is_no_failed_run(how):
     def analyse():
         return js.analyze(model, INPUTS, n=256, key=KEY, per_output=True, batch_size=128 if how == "streamed" else None)
 
-    total = (jax.jit(analyse) if how == "traced" else analyse)().total["a"]
+    result = (jax.jit(analyse) if how == "traced" else analyse)()
+    total = result.total["a"]
     np.testing.assert_allclose(total.value, with_gap(EXACT), atol=0.03)
+    assert np.array_equal(np.isnan(result.mean.stderr), np.isnan(with_gap(EXACT)))
     assert np.array_equal(total.status, np.where(np.isnan(with_gap(EXACT)), js.Status.MISSING, 0))
 
 
