@@ -1,16 +1,18 @@
-"""Given-Data groups and total indices with the default smoother: python bench/totals.py [case ...]"""
+"""Given-Data groups and total indices with the default smoother: python bench/totals.py [case ...] [long] [cost]"""
 
 import resource
 import subprocess
 import sys
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 from common import Report, coverage, draw_inputs, gaussian_cvm, seconds, span
 
 import jaxsensi as js
+from jaxsensi.smoothers import leftover
 
 N, REPEATS = 4096, 100
 SOBOL, CVM = js.Sobol(), js.CramerVonMises()
@@ -59,12 +61,16 @@ CASES = {
 }
 
 
+def each_repeat(f: Callable[[jax.Array], js.Estimate], repeats: int) -> js.Estimate:
+    compiled = jax.jit(f)
+    estimates = [jax.block_until_ready(compiled(key)) for key in jax.random.split(jax.random.key(0), repeats)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *estimates)
+
+
 def accuracy(report: Report, name: str) -> None:
     title, draw, estimator, index, truth = CASES[name]
     repeats = 10 * REPEATS if name == "ishigami-cvm" else REPEATS  # it is the nearest to the targets
-    one = jax.jit(lambda key: estimator(*draw(key), index))
-    estimates = [jax.block_until_ready(one(key)) for key in jax.random.split(jax.random.key(0), repeats)]
-    estimate, truth = jax.tree.map(lambda *leaves: np.stack(leaves), *estimates), np.asarray(truth)
+    estimate, truth = each_repeat(lambda key: estimator(*draw(key), index), repeats), np.asarray(truth)
     bias, covered = np.abs(np.mean(estimate.value - truth, axis=0)), coverage(estimate, truth)[truth > 0.01]
     warned, rough = 100 * np.mean(np.any(estimate.status, axis=1)), name == "rough"
     report.row(
@@ -76,6 +82,23 @@ def accuracy(report: Report, name: str) -> None:
     )
 
 
+def long_table(report: Report) -> None:
+    """A fit to 2048 of 32,768 rows stands for one to 65,536 of a million. Its own variance is 32 times as large."""
+    n, weights, truth = 2**15, np.array([2.0, 1.0, 1.0]), 5 / 6
+
+    def estimate(key: jax.Array, index: Any) -> js.Estimate:
+        x = jax.random.normal(key, (n, 3))
+        return js.given_data(x[:, :2], x @ weights, index, groups={"both": [0, 1]})
+
+    report.table("a sixteenth of the rows are fitted", "repeats", "bias", "standard error", "coverage, %")
+    with mock.patch.object(leftover, "CHECKED", n // 16):
+        for title, index, exact in ("Sobol'", SOBOL, truth), ("CvM", CVM, gaussian_cvm(truth)):
+            found = each_repeat(lambda key, index=index: estimate(key, index), REPEATS)
+            covered = coverage(found, exact)
+            cells = f"{np.mean(found.value - exact):.4f}", f"{found.stderr.mean():.4f}"
+            report.row(title, REPEATS, *cells, report.check(span(covered, 0), covered >= 90))
+
+
 def cost(n: int) -> None:
     x, y = gaussian(jax.random.key(0), n)
     compiled = jax.jit(js.given_data_total).lower(x, y).compile()
@@ -83,10 +106,12 @@ def cost(n: int) -> None:
 
 
 def main() -> None:
-    report, names = Report(), sys.argv[1:] or [*CASES, "cost"]
+    report, names = Report(), sys.argv[1:] or [*CASES, "long", "cost"]
     report.table(f"n = {N}", "repeats", "largest bias", "coverage, %", "warned, %")
-    for name in (name for name in names if name != "cost"):
+    for name in (name for name in names if name not in ("long", "cost")):
         accuracy(report, name)
+    if "long" in names:
+        long_table(report)
     if "cost" in names:
         outputs = (subprocess.check_output([sys.executable, __file__, "--rows", str(n)]) for n in (10**4, 10**5))
         (small, _), (large, peak) = (map(float, output.split()) for output in outputs)

@@ -29,7 +29,12 @@ def allow_for_few_rows(term: Term, kurtosis: Array, n: Array, slopes: int = 0) -
     # The sample can miss an extreme row or two altogether, and then its influence function says nothing of them.
     term = with_floors(term, unseen_rows=2 * jnp.maximum(kurtosis - ORDINARY, 0) / n)
     term = term.replace(inverse_dof=jnp.maximum(term.inverse_dof, inverse_dof))
-    return term.flag((kurtosis > HEAVY) & (n < LEAST_CARRIERS * kurtosis), Status.FEW_ROWS)
+    return term.flag(few_carriers(kurtosis, n), Status.FEW_ROWS)
+
+
+def few_carriers(kurtosis: Array, n: Array | int) -> Array:
+    """Whether too few of n rows carry the variance."""
+    return (kurtosis > HEAVY) & (n < LEAST_CARRIERS * kurtosis)
 
 
 def allow_in_variance(term: Term, kurtosis: Array, n: Array) -> Term:

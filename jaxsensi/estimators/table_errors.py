@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsensi.estimators.dependence import Dependence, within_cells
-from jaxsensi.estimators.few_rows import allow_for_few_rows, allow_for_weights, flag_out_of_range
+from jaxsensi.estimators.few_rows import allow_for_few_rows, allow_for_weights, few_carriers, flag_out_of_range
 from jaxsensi.estimators.terms import flag_undefined
 from jaxsensi.inference.estimate import Remainder
 from jaxsensi.inference.rows import Rows
 from jaxsensi.inference.status import Status, flagged
 from jaxsensi.inference.term import Term, over_units, rounding, with_floors
 from jaxsensi.kernels.derivatives import norm, safe
+from jaxsensi.smoothers import leftover
 from jaxsensi.smoothers.base import Fit, Smoother
 from jaxsensi.smoothers.block_length import SHORTEST
 from jaxsensi.smoothers.choice import Plan
@@ -50,7 +51,10 @@ def assess(term: Term, fit: Fit, variance: Array, facts: OutputFacts, smoother: 
     term = term.flag((inputs > 1) & (smoother.rows_per_input * inputs > count), Status.BIASED)
     term = allow_for_weights(allow_for_few_rows(term, facts.kurtosis, count), fit.space.rows)
     bias, floor, per_row = (part / safe(variance) for part in (fit.bias, fit.floor, fit.per_row))
-    is_bound = jnp.minimum(bias, 1 - term.value) > jnp.maximum(term.stderr / 2, TOLERANCE)  # no index is above 1
+    # Of a long table, the rows that are checked may hold too few of those that carry the variance to show any bias.
+    unchecked = smoother.learns and fit.space.rows.n > leftover.CHECKED
+    possible = jnp.where(few_carriers(facts.kurtosis, leftover.CHECKED), 1, bias) if unchecked else bias
+    is_bound = jnp.minimum(possible, 1 - term.value) > jnp.maximum(term.stderr / 2, TOLERANCE)  # no index is above 1
     bound = Status.UPPER_BOUND if facts.plan.complements else Status.LOWER_BOUND
     # On quasi-random rows, some inputs can stand in for another, so a fit may also explain too much.
     term = term.flag(is_bound, Status.BIASED if facts.plan.even else bound)
@@ -75,7 +79,7 @@ def _count_pairs_once(term: Term, block: Array) -> Term:
 
 
 def allow_for_leftover(fit: Fit, missed: Array, even: bool) -> Fit:
-    """One input still explains `missed` of the residuals. On quasi-random rows, that may be another's effect."""
+    """The inputs still explain `missed` of the residuals. On quasi-random rows, that may be another's effect."""
     return (
         fit._replace(floor=jnp.maximum(fit.floor, 0.6 * missed))
         if even

@@ -1,5 +1,6 @@
 """Nearest neighbours in bounded memory and linear time."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,19 +19,19 @@ QUERIES = 256  # rows whose distances are held at once
 SHARE = 32  # a search takes this part of an accelerator's memory, so that several groups can run together
 
 
-def nearest(points: Array, axes: Array, count: Array, k: int) -> Array:
-    """For each of `points` `(d, n)`, its `k` nearest others `(k, n)` among the first `count`.
+def nearest(points: Array, axes: Array, count: Array, k: int, asked: int | None = None) -> Array:
+    """For each of `points` `(d, n)`, or the first few `asked`, its `k` nearest others `(k, n)` among the first `count`.
 
     Past `LEAF` rows, the search is approximate. The points are first halved at the medians of `axes` in turn, until
     each part is that small, and a row's neighbours come from its own part. There, each set of `SET` rows offers only
-    its nearest one, which loses one to three of 32 neighbours.
+    its nearest one, which loses one to three of 32 neighbours. If only some rows ask, all must be in random order.
     """
 
     def pick(distances: Array, part: Array, rows: Array) -> Array:
         keys = _keys(distances)
         return part[_least(keys if points.shape[1] <= LEAF else _in_sets(keys).min(1), k) % LEAF]
 
-    return _search(points, axes, count, pick)
+    return _search(points, axes, count, pick, asked)
 
 
 def _keys(distances: Array) -> Array:
@@ -86,7 +87,9 @@ def _least_by_top_k(keys: Array, k: int) -> Array:
     return jax.lax.bitcast_convert_type(-largest(values), jnp.uint32) - normal
 
 
-def nearest_clusters(points: Array, axes: Array, count: Array, k: int, clusters: Array) -> tuple[Array, Array]:
+def nearest_clusters(
+    points: Array, axes: Array, count: Array, k: int, clusters: Array, asked: int | None = None
+) -> tuple[Array, Array]:
     """As `nearest`, with one row from each of the `k` nearest other clusters. Where those run out, they come again.
 
     The second result `(k, n)` counts the rows of each neighbour's cluster that are just as near. It is 0 for no row.
@@ -106,14 +109,17 @@ def nearest_clusters(points: Array, axes: Array, count: Array, k: int, clusters:
 
         return jax.lax.scan(take_next, distance, length=k)[1].T.ravel()
 
-    found = _search(points, axes, jnp.maximum(count, 1), jax.vmap(pick, (0, None, 0)))
+    found = _search(points, axes, jnp.maximum(count, 1), jax.vmap(pick, (0, None, 0)), asked)
     return found[:k], found[k:]
 
 
-def _search(points: Array, axes: Array, count: Array, pick: Callable[[Array, Array, Array], Array]) -> Array:
+def _search(
+    points: Array, axes: Array, count: Array, pick: Callable[[Array, Array, Array], Array], asked: int | None
+) -> Array:
     """Join `pick(distances, part, rows)` over blocks of `rows`, given their distances to the rows of their `part`."""
     chex.assert_rank([points, axes, count], [2, 1, 0])
     n = points.shape[1]
+    asked = asked or n
     depth = (-(-n // LEAF) - 1).bit_length()
     size = shared_size(n) if depth else n  # so that a table is cut alike, whether or not it has been filled up
     rows = jnp.arange(size + -size % (SET << depth), dtype=jnp.int32)
@@ -122,9 +128,13 @@ def _search(points: Array, axes: Array, count: Array, pick: Callable[[Array, Arr
     for level in range(depth):
         rows = rows.reshape(1 << level, -1)
         words = sorting.order_words(points[axes[level % len(axes)]][rows])
-        rows = sorting.take(rows, sorting.sort(words).order)
+        rows = sorting.take(rows, sorting.sort(words, shuffle_ties=asked < n).order)
+    parts = askers = rows.reshape(1 << depth, -1)
+    if asked < n:  # their number in a part is binomial, and under one part in 10⁹ has more than this
+        expected = asked / len(parts)
+        askers = sorting.ascending(parts)[:, : math.ceil(expected + 6.5 * expected**0.5)]
 
-    def search(part: Array) -> Array:
+    def search(part: Array, askers: Array) -> Array:
         columns = points[:, part]
 
         def distances_from(row: Array) -> Array:
@@ -134,8 +144,11 @@ def _search(points: Array, axes: Array, count: Array, pick: Callable[[Array, Arr
         def of_block(rows: Array) -> Array:
             return pick(jax.vmap(distances_from)(rows), part, rows)
 
-        padded = jnp.resize(part, (-(-len(part) // QUERIES), min(QUERIES, len(part))))
-        return loops.each(of_block, padded, share=SHARE).reshape(padded.size, -1)[: len(part)]
+        blocks = -(-len(askers) // QUERIES)
+        padded = jnp.resize(askers, (blocks, -(-len(askers) // (16 * blocks)) * 16))
+        return loops.each(of_block, padded, share=SHARE).reshape(padded.size, -1)[: len(askers)]
 
-    found = loops.each(search, rows.reshape(1 << depth, -1), share=SHARE).reshape(rows.size, -1)
-    return found[sorting.unsort(jnp.arange(rows.size, dtype=jnp.int32), rows.ravel())[:n]].T
+    found = loops.each(search, parts, askers, share=SHARE).reshape(askers.size, -1)
+    if not depth and asked == n:
+        return found[:n].T
+    return jnp.zeros_like(found[:asked]).at[askers.ravel()].set(found, mode="drop", unique_indices=True).T

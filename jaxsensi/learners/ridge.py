@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import block_diag, cho_solve
+from jax.scipy.linalg import cho_solve
 
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import loops, sums
@@ -81,18 +81,23 @@ class KernelRidge(Learner):
         fit = learner.solve(points, rows.centred(t), rows, metric, penalty)
         return fit.replace(plane=fit.plane.at[-1].add(rows.mean(t)))
 
+    def terms(self, centres: Array, points: Array, metric: Array) -> Array:
+        """The kernels and then the plane's terms, `(centres + d + 1, n)`. The features are linear in these."""
+        plane = points / len(points) ** 0.5, jnp.ones_like(points[:1])
+        return jnp.concatenate([_kernel(centres, points, metric), *plane])
+
     def features(self, points: Array, rows: Rows, metric: Array) -> tuple[Array, Array]:
-        """The features `(centres + d + 1, n)`, whose coefficients get one penalty, and their map from the kernels."""
-        use, centres = rows.counted.astype(points.dtype), points[:, : self.centres]
-        active = use[: self.centres]
-        active = active if self.used is None else jnp.where(sums.counters(self.centres) < self.used, active, 0)
-        kernel = _kernel(centres, points, metric) * active[:, None]
+        """The features `(centres + d + 1, n)`, whose coefficients get one penalty, and their map from the `terms`."""
+        centres, active, plane = points[:, : self.centres], rows.counted[: self.centres], len(points) + 1
+        active = active if self.used is None else active & (sums.counters(self.centres) < self.used)
+        terms = rows.masked(self.terms(centres, points, metric))
+        among = jnp.where(active[:, None] & active, terms[: self.centres, : self.centres], 0)
         # Jitter keeps the Gram matrix positive definite. Rounding in the exponent grows with its terms.
         jitter = self.rounding * (100 + 2 * (centres * einsum("ab,bc->ac", metric, centres)).sum(0))
-        whiten = inverse_cholesky(kernel[:, : self.centres] * active + jnp.diag(jitter))
         # The plane passes through the same product, so that the features are written once and not joined afterwards.
-        raw = jnp.concatenate([kernel, points / len(points) ** 0.5, use[None]]) * use
-        return einsum("bc,cn->bn", block_diag(whiten, jnp.eye(len(points) + 1, dtype=raw.dtype)), raw), whiten
+        whiten = inverse_cholesky(jnp.pad(among, (0, plane)) + jnp.diag(jnp.pad(jitter, (0, plane), constant_values=1)))
+        whiten = jnp.where(jnp.pad(active, (0, plane), constant_values=True), whiten, 0)
+        return einsum("bc,cn->bn", whiten, terms), whiten
 
     def linear(self, penalty: Array) -> Linear:
         """The learner that is left once the features are fixed."""
@@ -101,10 +106,9 @@ class KernelRidge(Learner):
     def solve(self, points: Array, t: Array, rows: Rows, metric: Array, penalty: Array) -> KernelSum:
         """The fit to centred targets `(k, n)`."""
         features, whiten = self.features(points, rows, metric)
-        coefficients = self.linear(penalty).coefficients(features, t, rows)
-        weights = einsum("bc,bk->ck", whiten, coefficients[: self.centres])
-        plane = coefficients[self.centres :].at[:-1].divide(len(points) ** 0.5)
-        return KernelSum(points[:, : self.centres], metric, weights, plane)
+        weights = einsum("bc,bk->ck", whiten, self.linear(penalty).coefficients(features, t, rows))
+        plane = weights[self.centres :].at[:-1].divide(len(points) ** 0.5)
+        return KernelSum(points[:, : self.centres], metric, weights[: self.centres], plane)
 
     def tune(self, points: Array, t: Array, rows: Rows, hint: Array | None = None) -> Tuned:
         """Learn the metric and the penalty for targets `t` `(k, n)`, on a bounded number of rows.

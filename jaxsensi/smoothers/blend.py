@@ -1,5 +1,7 @@
 """The default smoothers of several inputs."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,16 +9,19 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxsensi.inference.rows import Rows
+from jaxsensi.kernels import sums
 from jaxsensi.kernels.backend import einsum
 from jaxsensi.kernels.derivatives import safe
-from jaxsensi.smoothers import neighbours
+from jaxsensi.smoothers import leftover, neighbours
 from jaxsensi.smoothers.base import SKETCH, Fit
 from jaxsensi.smoothers.columns import Columns
 from jaxsensi.smoothers.neighbourhood import fit_neighbours
 from jaxsensi.smoothers.ridge import Points, Ridge, standardised
+from jaxsensi.spaces.features import Features
 from jaxsensi.spaces.space import Average, Space
 
 DIRECTIONS = 10  # of the learnt metric, in which neighbours are sought
+SPARSEST = 16  # In a long table, one row in so many seeks its neighbours among all, to measure what they gain.
 
 
 class RidgeWithScores(Ridge):
@@ -44,26 +49,30 @@ class RidgeOrNeighbours(RidgeWithScores):
         space = space.features().in_order(shared.order)
         # The backward pass fits again, so that it need not store the kernel of every group.
         blend = jax.checkpoint(lambda: self._blend(shared, own, space), prevent_cse=False)
-        unexplained, bias, per_row, residuals = blend()
-        return Fit(unexplained, space, bias, per_row=per_row, residuals=residuals)
+        unexplained, bias, floor, per_row, residuals = blend()
+        return Fit(unexplained, space, bias, floor=floor, per_row=per_row, residuals=residuals)
 
-    def _blend(self, shared: Points, own: tuple[Array, Array], space: Space) -> tuple[Average, Array, Array, Array]:
+    def _blend(self, shared: Points, own: tuple[Array, Array], space: Features) -> tuple[Any, ...]:
         sketch, rows = space.sketch(SKETCH), space.rows
         smooth = self.regress(shared, own, sketch, space)
         points, dimension = _learnt_coordinates(*jax.lax.stop_gradient((smooth.points, smooth.relevance, rows)))
-        near = neighbours.find_in_random_order(points, rows, jnp.round(dimension), shared.order)
-        sharp, noise = fit_neighbours(near, dimension, sketch, space)
+        asked = rows.pick(slice(max(leftover.CHECKED, rows.n // SPARSEST)))
+        near = neighbours.find_in_random_order(points, rows, jnp.round(dimension), shared.order, asked.n)
+        sharp, noise = fit_neighbours(near.weighted_by(rows), dimension, sketch, space.over(asked))
+        gain = near.own(smooth.unexplained.shares) - sharp.unexplained.shares
         # The larger of two noisy estimates of one value is too large, so the neighbours gain weight with the evidence.
-        gain = smooth.unexplained.shares - (sharp.unexplained.shares - noise)
-        weight = jnp.clip(rows.total(gain) / safe(rows.error_of_total(gain)) / 1.5, 0, 1)
+        weight = jnp.clip(asked.total(gain + noise) / safe(asked.error_of_total(gain + noise)) / 1.5, 0, 1)
         both = [
-            (sharp.unexplained, sharp.bias + sharp.floor, sharp.per_row, sharp.residuals),
-            (smooth.unexplained, smooth.biases[0], smooth.per_row, smooth.residuals),
+            (sharp.unexplained.nodes, sharp.bias + sharp.floor, sharp.per_row, sharp.residuals),
+            (smooth.unexplained.nodes, smooth.biases[0], smooth.per_row, smooth.residuals),
         ]
-        unexplained, bias, per_row, residuals = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
+        nodes, bias, per_row, residuals = jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, *both)
+        value = smooth.unexplained.value - weight * asked.mean(gain)
+        # Each of the rows that were asked stands for several in the mean gain.
+        gain = sums.pad(asked.centred(gain), 0, rows.n - asked.n) * (rows.size(gain.dtype) / asked.size(gain.dtype))
         # The weight grows with the gain that it multiplies, which doubles the gain's influence, up to all of it.
-        extra = jnp.minimum(weight, 1 - weight) * (sharp.unexplained.shares - smooth.unexplained.shares)
-        return unexplained._replace(shares=unexplained.shares + extra), bias, per_row, residuals
+        shares = smooth.unexplained.shares - jnp.minimum(2 * weight, 1) * gain
+        return Average(value, shares, nodes), bias, smooth.floor, per_row, residuals
 
 
 def _learnt_coordinates(points: Array, relevance: Array, rows: Rows) -> tuple[Array, Array]:

@@ -9,9 +9,9 @@ import numpy as np
 from jaxsensi.inference.rows import Rows
 from jaxsensi.learners.base import Learner, cross_fit, predict_by_fold
 from jaxsensi.learners.regressor import Regressor
+from jaxsensi.smoothers import leftover
 from jaxsensi.smoothers.base import SKETCH, Fit, Smoother, drift
 from jaxsensi.smoothers.columns import Columns
-from jaxsensi.smoothers.leftover import CHECKED
 from jaxsensi.spaces.nodes import importance_sample_nodes
 from jaxsensi.spaces.space import Average, Space
 
@@ -92,7 +92,7 @@ class CrossFit(Smoother):
         full, fewer = jnp.asarray(shares, weights.dtype) + noise.shares
         unexplained = Average(space.rows.mean(full), full, jnp.asarray(nodes, weights.dtype) + noise.nodes)
         biases = drift(fewer, full, space.rows, halvings=2)
-        return Fit(unexplained, space, *biases, residuals=jnp.asarray(residuals[:, :CHECKED], weights.dtype))
+        return Fit(unexplained, space, *biases, residuals=jnp.asarray(residuals[:, : leftover.CHECKED], weights.dtype))
 
     def _errors(self, x: np.ndarray, t: np.ndarray, units: np.ndarray, weight: Any, stride: int) -> np.ndarray:
         """The held-out errors of the targets `(n, k)`, learning from every `stride`-th unit of each fold."""

@@ -12,8 +12,8 @@ from jax import Array
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend, loops, sums
 from jaxsensi.kernels.derivatives import safe
+from jaxsensi.smoothers import leftover
 from jaxsensi.smoothers.base import SKETCH, Fit, bias_of_weights, count_as_unexplained, one_step
-from jaxsensi.smoothers.leftover import CHECKED
 from jaxsensi.spaces.geometry import Geometry
 from jaxsensi.spaces.space import Space, Statistic
 
@@ -21,11 +21,15 @@ SIZES = (2, 4, 8, 16, 32)  # the last only shows how the bias grows
 
 
 class Neighbourhood(NamedTuple):
-    """Each row's k neighbours, nearest first."""
+    """The k neighbours of each of the first m of n rows, nearest first. Mostly, m is n."""
 
-    positions: Array  # (k, n)
-    weights: Array | None = None  # (k, n) how many rows of its cluster a neighbour stands for; 0 where there is none
+    positions: Array  # (k, m)
+    weights: Array | None = None  # (k, m) how many rows of its cluster a neighbour stands for; 0 where there is none
     clusters: Array | None = None  # (n,)
+
+    def own(self, t: Array) -> Array:
+        """From `(..., n)` to the m rows that have neighbours."""
+        return t[..., : self.positions.shape[1]]
 
     def weighted_by(self, rows: Rows) -> "Neighbourhood":
         """With each neighbour counting as much more as its row's weight says."""
@@ -45,14 +49,14 @@ class Neighbourhood(NamedTuple):
         )
 
     def errors(self, t: Array, k: Any) -> Array:
-        """Test functions `(m, n)`, less their weighted mean over the first k neighbours."""
+        """Test functions `(tests, n)`, less their weighted mean over the first k neighbours."""
         weights = self.of_first(k).astype(t.dtype)
-        return loops.each(lambda t: (weights * (t - t[self.positions])).sum(0) / safe(weights.sum(0)), t)
+        return loops.each(lambda t: (weights * (self.own(t) - t[self.positions])).sum(0) / safe(weights.sum(0)), t)
 
     def shares(self, geometry: Geometry, t: Array, k: int) -> Array:
         """The a_i of formula (5) for points `(..., n)`, from the first k neighbours."""
         others = t[..., self.positions[:k]]
-        to_others = geometry.distance(jnp.broadcast_to(t[..., None, :], others.shape), others)
+        to_others = geometry.distance(jnp.broadcast_to(self.own(t)[..., None, :], others.shape), others)
         if self.weights is None or self.clusters is None:
             count = jnp.asarray(k, to_others.dtype)
             return one_step(to_others.sum(0), count, geometry.inner_sum(others), count * (count - 1) / 2)
@@ -72,11 +76,11 @@ class Neighbourhood(NamedTuple):
         return jnp.where(pairs > 0, total / safe(pairs), (weights * to_others).sum(0) / safe(weights.sum(0)))
 
     def trial_shares(self, t: Array, sizes: tuple[int, ...]) -> Array:
-        """`shares` `(sizes, n)` of one test function, in time linear in k. It counts pairs within a cluster too."""
+        """`shares` `(sizes, m)` of one test function, in time linear in k. It counts pairs within a cluster too."""
         totals: list[Any] = [0] * 5
         shares = []
         for start, stop in itertools.pairwise((0, *sizes)):
-            gaps = t[self.positions[start:stop]] - t[None]
+            gaps = t[self.positions[start:stop]] - self.own(t)[None]
             weights = jnp.ones_like(gaps[:, :1]) if self.weights is None else self.weights[start:stop].astype(t.dtype)
             terms = weights, weights**2, weights * gaps, (weights * gaps) ** 2, weights * gaps**2
             totals = [total + term.sum(0) for total, term in zip(totals, terms, strict=True)]
@@ -101,9 +105,10 @@ class Neighbourhood(NamedTuple):
 def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: Space) -> tuple[Fit, Array]:
     """Use the most neighbours whose bias, extrapolated from how the estimate grows with their number, is negligible.
 
-    Also returns the noise `(n,)` that using fewer than 16 adds to the rows' shares, as far as `sketch` shows it.
+    Also returns the noise `(m,)` that using fewer than 16 adds to the rows' shares, as far as `sketch` shows it. The
+    neighbours are already `weighted_by` their rows, and the means of `space` go over the m rows that have some.
     """
-    rows, n, near = space.rows, space.rows.n, near.weighted_by(space.rows)
+    rows, n = space.rows, space.rows.n
 
     def add(total: Array, t: Array) -> tuple[Array, None]:
         return total + near.trial_shares(t, SIZES), None
@@ -113,7 +118,7 @@ def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: 
 
     trials = jax.lax.scan(add, jnp.zeros((len(SIZES), n), sketch.dtype), sketch)[0]
     means = rows.mean(trials)
-    squares = (rows.centred(sketch) ** 2).sum(0)
+    squares = (rows.centred(near.own(sketch)) ** 2).sum(0)
     influence = trials - means[:, None] / safe(rows.mean(squares)) * squares[None]
     # The bias grows as the squared radius, k^(2/d). In few dimensions it comes from sharp edges, and grows more slowly.
     growth = jnp.array(SIZES, sketch.dtype) ** jnp.minimum(2 / dimension.astype(sketch.dtype), 0.7)
@@ -132,6 +137,7 @@ def fit_neighbours(near: Neighbourhood, dimension: Array, sketch: Array, space: 
 
     fit = near.fit(chosen, space, 2 << choice, jnp.where(rise > 3 * noise, evident[choice], 0))
     fit = fit._replace(
-        likely_bias=likely[choice], residuals=sketch[:, :CHECKED] - sketch[:, near.positions[:2, :CHECKED]].mean(1)
+        likely_bias=likely[choice],
+        residuals=sketch[:, : leftover.CHECKED] - sketch[:, near.positions[:2, : leftover.CHECKED]].mean(1),
     )
     return fit, trials[choice] - evident[choice] - (trials[3] - evident[3])

@@ -45,11 +45,13 @@ class Neighbours(Smoother):
 
     def fit(self, shared: Any, own: tuple[Neighbourhood, Array], space: Space) -> Fit:
         space = space.in_order(shared)
-        return fit_neighbours(*own, space.sketch(SKETCH), space)[0]
+        return fit_neighbours(own[0].weighted_by(space.rows), own[1], space.sketch(SKETCH), space)[0]
 
 
-def find_in_random_order(points: Array, rows: Rows, active: Any, order: Array) -> Neighbourhood:
-    """The 32 neighbours of each of `points` `(d, n)`. Only the first `active` axes vary much.
+def find_in_random_order(
+    points: Array, rows: Rows, active: Any, order: Array, asked: int | None = None
+) -> Neighbourhood:
+    """The 32 neighbours of each of `points` `(d, n)`, or of the first few `asked`. Only `active` axes vary much.
 
     Among rows that are equally far, the search prefers the first, which in a sorted table would be a choice by y. So
     the rows must have been put in a random `order`.
@@ -59,5 +61,5 @@ def find_in_random_order(points: Array, rows: Rows, active: Any, order: Array) -
     points, count, clusters = jnp.concatenate([points, jitter[None]]), rows.count, rows.clusters
     axes = jnp.arange(32, dtype=jnp.int32) % jnp.maximum(active, 1).astype(jnp.int32)
     if clusters is None:
-        return Neighbourhood(nearest(points, axes, count, SIZES[-1]))
-    return Neighbourhood(*nearest_clusters(points, axes, count, SIZES[-1], clusters), clusters)
+        return Neighbourhood(nearest(points, axes, count, SIZES[-1], asked))
+    return Neighbourhood(*nearest_clusters(points, axes, count, SIZES[-1], clusters, asked), clusters)

@@ -1,5 +1,6 @@
 """Kernel ridge regression of the test functions."""
 
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -8,21 +9,21 @@ import numpy as np
 from jax import Array
 
 from jaxsensi.inference.rows import Rows
-from jaxsensi.kernels import loops, sorting
+from jaxsensi.kernels import loops, sorting, sums
 from jaxsensi.kernels.derivatives import safe
 from jaxsensi.kernels.hashing import permute
-from jaxsensi.kernels.parts import Part, sum_over_parts
-from jaxsensi.learners.linear import FOLDS, FoldFits, Hat, fold_fits, fold_products, hat
+from jaxsensi.learners.linear import FOLDS, FoldFits, Hat, Linear, fold_fits, fold_products, hat
 from jaxsensi.learners.ridge import KernelRidge, Tuned, seen_from
+from jaxsensi.smoothers import leftover
 from jaxsensi.smoothers.base import SKETCH, Fit, Smoother, drift
 from jaxsensi.smoothers.columns import Columns, member_lists
-from jaxsensi.smoothers.leftover import CHECKED
+from jaxsensi.smoothers.long_tables import FirstFit, with_new_rows
+from jaxsensi.spaces.features import Features
 from jaxsensi.spaces.space import Average, Space
 
 CODE = 8  # coordinates that stand for a categorical column
 MANY_GROUPS = 5
 BIAS_TO_NOISE = 4  # the most that a tuned fit is taken to have. bench/importance.py checks it.
-MOST_ROWS = 2**16  # of one fit, which holds about 3 kB for each
 
 
 class Points(NamedTuple):
@@ -36,6 +37,7 @@ class Points(NamedTuple):
 class Regression(NamedTuple):
     unexplained: Average
     biases: tuple[Array, Array]  # `bias` and `likely_bias`, as in `Fit`
+    floor: Array
     per_row: Array
     residuals: Array  # as in `Fit`
     points: Array  # (p, n) the group's coordinates
@@ -46,7 +48,7 @@ class Ridge(Smoother):
     """Gaussian kernel ridge regression, whose metric, width and penalty are learnt from the data.
 
     It learns smooth functions of many inputs, in time linear in n, and it alone has a derivative in `x`. It uses the
-    inputs' values, so take the logarithm of one that spans decades.
+    inputs' values, so take the logarithm of one that spans decades. It fits at most 65,536 rows, and predicts the rest.
 
     Args:
         centres: the most rows that carry a kernel. The time grows with their square.
@@ -101,62 +103,58 @@ class Ridge(Smoother):
         space = space.features().in_order(shared.order)
         # The backward pass fits again, so that it need not store the kernel of every group.
         regress = jax.checkpoint(lambda: self.regress(shared, own, space.sketch(SKETCH), space), prevent_cse=False)
-        unexplained, (bias, likely_bias), per_row, residuals, *_ = regress()
-        return Fit(unexplained, space, bias, likely_bias, per_row=per_row, residuals=residuals)
+        unexplained, (bias, likely_bias), floor, per_row, residuals, *_ = regress()
+        return Fit(unexplained, space, bias, likely_bias, floor, per_row, residuals=residuals)
 
-    def regress(self, shared: Points, own: tuple[Array, Array], sketch: Array, space: Space) -> Regression:
+    def regress(self, shared: Points, own: tuple[Array, Array], sketch: Array, space: Features) -> Regression:
         """Tune on `sketch` `(k, n)`, and fit the whole space. Both are in the points' order."""
         rows, dtype, learner = space.rows, space.spread.value.dtype, self._learner(space.rows)
         points = jnp.where(own[1][:, None], shared.coordinates[own[0]], 0).astype(dtype)
         hint = None if self.hint is None else seen_from(points, rows, shared.coordinates.astype(dtype), self.hint)
         tuned = learner.tune(points, sketch, rows, hint)
 
-        def fit(part: Part) -> tuple[Any, ...]:
-            own_sketch = part.pick(sketch)
-            own_rows = jax.tree.map(part.pick, rows.replace(mask=rows.counted)).replace(n=own_sketch.shape[1])
-            fitted, fewer = _held_out(learner, tuned, part.pick(points), own_sketch, own_rows)
-            sketched = jax.vmap(fitted.unexplained)(own_sketch).sum(0)
-            found = space.features().part(part, own_rows).average(lambda geometry, t: fitted.unexplained(t[0]))
-            share = own_rows.weights(dtype).sum() / rows.size(dtype)
-            unexplained = Average(share * found.value, part.place(own_rows.masked(found.shares)), share * found.nodes)
-            residuals = jax.vmap(fitted.residuals)(own_sketch)
-            noise = share * own_rows.mean(sketched - (residuals**2).sum(0))
-            return (
-                unexplained,
-                *map(part.place, (fewer, sketched[: len(fewer)])),
-                part.place(residuals)[:, :CHECKED],
-                noise,
-            )
+        seen = rows.pick(slice(leftover.CHECKED))
+        first, sketch = points[:, : seen.n], sketch[:, : seen.n]
+        features, whiten = learner.features(first, seen, tuned.metric)
+        fitted = _cross_fit(learner.linear(tuned.penalty), features, seen, seen)
+        of_seen = space.over(seen, None if seen.n == rows.n else sums.counters(seen.n))
+        unexplained = of_seen.average(lambda geometry, t: fitted.unexplained(t[0]))
+        sketched, residuals = jax.vmap(fitted.unexplained)(sketch).sum(0), jax.vmap(fitted.residuals)(sketch)
 
-        unexplained, fewer, sketched, residuals, noise = sum_over_parts(fit, rows.n, MOST_ROWS)
-        bias, likely_bias = drift(fewer, sketched, _in_pairs(rows).pick(slice(len(fewer))))
+        fewer = _from_half(learner.halved(), tuned, first, sketch, seen)
+        bias, likely_bias = drift(fewer, sketched[: len(fewer)], _in_pairs(seen).pick(slice(len(fewer))))
         # Tuning trades a fit's bias against its noise, which is what was taken out of the residuals.
-        biases = bias, jnp.maximum(likely_bias, BIAS_TO_NOISE * jax.lax.stop_gradient(jnp.abs(noise)))
+        noise = jax.lax.stop_gradient(jnp.abs(seen.mean(sketched - (residuals**2).sum(0))))
+        biases, floor = (bias, jnp.maximum(likely_bias, BIAS_TO_NOISE * noise)), jnp.zeros((), dtype)
+
+        if seen.n < rows.n:
+            excess = jax.vmap(fitted.own_variance)(sketch).sum() / safe(seen.mean(sketched))
+            terms = partial(learner.terms, first[:, : learner.centres], metric=tuned.metric)
+            unexplained, floor = with_new_rows(unexplained, FirstFit(fitted, terms, whiten, excess), points, space)
         # Where nothing is explained the fit is flat, and only the noise of its tuning is left.
         per_row = unexplained.value * jnp.sqrt(2 * own[1].sum().astype(dtype))
-        return Regression(unexplained, biases, per_row, residuals, points, tuned.relevance)
+        return Regression(unexplained, biases, floor, per_row, residuals, points, tuned.relevance)
 
 
-def _held_out(learner: KernelRidge, tuned: Tuned, points: Array, sketch: Array, rows: Rows) -> tuple[Any, Array]:
-    """The cross-fit, and the rows' shares of the sketch under one with half of the data and of the centres."""
-    linear, smaller = learner.linear(tuned.penalty), learner.halved()
+def _cross_fit(linear: Linear, features: Array, rows: Rows, train: Rows) -> Hat | FoldFits:
+    if rows.clusters is None:
+        return hat(linear, features, rows)
+    return fold_fits(linear, features, fold_products(features, train), train, rows)
 
-    def cross_fit(learner: KernelRidge, points: Array, rows: Rows, train: Rows) -> Hat | FoldFits:
+
+def _from_half(learner: KernelRidge, tuned: Tuned, points: Array, sketch: Array, rows: Rows) -> Array:
+    """The rows' shares of the sketch, under a cross-fit that has half of the data."""
+
+    def shares(points: Array, sketch: Array, rows: Rows, train: Rows) -> Array:
         features = learner.features(points, rows, tuned.metric)[0]
-        if rows.clusters is None:
-            return hat(linear, features, rows)
-        return fold_fits(linear, features, fold_products(features, train), train, rows)
+        return jax.vmap(_cross_fit(learner.linear(tuned.penalty), features, rows, train).unexplained)(sketch).sum(0)
 
-    def of_half(points: Array, sketch: Array, rows: Rows, train: Rows) -> Array:
-        return jax.vmap(cross_fit(smaller, points, rows, train).unexplained)(sketch).sum(0)
-
-    whole = cross_fit(learner, points, rows, rows)
     if rows.clusters is not None:
-        return whole, of_half(points, sketch, rows, rows.only(rows.folds(2 * FOLDS) < FOLDS))
+        return shares(points, sketch, rows, rows.only(rows.folds(2 * FOLDS) < FOLDS))
     # A hat matrix judges only the rows that it has fitted, so odd and even positions each get their own.
     n, halves = rows.n // 2, (points, sketch, _in_pairs(rows).replace(n=rows.n // 2))
     halves = jax.tree.map(lambda a: jnp.moveaxis(a[..., : 2 * n].reshape(*a.shape[:-1], n, 2), -1, 0), halves)
-    return whole, loops.each(lambda points, sketch, rows: of_half(points, sketch, rows, rows), *halves).T.ravel()
+    return loops.each(lambda points, sketch, rows: shares(points, sketch, rows, rows), *halves).T.ravel()
 
 
 def _in_pairs(rows: Rows) -> Rows:

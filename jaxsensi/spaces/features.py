@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxsensi.inference.rows import Rows
 from jaxsensi.kernels import backend, loops, sums
-from jaxsensi.kernels.parts import Part
 from jaxsensi.spaces.geometry import Squared
 from jaxsensi.spaces.nodes import Nodes, importance_sample_nodes
 from jaxsensi.spaces.space import Average, Space, Statistic
@@ -46,14 +45,18 @@ class Features(Space):
     def features(self) -> "Features":
         return self
 
-    def part(self, part: Part, rows: Rows) -> "Features":
-        """The space of one part's `rows`, for a regression. That reads its features once for many nodes together."""
+    def over(self, rows: Rows, positions: Array | None = None) -> "Features":
+        """This space, for a statistic that reads the rows at some `positions` and gives shares for the first of those.
+
+        Its means go over `rows`, which are those first ones. A regression gains from taking many nodes together.
+        """
         own = copy.copy(self)
-        if part.count > 1:
-            own.rows = rows.replace(clusters=None)
-            own = own.in_order(part.pick(jnp.arange(self.rows.n, dtype=jnp.int32)))
-        size = self.size // part.count
-        own.size = min(size, max(size // 16, backend.LARGE // 4))
+        if positions is not None:
+            own.rows = Rows(len(positions))
+            own = own.in_order(positions)
+        size = self.size * own.rows.n // self.rows.n
+        own.rows, own.size = rows, min(size, max(size // 16, backend.LARGE // 4))
+        own.spread = own.spread._replace(shares=own.spread.shares[:, : rows.n])
         return own
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:

@@ -38,7 +38,7 @@ class SmoothedSpace(Features):
         return jnp.where(distance > 0, distance + (self._noise(t) + noise) / 2, 0), jnp.where(mean > 0, mean + noise, 0)
 
     def average(self, statistic: Statistic, rough: Statistic | None = None) -> Average:
-        return super().average(lambda geometry, t: statistic(geometry, t) + self._noise(t[0]))
+        return super().average(lambda geometry, t: statistic(geometry, t) + self._noise(t[0, : self.rows.n]))
 
     def between(self, pairs: np.ndarray) -> Average:
         def differ(geometry: Geometry, t: Array) -> Array:

@@ -156,6 +156,14 @@ def test_nearest_is_exact_in_one_leaf_and_close_beyond():
         assert np.mean(exact == found.T) > share
 
 
+@pytest.mark.parametrize("levels", [10**6, 3])
+def test_the_first_few_rows_find_their_neighbours_among_all(levels):
+    points = np.random.default_rng(0).integers(0, levels, (2, 9000)).astype(np.float32) / levels
+    found = np.asarray(jax.jit(nearest.nearest, static_argnums=(3, 4))(points, np.arange(2), 9000, 1, 700))[0]
+    exact = scipy.spatial.KDTree(points.T).query(points.T[:700], 2)[0][:, 1]
+    assert np.mean(np.linalg.norm(points[:, found] - points[:, :700], axis=0) <= 1.001 * exact) > 0.97
+
+
 @pytest.mark.parametrize("size", [None, 1, backend.block_entries() // 3], ids=["alone", "all at once", "in threes"])
 @pytest.mark.parametrize("length", [5, backend.LARGE], ids=["short", "long"])
 @pytest.mark.parametrize("compiled", [False, True])

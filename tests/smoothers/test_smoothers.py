@@ -85,6 +85,18 @@ def test_a_fine_pattern_that_a_smoother_misses_makes_a_bound(smoother):
     assert_covers(estimate[["without"]], 1 / 12 / (1 / 2 + 1 / 12 + 1 / 192))
 
 
+@pytest.mark.parametrize("pattern", ["stripes", "squares"])
+def test_a_pattern_that_shows_only_in_two_inputs_together_makes_a_bound(pattern):
+    """The fit learns the direction a + b, and its neighbours lie along that. Neither input alone shows the rest."""
+    a, b, c = np.random.default_rng(7).random((3, 2000))
+    waves = np.sin(16 * np.pi * np.array([a - b, a, b]))
+    rest = waves[0] / 3 if pattern == "stripes" else waves[1] * waves[2] / 2
+    groups = {"with it": [0, 1], "without": [0, 2]}
+    with pytest.warns(js.SensitivityWarning, match="lower bound"):
+        estimate = js.given_data(np.c_[a, b, c], a + b + rest, groups=groups)
+    assert estimate.status.tolist() == [js.Status.LOWER_BOUND, js.Status.OK] and estimate.interval()[1][0] < 1
+
+
 class LeastSquares:
     def fit(self, x, y):
         self.coefficients = np.linalg.lstsq(np.c_[x, np.ones(len(x))], y)[0]
@@ -133,8 +145,47 @@ def test_many_inputs_at_once_give_what_each_gives_alone():
     np.testing.assert_allclose(wide.value[:3], alone.value, atol=0.015)
 
 
-def test_totals_that_share_a_metric_and_are_fitted_in_parts(monkeypatch):
-    monkeypatch.setattr("jaxsensi.smoothers.ridge.MOST_ROWS", 1024)
+@pytest.fixture
+def long_from_1024(monkeypatch):
+    """No other test may find these programs, so they take shapes of their own."""
+    monkeypatch.setattr("jaxsensi.smoothers.leftover.CHECKED", 1024)
+
+
+@pytest.mark.parametrize("kind", ["weights", "clusters"])
+def test_the_rows_that_a_long_table_only_predicts_count_in_full(long_from_1024, kind):
+    """With the weights, x1 has the variance 1/2. Without, a cluster's 4 rows share x and half of the noise."""
+    rng, n = np.random.default_rng(1), 12_004
+    x, noise = rng.normal(size=(n, 2)), rng.normal(size=n)
+    options, truth = {"weights": np.exp(-(x[:, 0] ** 2) / 2)}, 1.5 / 2.5
+    if kind == "clusters":
+        labels = np.arange(n) // 4
+        x, noise, options, truth = x[labels], (noise + noise[::-1][labels]) / 2**0.5, {"clusters": labels}, 2 / 3
+    found = js.given_data(x, x.sum(1) + noise, groups={"both": [0, 1]}, **options)
+    assert abs(found.value - truth) < 2.5 * found.stderr < 0.03 and not found.status.any()
+
+
+def test_a_fit_is_not_charged_for_its_own_variance_at_the_rows_that_it_predicts(long_from_1024):
+    """That variance would take 0.015 off the index. Beside the sample's true errors, the chance of the rows cancels."""
+    rng, gaps = np.random.default_rng(2), []
+    for _ in range(8):
+        x, noise = rng.uniform(-2, 2, size=(8005, 2)), 0.5 * rng.normal(size=8005)
+        y = np.sin(2 * x).prod(1) + noise
+        found = js.given_data(x, y, groups={"both": [0, 1]}, smoother=js.Ridge(64))
+        gaps.append(found.value[0] - (1 - noise.var() / y.var()))
+    assert abs(np.mean(gaps)) < 0.005
+
+
+def test_a_long_table_is_a_bound_if_few_of_the_checked_rows_carry_its_variance(long_from_1024):
+    """About 60 rows have the event, which is enough. But only 8 of those are fitted and checked."""
+    rng = np.random.default_rng(3)
+    x = rng.uniform(-2, 2, size=(8005, 2))
+    y = 1.0 * (np.sin(20 * x).prod(1) > 0.975)  # the index is 1
+    with pytest.warns(js.SensitivityWarning, match="lower bound"):
+        found = js.given_data(x, y, groups={"both": [0, 1]}, smoother=js.Ridge(64))
+    assert found.status.tolist() == [js.Status.LOWER_BOUND] and found.value < 0.1
+
+
+def test_totals_of_a_long_table_that_share_a_metric(long_from_1024):
     x, weights = np.random.default_rng(0).normal(size=(3001, 5)), np.arange(5)
     y = np.where(np.arange(3001) % 50 == 0, np.nan, x @ weights + 2 * x[:, 0] * x[:, 1])
     totals = js.given_data_total(x, y, nan_policy="omit")
