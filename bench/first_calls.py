@@ -1,7 +1,7 @@
 """The waits for a table's totals, beside an earlier commit of this clone: python bench/first_calls.py [job ...]
 
-Each side runs in a new process, with no cache of compiled programs. "total-cvm" takes the earlier commit a quarter of
-an hour, so it runs only if it is named. "total-cvm:100000" gives a job another number of rows.
+Each side runs in a new process, with no cache of compiled programs. "total-cvm" takes the earlier commit over five
+minutes, so it runs only if it is named. "total-cvm:100000" gives a job another number of rows.
 """
 
 import os
